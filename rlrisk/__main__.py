@@ -1,0 +1,5 @@
+import sys
+
+from rlrisk.cli import main
+
+sys.exit(main())

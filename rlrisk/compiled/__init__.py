@@ -1,0 +1,1 @@
+"""What every Numba kernel stands on: the caching decorator and random numbers."""

@@ -1,0 +1,46 @@
+"""The decorator that compiles a function and keeps the result between starts."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+
+Kernel = Callable[..., Any]
+
+FLOAT, INT, BOOL, VOID = types.float64, types.int64, types.boolean, types.void
+FLOATS, FLOATS_2D, FLOATS_3D = FLOAT[::1], FLOAT[:, ::1], FLOAT[:, :, ::1]
+INTS, INTS_2D = INT[::1], INT[:, ::1]
+BOOLS = BOOL[::1]
+STREAM = types.uint64[::1]
+
+
+def kernel(signature: Any = None) -> Callable[[Kernel], Kernel]:
+    """Compile now and cache on disk; with no signature, inline into the calling kernel.
+
+    Numba notices an edit only in a function's own file. The cache entry is named after the
+    function, so a digest of the files it imports kernels from goes into that name.
+    """
+
+    def compile_function(function: Any) -> Kernel:
+        imported = {
+            value.source_digest
+            for value in function.__globals__.values()
+            if isinstance(value, numba.core.dispatcher.Dispatcher)
+            and hasattr(value, "source_digest")
+            and value.__module__ != function.__module__
+        }
+        source = Path(inspect.getfile(function)).read_bytes()
+        digest = hashlib.sha256(source + "".join(sorted(imported)).encode()).hexdigest()[:12]
+        function.__qualname__ += f"_{digest}"
+        if signature is None:
+            compiled = numba.njit(inline="always", error_model="numpy")(function)
+        else:
+            compiled = numba.njit(signature, cache=True, error_model="numpy")(function)
+        compiled.source_digest = digest
+        return compiled
+
+    return compile_function

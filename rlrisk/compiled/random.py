@@ -1,0 +1,44 @@
+"""SplitMix64 (Steele, Lea and Flood, 2014). A stream is one uint64 in an array.
+
+Streams are cheap to start, so every trajectory has its own. Two policies given the same seed
+then meet the same chance events: common random numbers.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rlrisk.compiled.kernel import kernel
+
+Stream = NDArray[np.uint64]
+
+
+@kernel()
+def _scramble(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel()
+def start_streams(world: Stream, chooser: Stream, seed: int, trajectory: int) -> None:
+    """The simulator and the policy draw apart, so that neither shifts the other's numbers."""
+    world[0] = _scramble(_scramble(np.uint64(seed)) + np.uint64(trajectory))
+    chooser[0] = _scramble(~world[0])
+
+
+@kernel()
+def uniform(stream: Stream) -> float:
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    return np.int64(_scramble(stream[0]) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+
+
+@kernel()
+def poisson(stream: Stream, rate: float, chance_of_none: float) -> int:
+    """By inversion, which takes one draw whatever the result. `chance_of_none` is exp(-rate)."""
+    left = uniform(stream) - chance_of_none
+    count, term = 0, chance_of_none
+    while left > 0.0 and term > 0.0:
+        count += 1
+        term *= rate / count
+        left -= term
+    return count

@@ -1,0 +1,134 @@
+"""From a file or a mapping, plus overrides, to a validated config or a message that says where."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from rlrisk.config.problems import TabularSettings
+from rlrisk.config.schema import DEFAULT_NAMES, KINDS, Config
+from rlrisk.config.shipped import find_config
+from rlrisk.config.yaml_text import KeyPath, parse_yaml
+from rlrisk.errors import RlriskError, suggestion
+from rlrisk.text import read_text
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
+    overrides = {}
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not equals or not key:
+            raise RlriskError(f"'{word}' is not an override. Write it like objective.bound=4.")
+        overrides[key] = parse_yaml(text, f"override {word}")[0]
+    return overrides
+
+
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+    """A model path is relative to the config file, or to the working folder if overridden."""
+    lines: dict[KeyPath, int] = {}
+    if isinstance(source, Mapping):
+        origin, folder, data = "config", Path.cwd(), _plain(source)
+    else:
+        file = find_config(Path(source))
+        origin, folder = str(file), file.parent
+        data, lines = parse_yaml(read_text(file, "config file"), origin)
+        if not isinstance(data, dict):
+            raise RlriskError(f"{file}: a config is a list of keys, such as `problem: traffic`.")
+    _expand_names(data)
+    if isinstance(problem := data.get("problem"), dict) and isinstance(problem.get("path"), str):
+        problem["path"] = str(folder / Path(problem["path"]).expanduser())
+    overrides = _plain(overrides or {})
+    # Names go first, since a new name drops the old kind's keys.
+    for key in sorted(overrides, key=lambda key: (key.count("."), not key.endswith(".name"))):
+        _override(data, key, overrides[key])
+
+    def place(path: KeyPath) -> str:
+        for length in range(len(path), 0, -1):
+            if ".".join(path[:length]) in overrides:
+                return f"override {'.'.join(path[:length])}"
+            if path[:length] in lines:
+                return f"{origin}, line {lines[path[:length]]}"
+        return origin
+
+    try:
+        config = Config.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        faults = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
+        explained = [_explain(fault, data) for fault in faults[:5]]
+        raise RlriskError("\n".join(f"{place(at)}: {why}" for at, why in explained)) from None
+    if isinstance(config.problem, TabularSettings):
+        config.problem.path = str(Path(config.problem.path).expanduser().resolve())
+    return config
+
+
+def _plain(value: Any) -> Any:
+    """A copy in built-in types, without NumPy scalars or paths."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _expand_names(data: dict[str, Any]) -> None:
+    """`criterion: average` is short for `criterion: {name: average}`."""
+    for section in KINDS:
+        if isinstance(data.get(section), str):
+            data[section] = {"name": data[section]}
+        if section in DEFAULT_NAMES and isinstance(data.get(section) or {}, dict):
+            data[section] = {"name": DEFAULT_NAMES[section]} | (data.get(section) or {})
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    branch = data
+    for parent in parents:
+        if not isinstance(branch.get(parent), dict):
+            branch[parent] = {}
+        branch = branch[parent]
+    if last == "name" and len(parents) == 1:
+        kinds = KINDS.get(parents[0], {})
+        old, new = kinds.get(str(branch.get("name"))), kinds.get(str(value))
+        if old and new:
+            for stale in old.model_fields.keys() - new.model_fields.keys():
+                branch.pop(stale, None)
+    branch[last] = value
+    _expand_names(data)
+
+
+def _explain(fault: ErrorDetails, data: dict[str, Any]) -> tuple[KeyPath, str]:
+    path = tuple(str(part) for part in fault["loc"])
+    if len(path) > 1 and path[0] != "policy" and path[1] in KINDS.get(path[0], {}):
+        path = (path[0], *path[2:])
+    key, kind = ".".join(path), fault["type"]
+    if kind == "extra_forbidden":
+        return path, f"unknown key '{key}'. {suggestion(path[-1], _keys_beside(path, data))}"
+    if kind == "union_tag_invalid":
+        name = str(data[path[0]]["name"])
+        return (*path, "name"), f"unknown {key} '{name}'. {suggestion(name, KINDS[path[0]])}"
+    if kind == "union_tag_not_found" or (kind == "missing" and key in KINDS):
+        return path, f"'{key}' needs a name, one of: {', '.join(KINDS[key])}."
+    if kind == "missing":
+        return path, f"'{key}' is missing. Add it."
+    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not path:
+        return path, reason
+    return path, f"{key} is {str(fault['input'])[:60]!r}: {reason}."
+
+
+def _keys_beside(path: KeyPath, data: dict[str, Any]) -> list[str]:
+    kind: Any = Config
+    if len(path) > 1:
+        kinds = KINDS[path[0]]
+        kind = kinds.get(str(data[path[0]]["name"]), next(iter(kinds.values())))
+    for part in path[1:-1]:
+        kind = kind.model_fields[part].annotation
+    return list(kind.model_fields)

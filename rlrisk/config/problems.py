@@ -1,0 +1,80 @@
+"""Settings of the problems and of the policy."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from rlrisk.config.fields import Count, Fraction, Label, NonNegative, Positive, Section
+
+Side = Annotated[Count, Field(le=1000)]
+ArrivalRate = Annotated[float, Field(ge=0, le=500)]
+
+
+class TrafficSettings(Section):
+    name: Literal["traffic"] = "traffic"
+    rows: Side = 2
+    columns: Side = 2
+    capacity: Count = 20
+    timer_cap: Count = 300
+    main_rate: ArrivalRate = 0.5
+    side_rate: ArrivalRate = 0.025
+    main_weight: NonNegative = 0.6
+    side_weight: NonNegative = 0.4
+    queue_weight: NonNegative = 0.5
+    timer_weight: NonNegative = 0.5
+    features: Literal["scaled", "graded"] = "scaled"
+    queue_scale: Positive = 2.0
+    timer_scale: Positive = 5.0
+    queue_thresholds: tuple[NonNegative, NonNegative] = (6.0, 14.0)
+    timer_threshold: NonNegative = 130.0
+
+
+class ListedStatesSettings(Section):
+    """A problem whose states have names. `start` is one name, or names with probabilities."""
+
+    start: dict[Label, NonNegative] | None = None
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _one_state(cls, start: Any) -> Any:
+        return {start: 1.0} if isinstance(start, str | int | float) else start
+
+    @field_validator("start")
+    @classmethod
+    def _sums_to_one(cls, start: dict[str, float] | None) -> dict[str, float] | None:
+        if start is not None and abs(sum(start.values()) - 1) > 0.011:
+            raise ValueError(f"the probabilities sum to {sum(start.values()):g}; make it 1")
+        return start
+
+
+class TabularSettings(ListedStatesSettings):
+    name: Literal["tabular"] = "tabular"
+    path: Label
+
+
+class MaintenanceSettings(ListedStatesSettings):
+    name: Literal["maintenance"] = "maintenance"
+    maintenance_cost: float = 2.0
+    repair_cost: float = 4.0
+    reliability: Fraction = 0.99
+    ageing: Fraction = 0.96
+    max_age: Annotated[Count, Field(le=1_000_000)] = 30
+
+
+ProblemSettings = TrafficSettings | TabularSettings | MaintenanceSettings
+
+
+class PolicySettings(Section):
+    """`initial` and `box` default to what suits the problem."""
+
+    name: Literal["linear"] = "linear"
+    initial: float | None = None
+    box: tuple[float, float] | None = None
+    offset: NonNegative = 0.0
+
+    @field_validator("box")
+    @classmethod
+    def _ordered(cls, box: tuple[float, float] | None) -> tuple[float, float] | None:
+        if box is not None and box[0] > box[1]:
+            raise ValueError("write it as [lowest, highest]")
+        return box

@@ -1,0 +1,1 @@
+"""From samples to the mean, the variance and their gradients."""

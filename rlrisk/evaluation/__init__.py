@@ -1,0 +1,1 @@
+"""Fresh measurements of saved policies, verdicts and the report."""

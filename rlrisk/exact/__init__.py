@@ -1,0 +1,1 @@
+"""Answers computed from a tabular model. No learner imports this."""

@@ -1,0 +1,1 @@
+"""Torch modules: policies and critics, linear in features."""

@@ -1,0 +1,1 @@
+"""What is measured (the criterion) and what is wanted of it (the objective)."""

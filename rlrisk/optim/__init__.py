@@ -1,0 +1,1 @@
+"""Schedules, projections, timescales, the multiplier and the Newton preconditioner."""

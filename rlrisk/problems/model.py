@@ -1,0 +1,121 @@
+"""A finite model, held sparse: states own runs of (state, action) pairs, which own outcomes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.errors import RlriskError, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class TabularModel:
+    source: str
+    states: tuple[str, ...]
+    actions: tuple[str, ...]
+    sign: int
+    start: Floats
+    first_pair: Ints
+    """State s owns pairs first_pair[s] up to first_pair[s + 1]; a terminal state owns none."""
+    pair_action: Ints
+    first_outcome: Ints
+    next_state: Ints
+    probability: Floats
+    reward: Floats
+
+    @classmethod
+    def from_rows(
+        cls,
+        source: str,
+        states: Sequence[str],
+        actions: Sequence[str],
+        indices: Ints,
+        probability: Floats,
+        payoff: Floats,
+        sign: int = 1,
+    ) -> Self:
+        """`indices` has the columns state, action, next state. The first row's state starts."""
+        start = np.zeros(len(states))
+        start[indices[0, 0]] = 1.0
+        possible = np.flatnonzero(probability > 0)
+        order = possible[np.lexsort((payoff[possible], *indices[possible].T[::-1]))]
+        state, action, next_state = indices[order].T
+        opens_pair = np.r_[True, (np.diff(state) != 0) | (np.diff(action) != 0)]
+        first_outcome = np.flatnonzero(opens_pair)
+        totals = np.add.reduceat(probability[order], first_outcome)
+        return cls(
+            source=source,
+            states=tuple(states),
+            actions=tuple(actions),
+            sign=sign,
+            start=start,
+            first_pair=np.searchsorted(state[first_outcome], np.arange(len(states) + 1)),
+            pair_action=action[first_outcome],
+            first_outcome=np.r_[first_outcome, len(order)],
+            next_state=np.ascontiguousarray(next_state),
+            probability=probability[order] / totals[np.cumsum(opens_pair) - 1],
+            reward=sign * payoff[order],
+        )
+
+    def starting_from(self, chances: Mapping[str, float]) -> Self:
+        start = np.zeros(len(self.states))
+        for name, chance in chances.items():
+            start[self.acting_state(name)] = chance
+        return replace(self, start=start / start.sum())
+
+    def acting_state(self, name: str) -> int:
+        """The number of a state in which there is a choice to make."""
+        if name not in self._state_numbers:
+            cure = suggestion(name, self.states)
+            raise RlriskError(f"{self.source} has no state '{name}'. {cure}")
+        if self.terminal[self._state_numbers[name]]:
+            raise RlriskError(f"{self.source}: state '{name}' is terminal. Name one with actions.")
+        return self._state_numbers[name]
+
+    @cached_property
+    def _state_numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.states)}
+
+    @property
+    def pairs(self) -> int:
+        return len(self.pair_action)
+
+    @cached_property
+    def action_counts(self) -> Ints:
+        return np.diff(self.first_pair)
+
+    @cached_property
+    def terminal(self) -> Bools:
+        return self.action_counts == 0
+
+    @cached_property
+    def pair_state(self) -> Ints:
+        return np.repeat(np.arange(len(self.states)), self.action_counts)
+
+    @cached_property
+    def outcome_pair(self) -> Ints:
+        return np.repeat(np.arange(self.pairs), np.diff(self.first_outcome))
+
+    @cached_property
+    def outcome_state(self) -> Ints:
+        return self.pair_state[self.outcome_pair]
+
+    @cached_property
+    def transitions(self) -> sparse.csr_array:
+        """P(next state | pair)."""
+        where = (self.outcome_pair, self.next_state)
+        return sparse.csr_array((self.probability, where), shape=(self.pairs, len(self.states)))
+
+    def expected(self, per_outcome: Floats) -> Floats:
+        """The expectation of a quantity under each pair."""
+        return np.add.reduceat(self.probability * per_outcome, self.first_outcome[:-1])
+
+    def normalised(self, weights: Floats) -> Floats:
+        """The policy proportional to `weights` in each state; uniform where they are all 0."""
+        totals = np.bincount(self.pair_state, weights)[self.pair_state]
+        uniform = 1.0 / self.action_counts[self.pair_state]
+        return np.divide(weights, totals, out=uniform, where=totals > 0)

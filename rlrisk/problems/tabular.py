@@ -1,0 +1,93 @@
+"""The simulator of a tabular model. The state is its number; each pair has its own weight.
+
+    ints:  states, pairs, outcomes, first_pair..., first_outcome..., next_state...
+    reals: cumulative probability within each pair..., reward..., cumulative start chance...
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rlrisk.arrays import Floats, Ints
+from rlrisk.compiled.kernel import kernel
+from rlrisk.compiled.random import Stream, uniform
+from rlrisk.problems.model import TabularModel
+from rlrisk.problems.problem import Problem
+from rlrisk.problems.simulator import ACTION_FEATURES, RESET, STATE_FEATURES, STEP, Simulator
+
+FIRST_PAIR = 3
+
+
+@kernel()
+def _first_above(cumulative: Floats, low: int, high: int, draw: float) -> int:
+    """The first place in low..high whose cumulative chance exceeds the draw, or else high."""
+    while low < high:
+        middle = (low + high) >> 1
+        if cumulative[middle] > draw:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@kernel(RESET)
+def _reset(reals: Floats, ints: Ints, state: Floats, stream: Stream) -> None:
+    first = 2 * ints[2]
+    state[0] = _first_above(reals, first, first + ints[0] - 1, uniform(stream)) - first
+
+
+@kernel(STEP)
+def _step(
+    reals: Floats, ints: Ints, state: Floats, action: Ints, stream: Stream, signals: Floats
+) -> bool:
+    first_outcome = FIRST_PAIR + ints[0] + 1
+    entry = first_outcome + ints[FIRST_PAIR + int(state[0])] + action[0]
+    outcome = _first_above(reals, ints[entry], ints[entry + 1] - 1, uniform(stream))
+    following = ints[first_outcome + ints[1] + 1 + outcome]
+    state[0] = following
+    signals[0] = reals[ints[2] + outcome]
+    return ints[FIRST_PAIR + following] == ints[FIRST_PAIR + following + 1]
+
+
+@kernel(ACTION_FEATURES)
+def _action_features(reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats) -> None:
+    first, end = ints[FIRST_PAIR + int(state[0])], ints[FIRST_PAIR + int(state[0]) + 1]
+    for slot in range(len(blocks)):
+        blocks[slot] = first + slot if first + slot < end else -1
+        values[slot, 0] = 1.0
+
+
+@kernel(STATE_FEATURES)
+def _state_features(reals: Floats, ints: Ints, state: Floats, values: Floats) -> int:
+    values[0] = 1.0
+    return int(state[0])
+
+
+def tabular_problem(model: TabularModel) -> Problem:
+    running = np.cumsum(model.probability)
+    before_pair = np.r_[0.0, running][model.first_outcome[:-1]]
+    start = np.cumsum(model.start)
+    sizes = [len(model.states), model.pairs, len(model.reward)]
+    simulator = Simulator(
+        _reset,
+        _step,
+        _action_features,
+        _state_features,
+        reals=np.r_[running - before_pair[model.outcome_pair], model.reward, start / start[-1]],
+        ints=np.r_[sizes, model.first_pair, model.first_outcome, model.next_state].astype(np.int64),
+        state_size=1,
+        heads=1,
+        slots=int(model.action_counts.max()),
+        policy_shape=(model.pairs, 1),
+        critic_shape=(len(model.states), 1),
+        can_end=bool(model.terminal.any()),
+    )
+
+    def encode_state(name: Any) -> Floats:
+        return np.array([float(model.acting_state(str(name)))])
+
+    def action_names(state: Floats) -> list[str]:
+        first, end = model.first_pair[int(state[0]) : int(state[0]) + 2]
+        return [model.actions[action] for action in model.pair_action[first:end]]
+
+    return Problem(simulator, model.sign, encode_state, action_names, model)

@@ -1,0 +1,173 @@
+"""Signals on a grid of junctions: our own queueing model, with the cost of equation 71.
+
+Junctions are numbered row by row, and junction j has the lanes 4j to 4j + 3: eastbound and
+westbound on the main road, southbound and northbound on the side road. The state is every
+lane's queue, then every lane's timer. docs/problems.md gives the rules.
+
+    ints: lanes, graded, each lane's next lane (or -1)..., the entry lanes...
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rlrisk.arrays import Floats, Ints
+from rlrisk.compiled.kernel import kernel
+from rlrisk.compiled.random import Stream, poisson
+from rlrisk.config.problems import TrafficSettings
+from rlrisk.errors import RlriskError
+from rlrisk.problems.problem import Problem
+from rlrisk.problems.simulator import ACTION_FEATURES, RESET, STATE_FEATURES, STEP, Simulator
+
+LANES, GRADED, NEXT_LANE = range(3)
+CAPACITY, TIMER_CAP, QUEUE_WEIGHT, TIMER_WEIGHT, PER_QUEUE, PER_TIMER = range(6)
+SHORT_QUEUE, LONG_QUEUE, LONG_TIMER = range(6, 9)
+# Each of these is followed by its value for the side road.
+RATE, NO_ARRIVAL, ROAD_WEIGHT = 9, 11, 13
+SIGNALS = ("reward", "arrived", "turned_away", "waited", "crossed")
+CRITIC_WIDTH = 11
+
+
+@kernel(RESET)
+def _reset(reals: Floats, ints: Ints, state: Floats, stream: Stream) -> None:
+    state[:] = 0.0
+
+
+@kernel()
+def _move(reals: Floats, ints: Ints, state: Floats, action: Ints, signals: Floats) -> None:
+    """Each road is walked against its flow, so a vehicle crosses one junction a step at most."""
+    lanes = ints[LANES]
+    arrived = waited = crossed = 0.0
+    for heading in range(4):
+        for count in range(len(action)):
+            junction = count if heading & 1 else len(action) - 1 - count
+            lane = 4 * junction + heading
+            onward = ints[NEXT_LANE + lane]
+            green = action[junction] == heading >> 1
+            room = onward < 0 or state[onward] < reals[CAPACITY]
+            sent = 1.0 * (green & room & (state[lane] > 0.0))
+            state[lane] -= sent
+            state[lanes + lane] = min(state[lanes + lane] + 1.0, reals[TIMER_CAP]) * (not green)
+            waited += state[lane]
+            crossed += sent
+            if onward < 0:
+                arrived += sent
+            else:
+                state[onward] += sent
+    signals[1], signals[3], signals[4] = arrived, waited, crossed
+
+
+@kernel(STEP)
+def _step(
+    reals: Floats, ints: Ints, state: Floats, action: Ints, stream: Stream, signals: Floats
+) -> bool:
+    lanes = ints[LANES]
+    _move(reals, ints, state, action, signals)
+    turned_away = 0.0
+    for entry in range(NEXT_LANE + lanes, len(ints)):
+        lane = ints[entry]
+        road = (lane >> 1) & 1
+        wanting = state[lane] + poisson(stream, reals[RATE + road], reals[NO_ARRIVAL + road])
+        state[lane] = min(wanting, reals[CAPACITY])
+        turned_away += wanting - state[lane]
+    cost = 0.0
+    for lane in range(lanes):
+        load = reals[QUEUE_WEIGHT] * state[lane] + reals[TIMER_WEIGHT] * state[lanes + lane]
+        cost += reals[ROAD_WEIGHT + ((lane >> 1) & 1)] * load
+    signals[0], signals[2] = -cost, turned_away
+    return False
+
+
+@kernel(ACTION_FEATURES)
+def _action_features(reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats) -> None:
+    lanes = ints[LANES]
+    for phase in range(len(blocks)):
+        one, other = state[2 * phase], state[2 * phase + 1]
+        timers = state[lanes + 2 * phase] + state[lanes + 2 * phase + 1]
+        blocks[phase] = phase & 1
+        if ints[GRADED]:
+            values[phase, 0] = 1.0 * (one >= reals[SHORT_QUEUE]) + (other >= reals[SHORT_QUEUE])
+            values[phase, 1] = 1.0 * (one >= reals[LONG_QUEUE]) + (other >= reals[LONG_QUEUE])
+            values[phase, 2] = 2.0 * (timers >= 2.0 * reals[LONG_TIMER])
+        else:
+            values[phase, 0] = (one + other) * reals[PER_QUEUE]
+            values[phase, 1] = timers * reals[PER_TIMER]
+        values[phase, values.shape[1] - 1] = 1.0
+
+
+@kernel(STATE_FEATURES)
+def _state_features(reals: Floats, ints: Ints, state: Floats, values: Floats) -> int:
+    """A constant and, for each road, a quadratic in queue and timer averaged over its lanes.
+
+    All lie in [0, 1], which keeps the printed TD steps, starting at 1, from diverging.
+    """
+    lanes = ints[LANES]
+    per_vehicle, per_step, share = 1.0 / reals[CAPACITY], 1.0 / reals[TIMER_CAP], 2.0 / lanes
+    values[0] = 1.0
+    for road in range(2):
+        queues = timers = queues_squared = timers_squared = products = 0.0
+        for first in range(2 * road, lanes, 4):
+            for lane in (first, first + 1):
+                queue, timer = state[lane] * per_vehicle, state[lanes + lane] * per_step
+                queues += queue
+                timers += timer
+                queues_squared += queue * queue
+                timers_squared += timer * timer
+                products += queue * timer
+        for place, total in enumerate((queues, timers, queues_squared, timers_squared, products)):
+            values[1 + 5 * road + place] = total * share
+    return 0
+
+
+def _next_lanes(rows: int, columns: int) -> Ints:
+    lane = np.arange(4 * rows * columns).reshape(rows, columns, 4)
+    onward = np.full_like(lane, -1)
+    onward[:, :-1, 0] = lane[:, 1:, 0]
+    onward[:, 1:, 1] = lane[:, :-1, 1]
+    onward[:-1, :, 2] = lane[1:, :, 2]
+    onward[1:, :, 3] = lane[:-1, :, 3]
+    return onward.ravel()
+
+
+def traffic_problem(settings: TrafficSettings) -> Problem:
+    onward = _next_lanes(settings.rows, settings.columns)
+    lanes, graded = len(onward), settings.features == "graded"
+    reals = [
+        *(settings.capacity, settings.timer_cap, settings.queue_weight, settings.timer_weight),
+        *(1 / settings.queue_scale, 1 / settings.timer_scale),
+        *(*settings.queue_thresholds, settings.timer_threshold),
+        *(settings.main_rate, settings.side_rate),
+        *(math.exp(-settings.main_rate), math.exp(-settings.side_rate)),
+        *(settings.main_weight, settings.side_weight),
+    ]
+    simulator = Simulator(
+        _reset,
+        _step,
+        _action_features,
+        _state_features,
+        reals=np.array(reals, dtype=np.float64),
+        ints=np.r_[lanes, graded, onward, np.setdiff1d(np.arange(lanes), onward)].astype(np.int64),
+        state_size=2 * lanes,
+        heads=lanes // 4,
+        slots=2,
+        policy_shape=(2, 4 if graded else 3),
+        critic_shape=(1, CRITIC_WIDTH),
+        signals=SIGNALS,
+    )
+
+    def encode_state(state: Any) -> Floats:
+        try:
+            encoded = np.array(state, dtype=np.float64).reshape(2 * lanes)
+            if np.isfinite(encoded).all():
+                return encoded
+        except (TypeError, ValueError):
+            pass
+        raise RlriskError(f"A traffic state is {lanes} queue lengths followed by {lanes} timers.")
+
+    measures = {
+        "throughput": ("arrived", "steps"),
+        "waiting_time": ("waited", "crossed"),
+        "turned_away": ("turned_away", "steps"),
+    }
+    return Problem(simulator, -1, encode_state, lambda _: ("main", "side"), measures=measures)

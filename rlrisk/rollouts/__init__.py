@@ -1,0 +1,1 @@
+"""Compiled loops that run a policy on a simulator."""

@@ -18,11 +18,12 @@ BOOLS = BOOL[::1]
 STREAM = types.uint64[::1]
 
 
-def kernel(signature: Any = None) -> Callable[[Kernel], Kernel]:
+def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], Kernel]:
     """Compile now and cache on disk; with no signature, inline into the calling kernel.
 
     Numba notices an edit only in a function's own file. The cache entry is named after the
     function, so a digest of the files it imports kernels from goes into that name.
+    A kernel that creates no arrays skips reference counting, which costs as much as a step.
     """
 
     def compile_function(function: Any) -> Kernel:
@@ -36,11 +37,25 @@ def kernel(signature: Any = None) -> Callable[[Kernel], Kernel]:
         source = Path(inspect.getfile(function)).read_bytes()
         digest = hashlib.sha256(source + "".join(sorted(imported)).encode()).hexdigest()[:12]
         function.__qualname__ += f"_{digest}"
-        if signature is None:
-            compiled = numba.njit(inline="always", error_model="numpy")(function)
-        else:
-            compiled = numba.njit(signature, cache=True, error_model="numpy")(function)
+        options = {"forceinline": True} if signature is None else {"cache": True}
+        compiled = numba.njit(signature, error_model="numpy", _nrt=allocates, **options)(function)
         compiled.source_digest = digest
         return compiled
 
     return compile_function
+
+
+class KernelPointer(types.WrapperAddressProtocol):
+    """A kernel as an argument to another. Numba would look its address up anew at every call."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._signature = compiled.nopython_signatures[0]
+        self._numba_type_ = types.FunctionType(self._signature)
+        result = compiled.get_compile_result(self._signature)
+        self._address = types.CompileResultWAP(result).__wrapper_address__()
+
+    def __wrapper_address__(self) -> int:
+        return self._address
+
+    def signature(self) -> Any:
+        return self._signature

@@ -123,8 +123,6 @@ def _actor_critic_conflict(algorithm: ActorCriticSettings, criterion: str) -> st
 
 
 def _perturbation_conflict(algorithm: PerturbationSettings, criterion: str) -> str | None:
-    if algorithm.hadamard and algorithm.name.startswith("sf"):
-        return f"{algorithm.name} needs Gaussian perturbations. Hadamard ones go with spsa."
     if algorithm.evaluation == "td" and algorithm.critic.optimiser != "sgd":
         return "the TD critic steps once a transition. Set algorithm.critic.optimiser to sgd."
     if algorithm.evaluation == "td" and algorithm.trajectories not in (None, 1):

@@ -67,6 +67,20 @@ class TabularModel:
             start[self.acting_state(name)] = chance
         return replace(self, start=start / start.sum())
 
+    def restricted_to(self, kept: Bools) -> Self:
+        """The model on a set of states that cannot be left. Pairs keep their order."""
+        outcomes = kept[self.outcome_state]
+        number = np.cumsum(kept) - 1
+        indices = np.stack(
+            [number[self.outcome_state], self.pair_action[self.outcome_pair], number[self.next_state]]
+        )
+        names = [name for name, keep in zip(self.states, kept, strict=True) if keep]
+        model = self.from_rows(
+            *(self.source, names, self.actions, indices.T[outcomes]),
+            *(self.probability[outcomes], self.sign * self.reward[outcomes], self.sign),
+        )
+        return replace(model, start=self.start[kept])
+
     def acting_state(self, name: str) -> int:
         """The number of a state in which there is a choice to make."""
         if name not in self._state_numbers:

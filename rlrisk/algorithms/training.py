@@ -1,0 +1,193 @@
+"""A run of a learner through its stages, one update at a time so that it can stop anywhere."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rlrisk.algorithms.learner import GradientLearner, Learner, Update
+from rlrisk.algorithms.per_step import PerStepLearner
+from rlrisk.algorithms.selection import Selector
+from rlrisk.algorithms.stages import Candidate, Planner, Stage
+from rlrisk.arrays import Floats
+from rlrisk.config.algorithms import ActorCriticSettings, ExactSettings
+from rlrisk.config.schema import Config
+from rlrisk.errors import RlriskError
+from rlrisk.estimators.estimate import Units
+from rlrisk.estimators.score_function import ScoreFunctionEstimator
+from rlrisk.estimators.simultaneous import PerturbationEstimator
+from rlrisk.objectives.objectives import make_objective
+from rlrisk.rollouts.measuring import measure
+from rlrisk.rollouts.sampler import Sampler, derive_seed
+
+PILOT, START, UPDATE, CHECK = range(4)
+PILOT_STEPS = 50_000
+FEWEST_UPDATES_FOR_SEARCH = 500
+
+
+@dataclass
+class Position:
+    """How far a run has come, and sums over the second half of the present stage."""
+
+    theta_sum: Tensor
+    steps: int = 0
+    updates: int = 0
+    stage: int = 0
+    stage_began: int = 0
+    count: int = 0
+    mean_sum: float = 0.0
+    variance_sum: float = 0.0
+    multiplier_sum: float = 0.0
+    excess_squares: float = 0.0
+
+
+class Training:
+    def __init__(self, config: Config, sampler: Sampler, sign: int) -> None:
+        assert not isinstance(config.algorithm, ExactSettings) and config.steps
+        self.config, self.settings, self.sampler = config, config.algorithm, sampler
+        self.budget, self.policy = config.steps, sampler.policy
+        units, pilot_steps = self._pilot() if self.settings.normalise else (Units(), 0)
+        spread = units.spread if self.settings.normalise else None
+        self.objective = make_objective(config.objective, sign, spread)
+        self.learner = self._make_learner(units)
+        self.stages, self.check_share = self._plan(units)
+        shares = np.cumsum([stage.share for stage in self.stages])
+        learning = self.budget * (1 - self.check_share) - pilot_steps
+        self.stage_ends = (pilot_steps + learning * shares / shares[-1]).astype(int).tolist()
+        self.candidates: list[Candidate] = []
+        zeros = torch.zeros_like(self.policy.theta)
+        self.at = Position(zeros, steps=pilot_steps, stage_began=pilot_steps)
+        self._begin_stage()
+
+    def _seed(self, *purpose: int) -> int:
+        return derive_seed(self.config.seed, *purpose)
+
+    def _pilot(self) -> tuple[Units, int]:
+        """The size of the outcomes under the first policy, so that no default depends on it."""
+        steps = min(PILOT_STEPS, self.budget // 100)
+        totals = measure(self.sampler, self.policy.weights, steps, self._seed(PILOT), 1e-2)
+        mean, spread = float(totals.outcomes.mean), math.sqrt(totals.outcomes.variance)
+        if spread <= 1e-12 * abs(mean):
+            spread = abs(mean) or 1.0
+        # Where episodes can end, a constant added to the rewards changes the problem.
+        shiftable = not self.sampler.simulator.can_end
+        centre = mean / self.sampler.criterion.total_weight if shiftable else 0.0
+        return Units(centre, spread), totals.steps
+
+    def _make_learner(self, units: Units) -> Learner:
+        settings, bounds, seed = self.settings, self.config.policy.box, self._seed(START)
+        assert bounds is not None
+        if not isinstance(settings, ActorCriticSettings):
+            perturbing = PerturbationEstimator(self.sampler, settings, units, seed)
+            return GradientLearner(self.policy, perturbing, settings, bounds)
+        if settings.update == "per-step":
+            return PerStepLearner(self.sampler, settings, bounds, units, seed)
+        scoring = ScoreFunctionEstimator(self.sampler, settings, units, seed)
+        return GradientLearner(self.policy, scoring, settings, bounds)
+
+    def _plan(self, units: Units) -> tuple[list[Stage], float]:
+        initial, between = self.policy.weights.copy(), self.sampler.criterion.between_weight
+        planner = Planner(self.objective, initial, units.spread, between)
+        if self.config.objective.name == "mean":
+            return planner.single(), 0.0
+        affordable = self.budget >= FEWEST_UPDATES_FOR_SEARCH * self.learner.batch_for(1)
+        scouts, check = self.settings.scouts * affordable, self.settings.check
+        stages = planner.search(scouts, bracket=check > 0)
+        return stages, check * (len(stages) > 1)
+
+    @property
+    def steps(self) -> int:
+        return self.at.steps
+
+    @property
+    def learning(self) -> bool:
+        return self.at.stage < len(self.stages)
+
+    @property
+    def stage_name(self) -> str:
+        return self.stages[self.at.stage].name if self.learning else "check"
+
+    def _begin_stage(self) -> None:
+        self.start = self.stages[self.at.stage].start(self.candidates)
+        if self.start.theta is not None:
+            self.policy.weights[:] = self.start.theta
+            self.learner.restart(self.start.multiplier)
+
+    def update(self) -> Update:
+        at, stage, end = self.at, self.stages[self.at.stage], self.stage_ends[self.at.stage]
+        span = max(end - at.stage_began, 1)
+        done = (at.steps - at.stage_began) / span
+        progress = stage.progress[0] + done * (stage.progress[1] - stage.progress[0])
+        steps = self.learner.batch_for(span // stage.updates)
+        update = self.learner.update(
+            self.start.objective, steps, self._seed(UPDATE, at.updates), progress
+        )
+        self._check_finite(update)
+        at.steps += update.steps
+        at.updates += 1
+        last = at.steps + self.learner.batch_for(steps) > end
+        if done >= 0.5 or last:
+            self._accumulate(update)
+        if self.objective.limit:
+            update.curves["multiplier"] = self.learner.multiplier.value
+        if last:
+            self._end_stage()
+        return update
+
+    def _check_finite(self, update: Update) -> None:
+        quantities = {"the mean": update.mean, "the variance": update.variance}
+        for name, value in (quantities | {"θ": self.policy.weights.sum()}).items():
+            if not math.isfinite(value):
+                raise RlriskError(
+                    f"Training stopped at step {self.at.steps:,}: {name} is not finite. Lower "
+                    "algorithm.critic.rate and algorithm.actor.rate, or rescale huge rewards. "
+                    "The last checkpoint is kept."
+                )
+
+    def _accumulate(self, update: Update) -> None:
+        at = self.at
+        at.count += 1
+        at.theta_sum += self.policy.theta.detach()
+        at.mean_sum += update.mean
+        at.variance_sum += update.variance
+        at.multiplier_sum += self.learner.multiplier.value
+        at.excess_squares += self.objective.excess(update.mean, update.variance) ** 2
+
+    def _end_stage(self) -> None:
+        at = self.at
+        mean, variance = at.mean_sum / at.count, at.variance_sum / at.count
+        scatter = max(at.excess_squares / at.count - self.objective.excess(mean, variance) ** 2, 0)
+        theta, noise = at.theta_sum.numpy() / at.count, math.sqrt(scatter / at.count)
+        self.candidates.append(Candidate(theta, mean, variance, at.multiplier_sum / at.count, noise))
+        zeros = torch.zeros_like(at.theta_sum)
+        self.at = Position(zeros, at.steps, at.updates, at.stage + 1, stage_began=at.steps)
+        if self.learning:
+            self._begin_stage()
+
+    def finish(self) -> None:
+        """Leave the policy to be saved in place: the last iterate, unless candidates are checked."""
+        if not self.check_share:
+            return
+        selector = Selector(self.sampler, self.objective, self._seed(CHECK))
+        finalists = 2 if self.objective.limit else 1
+        theta: Floats = selector.select(self.candidates, finalists, self.budget - self.steps)
+        assert self.config.policy.box is not None
+        self.policy.weights[:] = np.clip(theta, *self.config.policy.box)
+        self.at.steps += selector.steps
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "position": asdict(self.at),
+            "candidates": [[torch.from_numpy(each.theta), *each[1:]] for each in self.candidates],
+            "learner": self.learner.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.at = Position(**state["position"])
+        self.candidates = [Candidate(theta.numpy(), *rest) for theta, *rest in state["candidates"]]
+        self.learner.load_state_dict(state["learner"])
+        if self.learning:
+            self.start = self.stages[self.at.stage].start(self.candidates)

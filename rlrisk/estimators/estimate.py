@@ -1,0 +1,40 @@
+"""What every estimator gives a learner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from rlrisk.objectives.objectives import OfMoments
+
+
+class Units(NamedTuple):
+    """Critics learn from (reward − centre) / spread, so that no setting depends on the scale."""
+
+    centre: float = 0.0
+    spread: float = 1.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    variance: float
+    surrogate: Tensor
+    """Two numbers whose gradients in θ estimate those of the mean and the variance."""
+    steps: int
+    curves: dict[str, float] = field(default_factory=dict)
+    hessian: Callable[[OfMoments], Tensor] | None = None
+    """The estimated Hessian in θ of a function of the moments."""
+
+
+class Estimator(Protocol):
+    smallest_batch: int
+    fixed_batch: bool
+    """Whether the settings fix the size of a batch, so that `steps` is ignored."""
+
+    def estimate(self, steps: int, seed: int, progress: float) -> Estimate: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...

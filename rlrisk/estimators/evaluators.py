@@ -1,0 +1,106 @@
+"""The critics of the perturbation methods: the mean and variance of many policies at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rlrisk.arrays import Floats, Ints
+from rlrisk.config.algorithms import PerturbationSettings
+from rlrisk.estimators.estimate import Units
+from rlrisk.estimators.td_critic import td_evaluate
+from rlrisk.objectives.criteria import Outcomes
+from rlrisk.optim.schedules import step_size
+from rlrisk.rollouts.sampler import Sampler
+
+TRAJECTORIES = 6
+CHAIN_LENGTH = 400
+TD_LENGTH = 4000
+TD_RESTART_TAIL = 1e-7
+
+
+class Evaluated(NamedTuple):
+    """Arrays are [side, perturbation]. Side 0 is the unperturbed policy, if that is run."""
+
+    means: Floats
+    variances: Floats
+    mean: float
+    variance: float
+    steps: int
+    curves: dict[str, float]
+
+
+class MonteCarloEvaluator:
+    """Sample moments (Remark 7). Under `average`, stretches of a chain that goes on (Remark 11)."""
+
+    def __init__(self, sampler: Sampler, settings: PerturbationSettings, seed: int) -> None:
+        self.sampler = sampler
+        self.chained = sampler.criterion.name == "average"
+        self.trajectories = settings.trajectories or (1 if self.chained else TRAJECTORIES)
+        self.length = settings.length or sampler.criterion.length() or CHAIN_LENGTH
+        self.memory = sampler.start_states(64, seed)
+
+    def __call__(self, thetas: Floats, seeds: Ints, length: int, progress: float) -> Evaluated:
+        sides, count = seeds.shape
+        states = None
+        if self.chained:
+            # All sides of a perturbation set out from where an unperturbed run left off.
+            runs = count * self.trajectories
+            states = np.tile(self.memory[np.arange(runs) % len(self.memory)], (sides, 1))
+        weights = self.sampler.criterion.weights(length)
+        totals = self.sampler.totals(thetas, seeds.ravel(), self.trajectories, weights, states)
+        if states is not None:
+            self.memory[:] = states[np.arange(len(self.memory)) % runs]
+        values, within, between = totals.outcomes
+        each = Outcomes(values.reshape(sides, count, -1), within.reshape(sides, count, -1), between)
+        first = Outcomes(each.values[0].ravel(), each.within[0].ravel(), between)
+        variances = each.variance
+        if self.chained:
+            # About the common mean: one stretch alone cannot show how far its own mean strays.
+            variances = (each.within + (each.values - first.mean) ** 2).mean(-1)
+        mean, variance = float(first.mean), float(first.variance)
+        return Evaluated(each.mean, variances, mean, variance, totals.steps, {})
+
+
+class TemporalDifferenceEvaluator:
+    """V(x⁰) and U(x⁰) − V(x⁰)² from the printed critic. Each simulation keeps its own weights."""
+
+    trajectories = 1
+
+    def __init__(
+        self, sampler: Sampler, settings: PerturbationSettings, units: Units, simulations: int
+    ) -> None:
+        self.sampler, self.schedule, self.units = sampler, settings.critic, units
+        self.length = settings.length or TD_LENGTH
+        blocks, width = sampler.simulator.critic_shape
+        self.memory = np.zeros((2, simulations, blocks * sampler.criterion.stages, width))
+
+    def __call__(self, thetas: Floats, seeds: Ints, length: int, progress: float) -> Evaluated:
+        criterion, (centre, spread) = self.sampler.criterion, self.units
+        rates = step_size(self.schedule, np.arange(1.0, length + 1), progress)
+        thetas = thetas.reshape(-1, *self.sampler.policy.theta.shape)
+        if criterion.name == "average":
+            found = self._running_averages(thetas, seeds.ravel(), rates)
+        else:
+            found = td_evaluate(
+                *(*self.sampler.arguments, thetas, seeds.ravel(), *self.memory),
+                *(self.sampler.simulator.state_size, rates, criterion.length(TD_RESTART_TAIL)),
+                *(criterion.gamma, criterion.of_return, centre, spread),
+            )
+        value, square, *errors = found.T.reshape(-1, *seeds.shape)
+        means = value * spread + centre * criterion.total_weight
+        variances = (square - criterion.between_weight * value**2) * spread**2
+        curves = {"step_size/critic": rates[-1]}
+        if errors:
+            curves["td_error/value"] = errors[0][0].mean() * spread
+            curves["td_error/square"] = errors[1][0].mean() * spread**2
+        variance = max(float(variances[0].mean()), 0.0)
+        return Evaluated(means, variances, means[0].mean(), variance, seeds.size * length, curves)
+
+    def _running_averages(self, thetas: Floats, seeds: Ints, rates: Floats) -> Floats:
+        """ρ̂ and η̂ of Algorithm 2. Their recursion is a weighted mean, so no loop is needed."""
+        centre, spread = self.units
+        kept = np.r_[np.cumprod(1 - np.minimum(rates[:0:-1], 1.0))[::-1], 1.0]
+        weights = np.minimum(rates, 1.0) * kept
+        outcomes = self.sampler.totals(thetas, seeds, 1, weights / weights.sum()).outcomes
+        value = (outcomes.values - centre) / spread
+        return np.hstack([value, outcomes.within / spread**2 + value**2])

@@ -1,0 +1,96 @@
+"""Algorithm 1's estimator: gradients from simulations at perturbed θ, a black box otherwise."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from rlrisk.config.algorithms import PerturbationSettings
+from rlrisk.estimators.estimate import Estimate, Units
+from rlrisk.estimators.evaluators import MonteCarloEvaluator, TemporalDifferenceEvaluator
+from rlrisk.estimators.perturbations import SIDES, draw_perturbations
+from rlrisk.objectives.objectives import OfMoments
+from rlrisk.rollouts.sampler import BATCH_BYTES, Sampler
+
+TD_PERTURBATIONS = 4
+
+
+class PerturbationEstimator:
+    """Departures, each with a setting that restores the print: two-sided differences, many
+    perturbations a batch, Monte Carlo evaluation and common random numbers.
+    """
+
+    def __init__(
+        self, sampler: Sampler, settings: PerturbationSettings, units: Units, seed: int
+    ) -> None:
+        self.sampler, self.settings = sampler, settings
+        self.sides, self.count = len(SIDES[settings.form]), settings.perturbations
+        self.evaluate: MonteCarloEvaluator | TemporalDifferenceEvaluator
+        if settings.evaluation == "td":
+            self.count = self.count or TD_PERTURBATIONS
+            simulations = self.sides * self.count
+            self.evaluate = TemporalDifferenceEvaluator(sampler, settings, units, simulations)
+        else:
+            self.evaluate = MonteCarloEvaluator(sampler, settings, seed)
+        self.iterations = self.drawn = 0
+        self.baseline = [0.0, 0.0]
+        # Only episodes that can end early make this less than 1.
+        self.share_of_length = 1.0
+        if settings.evaluation != "td" and sampler.criterion.name == "episodic":
+            self.share_of_length = min(20 / self.evaluate.length, 1.0)
+        self.fixed_batch = self.count is not None
+
+    @property
+    def _length(self) -> int:
+        """m_n = C·n^ς (Remark 3)."""
+        return round(self.evaluate.length * (self.iterations + 1) ** self.settings.length_growth)
+
+    @property
+    def smallest_batch(self) -> int:
+        each = self.sides * self.evaluate.trajectories * self._length * self.share_of_length
+        return max(round(each * (self.count or 1)), 1)
+
+    def estimate(self, steps: int, seed: int, progress: float) -> Estimate:
+        settings, theta = self.settings, self.sampler.policy.theta
+        most = max(BATCH_BYTES // (8 * (self.sides + 3) * theta.numel()), 1)
+        count = self.count or min(max(steps // self.smallest_batch, 1), most)
+        random = np.random.default_rng(seed)
+        drawn = draw_perturbations(
+            *(settings.name, settings.form, settings.size, (count, theta.numel()), random),
+            first_hadamard_row=self.drawn if settings.hadamard else None,
+        )
+        seeds = random.integers(2**63, size=(self.sides, count))
+        if settings.common_random_numbers:
+            seeds[1:] = seeds[0]
+        thetas = self.sampler.policy.weights.ravel() + drawn.offsets
+        found = self.evaluate(thetas, seeds, self._length, progress)
+
+        self.share_of_length = found.steps / (seeds.size * self.evaluate.trajectories * self._length)
+        baseline = self.baseline if self.iterations else [found.mean, found.variance]
+        self.baseline = [float(found.mean), float(found.variance)]
+        self.iterations += 1
+        self.drawn += count
+
+        variances = found.variances
+        if settings.evaluation == "td" and self.sides > 1:
+            # Equations 23 and 24 take ΔU − 2V·ΔV for the change in variance.
+            shift = found.means - found.means[0]
+            variances = variances + self.sampler.criterion.between_weight * shift**2
+        # The last batch's moments are the one-simulation form's constant; other forms cancel it.
+        gradients = drawn.gradient(np.stack([found.means, variances], axis=-1) - baseline)
+
+        def hessian(loss: OfMoments) -> torch.Tensor:
+            losses = loss(found.means, np.maximum(found.variances, 0.0)) - loss(*baseline)
+            return torch.from_numpy(drawn.hessian(losses))
+
+        surrogate = torch.from_numpy(gradients) @ theta.view(-1)
+        mean, variance = self.baseline
+        return Estimate(mean, variance, surrogate, found.steps, found.curves, hessian)
+
+    def state_dict(self) -> dict[str, Any]:
+        counters = [self.iterations, self.drawn, self.baseline, self.share_of_length]
+        return {"counters": counters, "memory": torch.from_numpy(self.evaluate.memory)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.iterations, self.drawn, self.baseline, self.share_of_length = state["counters"]
+        self.evaluate.memory[:] = state["memory"].numpy()

@@ -1,0 +1,38 @@
+"""Critics for the value and the second moment."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rlrisk.models.features import Features, gram_matrices, linear
+from rlrisk.problems.simulator import Simulator
+
+RIDGE = 1e-6
+
+
+class LinearCritic(nn.Module):
+    """V(x) = vᵀφ(x) and U(x) = uᵀφ(x), with separate weights for each stage."""
+
+    def __init__(self, simulator: Simulator, stages: int = 1) -> None:
+        super().__init__()
+        blocks, width = simulator.critic_shape
+        self.value = nn.Parameter(torch.zeros(stages * blocks, width, dtype=torch.float64))
+        self.square = nn.Parameter(torch.zeros_like(self.value))
+
+    def forward(self, features: Features) -> Tensor:
+        return torch.stack([linear(self.value, features), linear(self.square, features)])
+
+    def precondition(self, features: Features) -> None:
+        """Divide the gradients by Σφφᵀ, so that a step of 1 is the least-squares fit.
+
+        One rate then suits rare and common states, and features of any size.
+        """
+        assert self.value.grad is not None and self.square.grad is not None
+        gram = gram_matrices(*features, len(self.value))
+        diagonal = np.einsum("bii->bi", gram)
+        diagonal += RIDGE * diagonal + 1e-12
+        for gradient in (self.value.grad.numpy(), self.square.grad.numpy()):
+            if gram.shape[1] == 1:
+                gradient /= diagonal
+            else:
+                gradient[:] = np.linalg.solve(gram, gradient[..., None])[..., 0]

@@ -1,0 +1,85 @@
+"""The Boltzmann policy, as a torch module and as the compiled sampler that rollouts call."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rlrisk.arrays import Floats, Ints
+from rlrisk.compiled.kernel import kernel
+from rlrisk.compiled.random import Stream, uniform
+from rlrisk.config.problems import PolicySettings
+from rlrisk.models.features import Features, linear
+from rlrisk.problems.simulator import Simulator
+
+
+class BoltzmannPolicy(nn.Module):
+    """μ(a|x) ∝ exp(θᵀφ(x, a)) over the legal choices of each head (equation 74).
+
+    With an offset η it is (μ + η) / Σ(μ + η), as in Remark 14. Each stage has its own weights.
+    """
+
+    def __init__(self, simulator: Simulator, settings: PolicySettings, stages: int = 1) -> None:
+        super().__init__()
+        assert settings.initial is not None
+        self.stage_blocks, width = simulator.policy_shape
+        self.heads, self.slots, self.offset = simulator.heads, simulator.slots, settings.offset
+        shape = (stages * self.stage_blocks, width)
+        self.theta = nn.Parameter(torch.full(shape, settings.initial, dtype=torch.float64))
+
+    def forward(self, features: Features) -> Tensor:
+        """Log-probabilities with one row a slot and one column a decision."""
+        # Torch's softmax is several times faster across long rows than along short ones.
+        logits = linear(self.theta, features).view(-1, self.slots).T.contiguous()
+        log_chances = logits.log_softmax(0)
+        if not self.offset:
+            return log_chances
+        legal = logits.isfinite()
+        lifted = (log_chances.exp() + self.offset) / (1 + self.offset * legal.sum(0).double())
+        return lifted.log().masked_fill(~legal, -math.inf)
+
+    def log_likelihood(self, features: Features, actions: Ints) -> Tensor:
+        """log μ(a|x) of each step. Its gradient is the compatible feature ψ."""
+        chosen = self(features).gather(0, torch.from_numpy(actions).view(1, -1))
+        return chosen.view(-1, self.heads).sum(1)
+
+    @property
+    def weights(self) -> Floats:
+        """A view of θ, for compiled code."""
+        return self.theta.detach().numpy()
+
+
+@kernel()
+def choose(
+    theta: Floats,
+    first_block: int,
+    offset: float,
+    blocks: Ints,
+    values: Floats,
+    stream: Stream,
+    odds: Floats,
+    action: Ints,
+) -> None:
+    """Draw `action`, one number a head. `odds` is left holding each head's unnormalised μ."""
+    slots = len(blocks) // len(action)
+    for head in range(len(action)):
+        first = head * slots
+        legal, highest = 0, -np.inf
+        while legal < slots and blocks[first + legal] >= 0:
+            logit = 0.0
+            for k in range(values.shape[1]):
+                logit += theta[first_block + blocks[first + legal], k] * values[first + legal, k]
+            odds[first + legal] = logit
+            highest = max(highest, logit)
+            legal += 1
+        total = 0.0
+        for row in range(first, first + legal):
+            odds[row] = math.exp(odds[row] - highest)
+            total += odds[row]
+        left = uniform(stream) * total * (1.0 + legal * offset)
+        slot = 0
+        for row in range(first, first + legal - 1):
+            left -= odds[row] + offset * total
+            slot += left >= 0.0
+        action[head] = slot

@@ -1,0 +1,100 @@
+"""How rewards add up to an outcome, and which variance is meant."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rlrisk.arrays import Floats
+from rlrisk.config.goals import CriterionSettings
+
+TRAINING_TAIL = 1e-2
+MEASURING_TAIL = 1e-5
+
+
+@dataclass(frozen=True)
+class Criterion:
+    name: str
+    gamma: float = 1.0
+    horizon: int = 0
+    """The horizon under finite-horizon, and the cap on an episode under episodic."""
+    normalised: bool = False
+
+    @property
+    def stages(self) -> int:
+        return self.horizon if self.name == "finite-horizon" else 1
+
+    @property
+    def of_return(self) -> bool:
+        """Whether the variance is that of the return, and not of single rewards."""
+        return self.name != "average" and not self.normalised
+
+    @property
+    def total_weight(self) -> float:
+        """The outcome of a reward of 1 at every step."""
+        if self.name == "discounted":
+            return 1 / (1 - self.gamma)
+        return 1.0 if self.name == "average" else float(self.horizon)
+
+    @property
+    def between_weight(self) -> float:
+        """How much the differences between trajectories count in the variance."""
+        return 1 - self.gamma if self.normalised else 1.0
+
+    def length(self, tail: float = TRAINING_TAIL) -> int:
+        """The steps after which at most `tail` of a return's weight is left."""
+        if self.name != "discounted":
+            return self.horizon
+        return math.ceil(math.log(tail) / math.log(self.gamma)) if self.gamma > 0 else 1
+
+    def weights(self, length: int) -> Floats:
+        """The weight of each step's reward in a trajectory of this length.
+
+        A discounted trajectory's second half stands in for the steps cut off, so that adding a
+        constant to every reward moves the mean by exactly the right amount.
+        """
+        if self.name == "average":
+            return np.full(length, 1 / length)
+        weights = self.gamma ** np.arange(length, dtype=np.float64)
+        if self.name == "discounted":
+            weights[length // 2 :] += self.gamma**length / (1 - self.gamma) / (length - length // 2)
+        return weights
+
+
+def make_criterion(settings: CriterionSettings) -> Criterion:
+    if settings.name == "discounted":
+        normalised = settings.variance == "normalised"
+        return Criterion(settings.name, settings.gamma, normalised=normalised)
+    if settings.name == "episodic":
+        return Criterion(settings.name, horizon=settings.max_steps)
+    if settings.name == "finite-horizon":
+        return Criterion(settings.name, horizon=settings.horizon)
+    return Criterion(settings.name)
+
+
+class Outcomes(NamedTuple):
+    """Independent trajectories along the last axis.
+
+    Every criterion's variance is E[within] + between_weight · Var(values). For the variance of
+    the return, `within` is 0; otherwise it is the spread of the rewards about their own mean.
+    """
+
+    values: Floats
+    within: Floats
+    between_weight: float
+
+    @property
+    def mean(self) -> Floats:
+        return self.values.mean(-1)
+
+    @property
+    def variance_terms(self) -> Floats:
+        """One term a trajectory; their mean is an unbiased estimate of the variance."""
+        count = self.values.shape[-1]
+        squares = (self.values - self.values.mean(-1, keepdims=True)) ** 2
+        return self.within + self.between_weight * squares * (count / max(count - 1, 1))
+
+    @property
+    def variance(self) -> Floats:
+        return self.variance_terms.mean(-1)

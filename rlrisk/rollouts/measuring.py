@@ -1,0 +1,60 @@
+"""Independent outcomes of one policy, within a budget of steps."""
+
+from collections import Counter
+
+import numpy as np
+
+from rlrisk.arrays import Floats
+from rlrisk.objectives.criteria import MEASURING_TAIL, Outcomes
+from rlrisk.rollouts.batches import Totals
+from rlrisk.rollouts.sampler import Sampler, derive_seed
+
+BATCHES = 50
+WARM_UP_SHARE = 0.05
+MOST_TRAJECTORIES = 4_000_000
+CHUNK = 256
+
+
+def measure(
+    sampler: Sampler, theta: Floats, steps: int, seed: int, tail: float = MEASURING_TAIL
+) -> Totals:
+    """Policies measured with one seed meet the same random numbers, trajectory by trajectory.
+
+    Under `average` an outcome is a batch mean. Each batch is its own chain after a warm-up, so
+    batches are independent however slowly the chain mixes.
+    """
+
+    def run(number: int, trajectories: int, length: int, warm_up: int = 0) -> Totals:
+        seeds = np.array([derive_seed(seed, number)])
+        weights = np.r_[np.zeros(warm_up), sampler.criterion.weights(length)]
+        return sampler.totals(theta[None], seeds, trajectories, weights)
+
+    if sampler.criterion.name == "average":
+        batches = min(BATCHES, max(steps, 2))
+        length = max(steps // batches, 1)
+        warm_up = int(length * WARM_UP_SHARE)
+        return _joined([run(0, batches, length - warm_up, warm_up)])
+
+    length = sampler.criterion.length(tail)
+    if not sampler.simulator.can_end:
+        return _joined([run(0, min(max(steps // length, 2), MOST_TRAJECTORIES), length)])
+    # Episodes vary in length, so run small lots until another might not fit.
+    lot = min(max(steps // length, 2), CHUNK)
+    parts = [run(0, lot, length)]
+    used = parts[0].steps
+    while used * (1 + 1.5 / len(parts)) <= steps and lot * len(parts) < MOST_TRAJECTORIES:
+        parts.append(run(len(parts), lot, length))
+        used += parts[-1].steps
+    return _joined(parts)
+
+
+def _joined(parts: list[Totals]) -> Totals:
+    signals: Counter[str] = Counter()
+    for part in parts:
+        signals.update(part.signals)
+    outcomes = Outcomes(
+        np.concatenate([part.outcomes.values.ravel() for part in parts]),
+        np.concatenate([part.outcomes.within.ravel() for part in parts]),
+        parts[0].outcomes.between_weight,
+    )
+    return Totals(outcomes, sum(part.steps for part in parts), dict(signals))

@@ -1,0 +1,115 @@
+"""A policy on a simulator under a criterion: the source of every sample."""
+
+import numpy as np
+
+from rlrisk.arrays import Floats, Ints
+from rlrisk.compiled.kernel import KernelPointer
+from rlrisk.models.features import Features
+from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.objectives.criteria import Criterion, Outcomes
+from rlrisk.problems.simulator import Simulator
+from rlrisk.rollouts.batches import Totals, Transitions
+from rlrisk.rollouts.kernels import record_transitions, total_trajectories
+
+BATCH_BYTES = 2**28
+
+
+def derive_seed(*keys: int) -> int:
+    """Every random draw is keyed by the run's seed and its purpose, so no state need be saved."""
+    return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+class Sampler:
+    def __init__(self, simulator: Simulator, criterion: Criterion, policy: BoltzmannPolicy) -> None:
+        self.simulator, self.criterion, self.policy = simulator, criterion, policy
+        self._staged = criterion.name == "finite-horizon"
+        self._resets = np.empty((0, simulator.state_size))
+        functions = (
+            *(simulator.reset, simulator.step),
+            *(simulator.action_features, simulator.state_features),
+        )
+        # What every compiled loop takes first.
+        self.arguments = (
+            *(*map(KernelPointer, functions), simulator.reals, simulator.ints),
+            *(policy.offset, policy.stage_blocks * self._staged, simulator.heads, simulator.slots),
+        )
+
+    @property
+    def largest_batch(self) -> int:
+        """The transitions that fit in BATCH_BYTES."""
+        simulator = self.simulator
+        choices = simulator.heads * simulator.slots * (simulator.policy_shape[1] + 4)
+        return max(BATCH_BYTES // (8 * (choices + simulator.critic_shape[1] + 16)), 1)
+
+    def start_states(self, count: int, seed: int) -> Floats:
+        simulator = self.simulator
+        states = np.zeros((count, simulator.state_size))
+        for number, state in enumerate(states):
+            stream = np.array([derive_seed(seed, number)], dtype=np.uint64)
+            simulator.reset(simulator.reals, simulator.ints, state, stream)
+        return states
+
+    def transitions(
+        self, steps: int, length: int, seed: int, states: Floats | None = None
+    ) -> Transitions:
+        """Whole trajectories of at most `length` until there are `steps`, or one from each state."""
+        simulator = self.simulator
+        steps = steps if states is None else len(states) * length
+        rows = steps + length - 1
+        count = steps if simulator.can_end else -(-steps // length)
+        per_row = simulator.heads * simulator.slots
+        choices = _empty_features(rows * per_row, simulator.policy_shape[1])
+        visited = _empty_features(rows, simulator.critic_shape[1])
+        last = _empty_features(count, simulator.critic_shape[1])
+        actions = np.empty((rows, simulator.heads), np.int64)
+        signals = np.empty((rows, len(simulator.signals)))
+        ends, terminal = np.empty(count, np.int64), np.empty(count, np.bool_)
+        count = record_transitions(
+            *self.arguments,
+            *(self.policy.weights, simulator.critic_shape[0] * self._staged, seed),
+            *(self._resets if states is None else states, length, steps),
+            *(*choices, actions, signals, *visited, *last, ends, terminal),
+        )
+        rows = ends[count - 1]
+        return Transitions(
+            choices=_leading(choices, rows * per_row),
+            actions=actions[:rows],
+            rewards=np.ascontiguousarray(signals[:rows, 0]),
+            states=_leading(visited, rows),
+            last_states=_leading(last, count),
+            ends=ends[:count],
+            terminal=terminal[:count],
+        )
+
+    def totals(
+        self,
+        thetas: Floats,
+        seeds: Ints,
+        trajectories: int,
+        weights: Floats,
+        states: Floats | None = None,
+    ) -> Totals:
+        """`trajectories` for each row of `thetas`. Rows with one seed share random numbers.
+
+        `weights` has one entry a step. Leading zeros make a warm-up.
+        """
+        values, spreads = np.empty((2, len(thetas), trajectories))
+        signals = np.zeros(len(self.simulator.signals) + 1)
+        steps = total_trajectories(
+            *self.arguments,
+            *(np.ascontiguousarray(thetas).reshape(-1, *self.policy.theta.shape), seeds),
+            self._resets if states is None else states,
+            *(weights, values, spreads, signals),
+        )
+        within = np.zeros_like(spreads) if self.criterion.of_return else spreads
+        named = dict(zip((*self.simulator.signals, "ended"), signals.tolist(), strict=True))
+        named["steps"] = steps - int(np.argmax(weights > 0)) * values.size
+        return Totals(Outcomes(values, within, self.criterion.between_weight), steps, named)
+
+
+def _empty_features(rows: int, width: int) -> Features:
+    return Features(np.empty(rows, np.int64), np.empty((rows, width)))
+
+
+def _leading(features: Features, rows: int) -> Features:
+    return Features(features.blocks[:rows], features.values[:rows])

@@ -1,0 +1,43 @@
+"""Actor-critic methods for decisions under a limit on risk.
+
+The names in `__all__` are the public interface. Submodules are internal and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rlrisk.errors import RlriskError, RlriskWarning
+
+if TYPE_CHECKING:
+    from rlrisk.api import Run, evaluate, train
+    from rlrisk.estimators.black_box import estimate_gradient, estimate_hessian
+    from rlrisk.runs.saved_policy import Policy, load_policy
+
+__all__ = [
+    "Policy",
+    "RlriskError",
+    "RlriskWarning",
+    "Run",
+    "estimate_gradient",
+    "estimate_hessian",
+    "evaluate",
+    "load_policy",
+    "train",
+]
+
+# Imported on first use, so that --help and config errors do not wait for torch.
+_HOMES = {
+    **dict.fromkeys(("Run", "evaluate", "train"), "api"),
+    **dict.fromkeys(("estimate_gradient", "estimate_hessian"), "estimators.black_box"),
+    **dict.fromkeys(("Policy", "load_policy"), "runs.saved_policy"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rlrisk' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"rlrisk.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

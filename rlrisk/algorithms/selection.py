@@ -20,7 +20,7 @@ class Checked(NamedTuple):
     value: float
     excess: float
     margin: float
-    """From the estimated excess to the upper end of its 95% interval."""
+    """From the estimated excess to the upper end of its 95% interval, times the caution."""
 
     @property
     def passes(self) -> bool:
@@ -28,8 +28,8 @@ class Checked(NamedTuple):
 
 
 class Selector:
-    def __init__(self, sampler: Sampler, objective: Objective, seed: int) -> None:
-        self.sampler, self.objective, self.seed = sampler, objective, seed
+    def __init__(self, sampler: Sampler, objective: Objective, seed: int, caution: float) -> None:
+        self.sampler, self.objective, self.seed, self.caution = sampler, objective, seed, caution
         self.steps = 0
 
     def select(self, candidates: list[Candidate], finalists: int, steps: int) -> Floats:
@@ -85,4 +85,5 @@ class Selector:
         outcomes = totals.outcomes
         excess = mean_interval(self.objective.excess(outcomes.values, outcomes.variance_terms))
         value = float(self.objective.value(outcomes.mean, outcomes.variance))
-        return Checked(theta, value, excess.estimate, excess.high - excess.estimate)
+        margin = self.caution * (excess.high - excess.estimate)
+        return Checked(theta, value, excess.estimate, margin)

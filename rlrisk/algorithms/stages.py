@@ -13,7 +13,7 @@ from rlrisk.objectives.objectives import Objective, closeness_to
 
 TRIALS = 3
 SCOUT_SPACING = 1.3
-SMALLEST_MARGIN = 0.004
+SMALLEST_MARGIN = 0.02
 
 
 class Candidate(NamedTuple):
@@ -67,7 +67,7 @@ class Planner:
                 Stage("refine", 0.45, 400, (0.3, 1.0), self._winner),
             ]
         if bracket and self.objective.limit:
-            stages.append(Stage("tighten", 0.1, 120, (0.8, 1.0), self._tightened))
+            stages.append(Stage("tighten", 0.1, 100, (0.6, 0.9), self._tightened))
         return stages
 
     def _extreme(self, sign: int) -> Start:

@@ -45,9 +45,11 @@ class Position:
 
 
 class Training:
-    def __init__(self, config: Config, sampler: Sampler, sign: int) -> None:
+    def __init__(self, config: Config, sampler: Sampler, sign: int, confirm: bool = False) -> None:
+        """`confirm` leaves room under the limit for a second set of rollouts to show it is met."""
         assert not isinstance(config.algorithm, ExactSettings) and config.steps
         self.config, self.settings, self.sampler = config, config.algorithm, sampler
+        self.confirm = confirm
         self.budget, self.policy = config.steps, sampler.policy
         units, pilot_steps = self._pilot() if self.settings.normalise else (Units(), 0)
         spread = units.spread if self.settings.normalise else None
@@ -110,6 +112,10 @@ class Training:
     def stage_name(self) -> str:
         return self.stages[self.at.stage].name if self.learning else "check"
 
+    @property
+    def surveying(self) -> bool:
+        return self.stage_name in ("worst", "scout")
+
     def _begin_stage(self) -> None:
         self.start = self.stages[self.at.stage].start(self.candidates)
         if self.start.theta is not None:
@@ -171,7 +177,7 @@ class Training:
         """Leave the policy to be saved in place: the last iterate, unless candidates are checked."""
         if not self.check_share:
             return
-        selector = Selector(self.sampler, self.objective, self._seed(CHECK))
+        selector = Selector(self.sampler, self.objective, self._seed(CHECK), 1 + self.confirm)
         finalists = 2 if self.objective.limit else 1
         theta: Floats = selector.select(self.candidates, finalists, self.budget - self.steps)
         assert self.config.policy.box is not None

@@ -62,10 +62,10 @@ class Config(Section):
         if isinstance(algorithm, ActorCriticSettings) and algorithm.trace is None:
             algorithm.trace = 0.5 if table else 0.9
         if self.steps is None:
-            if isinstance(algorithm, PerturbationSettings):
-                self.steps = 100_000_000
-            else:
-                self.steps = 10_000_000 if self.criterion.name == "average" else 30_000_000
+            # A variance of returns gets one sample a trajectory, not one a step.
+            quick = self.criterion.name == "average" or self.objective.name == "mean"
+            self.steps = 10_000_000 if quick else 30_000_000
+            self.steps *= 3 if isinstance(algorithm, PerturbationSettings) else 1
         if self.checkpoint_every is None:
             self.checkpoint_every = max(self.steps // 10, 1)
 

@@ -1,0 +1,176 @@
+"""What the commands do, as functions."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.algorithms.training import Training
+from rlrisk.config.algorithms import ExactSettings
+from rlrisk.config.loading import ConfigSource, load_config
+from rlrisk.config.schema import warn_about_schedules
+from rlrisk.errors import RlriskError, warn
+from rlrisk.evaluation import assessment
+from rlrisk.evaluation.comparison import measure_runs, result_of
+from rlrisk.exact.moments import policy_table
+from rlrisk.runs.directory import RunDirectory, unused_path
+from rlrisk.runs.files import make_folder, write_csv
+from rlrisk.runs.session import learn
+from rlrisk.runs.setup import Setup, set_up
+
+PathName = str | os.PathLike[str]
+# exp of this is exactly 0.
+NEVER = -1000.0
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. It can stand wherever the path of its directory can."""
+
+    path: Path
+    summary: dict[str, Any]
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Batches are too small to gain from threads, and results must not depend on their number."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@_one_thread()
+def train(
+    config: ConfigSource,
+    out: PathName | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Run:
+    """Train from a file, a shipped config's name or a mapping. `overrides` has dotted keys.
+
+    `out` defaults to a new folder under runs/.
+    """
+    settings = load_config(config, overrides)
+    if resume and out is None:
+        raise RlriskError("Resuming needs the run's directory. Give it with --out.")
+    warn_about_schedules(settings)
+    setup = set_up(settings)
+    name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem
+    directory = RunDirectory(unused_path(name) if out is None else Path(out))
+    # Whatever can refuse the settings comes first, so that a refusal leaves no folder behind.
+    training = None
+    if not isinstance(settings.algorithm, ExactSettings):
+        confirm = setup.problem.model is None
+        training = Training(settings, setup.sampler, setup.problem.sign, confirm)
+    with directory.writing(settings, resume):
+        if not directory.summary_file.exists():
+            if training:
+                checkpoint = learn(setup, training, directory, progress)
+            else:
+                checkpoint = _solve(setup)
+                directory.save_checkpoint(checkpoint)
+            _write_policy_table(setup, directory.path / "policy.csv")
+            directory.save_summary(_summary(setup, checkpoint))
+    return Run(directory.path, directory.summary() or {})
+
+
+def _solve(setup: Setup) -> dict[str, Any]:
+    config, model, began = setup.config, setup.problem.model, time.perf_counter()
+    assert model and isinstance(config.algorithm, ExactSettings)
+    result = solve_exactly(model, setup.criterion, config.objective, config.algorithm, config.seed)
+    chances = result.table.reshape(-1, 1)
+    setup.policy.weights[:] = np.log(chances, out=np.full_like(chances, NEVER), where=chances > 0)
+    checkpoint = {
+        "finished": True,
+        "steps": 0,
+        "train_seconds": time.perf_counter() - began,
+        "policy": setup.policy.state_dict(),
+        "optimality": result.optimality,
+    }
+    if result.frontier is not None:
+        checkpoint["frontier"] = torch.from_numpy(result.frontier * [model.sign, 1])
+    return checkpoint
+
+
+def _write_policy_table(setup: Setup, path: Path) -> None:
+    if (model := setup.problem.model) is None:
+        return
+    pairs = zip(model.pair_state, model.pair_action, strict=True)
+    names = [(model.states[state], model.actions[action]) for state, action in pairs]
+    first = 0 if setup.criterion.name == "finite-horizon" else 1
+    rows = (
+        (stage, *name, chance)[first:]
+        for stage, chances in enumerate(policy_table(model, setup.policy).detach())
+        for name, chance in zip(names, chances.tolist(), strict=True)
+    )
+    write_csv(path, ("stage", "state", "action", "probability")[first:], rows)
+
+
+def _summary(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    figures = exact = assessment.exact_figures(setup)
+    if figures is None:
+        steps, seed = assessment.default_steps(setup), setup.config.seed
+        totals = assessment.fresh_rollouts(setup, steps, assessment.SUMMARY, seed)
+        figures = assessment.sampled_figures(totals, setup.problem.sign)
+    if setup.config.objective.name == "sharpe" and setup.problem.sign * figures.mean.estimate < 0:
+        warn(
+            "the mean is a loss, so its Sharpe ratio improves as the variance grows. "
+            "To trade a loss against risk, use objective mean-std."
+        )
+    return {
+        "quantity": setup.quantity,
+        "mean": figures.mean.estimate,
+        "variance": figures.variance.estimate,
+        "exact": exact is not None,
+        "mean_interval": None if exact else figures.mean[1:],
+        "variance_interval": None if exact else figures.variance[1:],
+        "limit": assessment.limit_text(setup),
+        **assessment.judgement(setup, figures),
+        "optimality": checkpoint.get("optimality"),
+        "steps": checkpoint["steps"],
+        "train_seconds": checkpoint["train_seconds"],
+    }
+
+
+@_one_thread()
+def evaluate(
+    runs: PathName | Iterable[PathName],
+    out: PathName | None = None,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+) -> list[dict[str, Any]]:
+    """Measure runs on `steps` fresh steps each, and return the entries of results.json.
+
+    With `out`, also write report.html, results.json and results.csv there.
+    """
+    paths = [Path(runs)] if isinstance(runs, str | os.PathLike) else [Path(run) for run in runs]
+    if not paths:
+        raise RlriskError("There is nothing to evaluate. Give at least one run directory.")
+    if (steps is not None and not 1 <= steps < 2**63) or seed < 0:
+        raise RlriskError("`steps` must be at least 1, and `seed` at least 0.")
+    measured = measure_runs(paths, steps and int(steps), int(seed))
+    results = [result_of(run, measured) for run in measured]
+    if out is not None:
+        # Matplotlib is slow to import, and training never needs it.
+        from rlrisk.evaluation.report import write_report
+
+        make_folder(Path(out))
+        write_report(Path(out), measured, results)
+    return results

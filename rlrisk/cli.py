@@ -1,0 +1,107 @@
+"""The commands: train, evaluate and list."""
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import rlrisk
+from rlrisk.config.loading import load_config, parse_overrides
+from rlrisk.config.schema import KINDS
+from rlrisk.config.shipped import shipped_configs
+from rlrisk.errors import RlriskError, RlriskWarning
+from rlrisk.evaluation.table import terminal_table, with_interval
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def _train(arguments: argparse.Namespace) -> None:
+    overrides = parse_overrides(arguments.words)
+    # Refuses a bad config before torch is imported.
+    load_config(arguments.config, overrides)
+    run = rlrisk.train(
+        arguments.config, arguments.out, overrides=overrides, resume=arguments.resume, progress=True
+    )
+    summary = run.summary
+    mean = with_interval(summary["mean"], summary["mean_interval"])
+    variance = with_interval(summary["variance"], summary["variance_interval"])
+    basis = ["exact" if summary["exact"] else "fresh rollouts, 95% intervals", summary["optimality"]]
+    print(f"mean {summary['quantity']} {mean}, variance {variance} ({', '.join(filter(None, basis))})")
+    if summary["verdict"]:
+        print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
+    print(f"Saved in {run.path}")
+
+
+def _evaluate(arguments: argparse.Namespace) -> None:
+    results = rlrisk.evaluate(
+        arguments.words, arguments.out, steps=arguments.steps, seed=arguments.seed
+    )
+    print(terminal_table(results))
+    print(f"Report: {arguments.out / 'report.html'}")
+
+
+def _list(_: argparse.Namespace) -> None:
+    for section, kinds in KINDS.items():
+        print(f"{section}: {', '.join(kinds)}")
+    print("shipped configs:")
+    for name, file in shipped_configs().items():
+        about = file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+        print(f"  {name:20} {about}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("rlrisk", description="Decisions under a limit on risk.")
+    commands = parser.add_subparsers(required=True, dest="command")
+
+    train = commands.add_parser("train", help="train a policy and write a run directory")
+    train.add_argument("--config", required=True, help="a YAML file, or a shipped config's name")
+    train.add_argument("--out", type=Path, help="the run directory (default: a new one in runs/)")
+    train.add_argument("--resume", action="store_true", help="continue the run in --out")
+    train.add_argument("words", nargs="*", metavar="dotted.key=value", help="settings to override")
+    train.set_defaults(run=_train)
+
+    evaluate = commands.add_parser("evaluate", help="compare runs on fresh rollouts")
+    evaluate.add_argument("words", nargs="+", metavar="RUN_DIR")
+    evaluate.add_argument(
+        "--out", type=Path, default=Path("report"), help="the report's folder (default: report)"
+    )
+    evaluate.add_argument("--steps", type=float, help="fresh steps for each run, such as 1e7")
+    evaluate.add_argument("--seed", type=int, default=0, help="the rollouts' seed (default: 0)")
+    evaluate.set_defaults(run=_evaluate)
+
+    listing = commands.add_parser("list", help="name the problems, methods and shipped configs")
+    listing.set_defaults(run=_list)
+    return parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    # Overrides and run directories may stand on both sides of an option.
+    arguments, later = parser.parse_known_args(words)
+    if later and (arguments.command == "list" or any(word.startswith("-") for word in later)):
+        parser.error(f"unrecognized arguments: {' '.join(later)}")
+    arguments.words = getattr(arguments, "words", []) + later
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any) -> None:
+        if category is RlriskWarning:
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *place)
+
+    with warnings.catch_warnings(action="always", category=RlriskWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            arguments.run(arguments)
+        except RlriskError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt as stop:
+            print(str(stop) or "Stopped.", file=sys.stderr)
+            return INTERRUPTED
+    return 0

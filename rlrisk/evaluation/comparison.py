@@ -1,0 +1,132 @@
+"""Several runs on the same fresh random numbers, each set against a risk-neutral one."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rlrisk.arrays import Floats
+from rlrisk.errors import RlriskError, warn
+from rlrisk.estimators.intervals import mean_interval
+from rlrisk.evaluation.assessment import (
+    EVALUATION,
+    Figures,
+    default_steps,
+    exact_figures,
+    fresh_rollouts,
+    judgement,
+    limit_text,
+    sampled_figures,
+)
+from rlrisk.rollouts.batches import Totals
+from rlrisk.rollouts.sampler import derive_seed
+from rlrisk.runs.directory import RunDirectory, comparable, first_difference
+from rlrisk.runs.setup import Setup, open_run
+
+# These shape what a policy sees, not what happens, so runs may differ in them.
+FEATURE_KEYS = ("features", "queue_scale", "timer_scale", "queue_thresholds", "timer_threshold")
+REWARDS_DRAWN = 200_000
+
+
+@dataclass(frozen=True)
+class MeasuredRun:
+    name: str
+    setup: Setup
+    checkpoint: dict[str, Any]
+    totals: Totals
+    sampled: Figures
+    exact: Figures | None
+    draws: Floats
+    """Returns, or single rewards under `average`, in the user's sign."""
+
+
+def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[MeasuredRun]:
+    opened = [open_run(RunDirectory(path)) for path in paths]
+    for path, (setup, checkpoint) in zip(paths, opened, strict=True):
+        if difference := first_difference(_task(opened[0][0]), _task(setup)):
+            raise RlriskError(
+                f"{paths[0]} and {path} cannot be compared: {difference}. Evaluate them apart."
+            )
+        if not checkpoint["finished"]:
+            warn(f"{path} has not finished; this is its policy at step {checkpoint['steps']:,}.")
+    steps = steps or max(default_steps(setup) for setup, _ in opened)
+    runs = []
+    for name, (setup, checkpoint) in zip(_names(paths), opened, strict=True):
+        totals = fresh_rollouts(setup, steps, EVALUATION, seed)
+        sign, draws = setup.problem.sign, totals.outcomes.values
+        if setup.criterion.name == "average":
+            count = min(steps, REWARDS_DRAWN, setup.sampler.largest_batch)
+            draws = setup.sampler.transitions(count, count, derive_seed(seed, EVALUATION)).rewards
+        sampled, exact = sampled_figures(totals, sign), exact_figures(setup)
+        runs.append(MeasuredRun(name, setup, checkpoint, totals, sampled, exact, sign * draws))
+    return runs
+
+
+def _task(setup: Setup) -> dict[str, Any]:
+    settings = comparable(setup.config)
+    problem = {key: value for key, value in settings["problem"].items() if key not in FEATURE_KEYS}
+    if model := setup.problem.model:
+        problem["start"] = {model.states[i]: model.start[i] for i in np.flatnonzero(model.start)}
+    return {"problem": problem, "criterion": settings["criterion"]}
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """Folder names, with as much of the path as tells them apart."""
+    full = [path.resolve() for path in paths]
+    if len({path.name for path in full}) == len(set(full)):
+        return [path.name for path in full]
+    common = os.path.commonpath([path.parent for path in full])
+    return [path.relative_to(common).as_posix() for path in full]
+
+
+def baseline_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | None:
+    """The first risk-neutral run of the same algorithm, or else of any."""
+    if run.setup.config.objective.name == "mean":
+        return None
+    neutral = [each for each in runs if each.setup.config.objective.name == "mean"]
+    algorithm = run.setup.config.algorithm.name
+    return min(neutral, key=lambda each: each.setup.config.algorithm.name != algorithm, default=None)
+
+
+def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
+    setup, signals = run.setup, run.totals.signals
+    result: dict[str, Any] = {
+        "name": run.name,
+        "algorithm": setup.config.algorithm.name,
+        "objective": setup.config.objective.name,
+        "quantity": setup.quantity,
+        "limit": limit_text(setup),
+        **judgement(setup, run.exact or run.sampled),
+        "optimality": run.checkpoint.get("optimality"),
+    }
+    baseline = baseline_of(run, runs)
+    result["baseline"] = baseline and baseline.name
+    for moment in ("mean", "variance"):
+        estimate, *interval = getattr(run.sampled, moment)
+        result |= {moment: estimate, f"{moment}_interval": interval}
+        result[f"exact_{moment}"] = run.exact and getattr(run.exact, moment).estimate
+        result |= _change(run, baseline, moment)
+    for name, (top, bottom) in setup.problem.measures.items():
+        result[name] = signals[top] / signals[bottom] if signals[bottom] else None
+    return result | {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
+
+
+def _change(run: MeasuredRun, baseline: MeasuredRun | None, moment: str) -> dict[str, Any]:
+    """Trajectory i of both runs met the same chance events, so the differences are paired."""
+    change = interval = percent = None
+    if baseline:
+        ours, theirs = (
+            each.totals.outcomes.variance_terms
+            if moment == "variance"
+            else each.setup.problem.sign * each.totals.outcomes.values
+            for each in (run, baseline)
+        )
+        shared = min(len(ours), len(theirs))
+        change, *interval = mean_interval(ours[:shared] - theirs[:shared])
+        if size := abs(getattr(baseline.sampled, moment).estimate):
+            percent = 100 * change / size
+    key = f"{moment}_change"
+    return {key: change, f"{key}_interval": interval, f"{key}_percent": percent}

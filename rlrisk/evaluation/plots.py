@@ -1,0 +1,121 @@
+"""The report's figures."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from rlrisk.arrays import Floats
+from rlrisk.evaluation.comparison import MeasuredRun
+
+Runs = Sequence[MeasuredRun]
+# Okabe and Ito's colours stay distinct for colour-blind readers.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a800")
+STYLE: Any = {
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rlrisk",
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+}
+LIMIT_LINE: Any = {"color": "#333333", "linestyle": "--", "linewidth": 1}
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def as_image(draw: Callable[[Axes], object], height: float = 3.6) -> str:
+    """A data address for an SVG, in which a run's name can only ever be text."""
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(5.6, height), layout="constrained")
+        draw(figure.subplots())
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _legend(axes: Axes, runs: Runs, extras: Sequence[Any] = ()) -> None:
+    keys = [axes.plot([], [], "s", color=colour(number))[0] for number in range(len(runs))]
+    names = [run.name if len(run.name) < 40 else f"…{run.name[-38:]}" for run in runs]
+    axes.legend([*keys, *extras], names + [extra.get_label() for extra in extras], fontsize=9)
+
+
+def _levels(runs: Runs, quantity: str) -> set[float]:
+    limits = [run.setup.limit for run in runs]
+    sign = runs[0].setup.problem.sign if quantity == "mean" else 1
+    return {sign * limit.level for limit in limits if limit and limit.quantity == quantity}
+
+
+def distributions(axes: Axes, runs: Runs) -> None:
+    low, high = np.quantile(np.concatenate([run.draws for run in runs]), [0.0005, 0.9995])
+    edges = np.histogram_bin_edges([low, high], bins=_bin_count(runs[0].draws, high - low))
+    for number, run in enumerate(runs):
+        shares = np.histogram(np.clip(run.draws, low, high), edges)[0] / len(run.draws)
+        axes.stairs(shares, edges, fill=True, alpha=0.15, color=colour(number))
+        axes.stairs(shares, edges, linewidth=1.4, color=colour(number))
+    setup = runs[0].setup
+    kind = {"average": "one-step", "discounted": "discounted"}.get(setup.criterion.name, "total")
+    axes.set(xlabel=f"{kind} {setup.quantity}", ylabel="share of outcomes")
+    _legend(axes, runs)
+
+
+def _bin_count(draws: Floats, span: float) -> int:
+    """For outcomes on a lattice, bins hold equally many of its points, or the plot would ripple."""
+    values = np.unique(draws[:20_000].round(9))
+    spacing = np.median(np.diff(values)) if len(values) > 20 else 0.0
+    if not span / 400 < spacing < span:
+        return 60
+    return max(round(span / spacing / np.ceil(span / spacing / 60)), 1)
+
+
+def mean_variance(axes: Axes, runs: Runs) -> None:
+    for number, run in enumerate(runs):
+        figures = run.exact or run.sampled
+        (x, *across), (y, *up) = figures.variance, figures.mean
+        errors = {"xerr": np.abs(np.c_[across] - x), "yerr": np.abs(np.c_[up] - y)}
+        marker = "D" if run.checkpoint.get("optimality") else "o"
+        face = "none" if marker == "D" else colour(number)
+        axes.errorbar(x, y, fmt=marker, ms=10 if marker == "D" else 6, mfc=face, color=colour(number), **errors)
+    extras = [axes.axvline(x, label="bound", **LIMIT_LINE) for x in _levels(runs, "variance")][:1]
+    extras += [axes.axhline(y, label="target", **LIMIT_LINE) for y in _levels(runs, "mean")][:1]
+    if drawn := [run.checkpoint["frontier"] for run in runs if "frontier" in run.checkpoint]:
+        means, variances = drawn[0].numpy().T
+        efficient = slice(np.argmin(variances) + 1)
+        style: Any = {"color": "#999999", "zorder": 0, "label": "exact frontier"}
+        extras += axes.plot(variances[efficient], means[efficient], **style)
+    axes.margins(0.15)
+    axes.set(xlabel="variance", ylabel=f"mean {runs[0].setup.quantity}")
+    _legend(axes, runs, extras)
+
+
+def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
+    for number, run in enumerate(runs):
+        if history := run.checkpoint.get("curves", {}).get("history"):
+            steps, *moments = np.array(history).T
+            axes.plot(steps, moments[moment == "variance"], color=colour(number), linewidth=1)
+    name = "bound" if moment == "variance" else "target"
+    extras = [axes.axhline(y, label=name, **LIMIT_LINE) for y in _levels(runs, moment)][:1]
+    label = "variance" if moment == "variance" else f"mean {runs[0].setup.quantity}"
+    axes.set(xlabel="steps", ylabel=label)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    _legend(axes, runs, extras)
+
+
+def bars(axes: Axes, results: Sequence[dict[str, Any]], key: str, label: str) -> None:
+    colours = [colour(number) for number in range(len(results))]
+    drawn = axes.barh(range(len(results)), [r[key] or 0.0 for r in results], 0.6, color=colours)
+    axes.bar_label(drawn, fmt="%.3f", padding=3)
+    axes.set_yticks(range(len(results)), [result["name"][-30:] for result in results])
+    axes.invert_yaxis()
+    axes.margins(x=0.15)
+    axes.set(xlabel=label)

@@ -1,0 +1,65 @@
+"""report.html, results.json and results.csv."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from rlrisk.evaluation import plots
+from rlrisk.evaluation.comparison import MeasuredRun
+from rlrisk.evaluation.table import Result, table_of, with_interval
+from rlrisk.runs.directory import FORMAT_VERSION
+from rlrisk.runs.files import replacing, write_csv, write_json
+
+MEASURES = {
+    "throughput": ("Throughput", "vehicles arrived a step"),
+    "waiting_time": ("Waiting time", "steps a vehicle waits at a junction"),
+}
+
+
+def write_report(folder: Path, runs: Sequence[MeasuredRun], results: Sequence[Result]) -> None:
+    write_json(folder / "results.json", {"format_version": FORMAT_VERSION, "runs": results})
+    rows = [_flat(result) for result in results]
+    write_csv(folder / "results.csv", list(rows[0]), [list(row.values()) for row in rows])
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("rlrisk.evaluation", "."), autoescape=True
+    )
+    page = templates.get_template("report.html.jinja").render(
+        config=runs[0].setup.config,
+        criterion=runs[0].setup.criterion,
+        results=results,
+        table=table_of(results),
+        figures=_figures(runs, results),
+        with_interval=with_interval,
+    )
+    with replacing(folder / "report.html") as file:
+        file.write(page)
+
+
+def _flat(result: Result) -> dict[str, Any]:
+    flat = {}
+    for key, value in result.items():
+        if key.endswith("_interval"):
+            stem = key.removesuffix("_interval")
+            flat[f"{stem}_low"], flat[f"{stem}_high"] = value or (None, None)
+        else:
+            flat[key] = value
+    return flat
+
+
+def _figures(runs: Sequence[MeasuredRun], results: Sequence[Result]) -> dict[str, str]:
+    figures = {
+        "Mean against variance": plots.as_image(partial(plots.mean_variance, runs=runs)),
+        "Distribution of outcomes": plots.as_image(partial(plots.distributions, runs=runs)),
+    }
+    if any("curves" in run.checkpoint for run in runs):
+        for moment in ("mean", "variance"):
+            draw = partial(plots.learning_curve, runs=runs, moment=moment)
+            figures[f"Learning curve: {moment}"] = plots.as_image(draw)
+    for key, (title, label) in MEASURES.items():
+        if key in results[0]:
+            draw = partial(plots.bars, results=results, key=key, label=label)
+            figures[title] = plots.as_image(draw, height=0.9 + 0.4 * len(results))
+    return figures

@@ -1,0 +1,59 @@
+"""Results as rows of text, the same in the terminal and in the report."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Result = dict[str, Any]
+
+
+def with_interval(estimate: float, interval: Sequence[float] | None) -> str:
+    """To the digit that the interval's width justifies."""
+    if not interval or interval[0] == interval[1]:
+        return f"{estimate:.6g}"
+    low, high = interval
+    size = max(abs(low), abs(high))
+    decimals = 1 - math.floor(math.log10(max(high - low, size * 1e-9)))
+    if -4 < decimals < 8:
+        style = f".{max(decimals, 0)}f"
+    else:
+        style = f".{max(decimals + math.floor(math.log10(size)), 1)}e"
+    return f"{estimate:{style}} [{low:{style}}, {high:{style}}]"
+
+
+def _formatted(key: str, style: str) -> Callable[[Result], str | None]:
+    return lambda result: None if result.get(key) is None else style.format(result[key])
+
+
+def _method(result: Result) -> str:
+    return result["algorithm"] + (f" ({result['optimality']})" if result["optimality"] else "")
+
+
+def table_of(results: Sequence[Result]) -> list[list[str]]:
+    """The header, then a row a run. Columns that no run fills are left out."""
+    quantity = results[0]["quantity"]
+    columns: dict[str, Callable[[Result], str | None]] = {
+        "run": lambda result: result["name"],
+        "method": _method,
+        "goal": lambda result: result["limit"] or result["objective"],
+        f"mean {quantity} [95%]": lambda r: with_interval(r["mean"], r["mean_interval"]),
+        "variance [95%]": lambda r: with_interval(r["variance"], r["variance_interval"]),
+        "exact mean": _formatted("exact_mean", "{:.6g}"),
+        "exact variance": _formatted("exact_variance", "{:.6g}"),
+        "Δ mean": _formatted("mean_change_percent", "{:+.1f}%"),
+        "Δ variance": _formatted("variance_change_percent", "{:+.1f}%"),
+        "throughput": _formatted("throughput", "{:.3f}"),
+        "waiting time": _formatted("waiting_time", "{:.3f}"),
+        "verdict": lambda result: result["verdict"],
+    }
+    cells = {title: [show(result) for result in results] for title, show in columns.items()}
+    filled = [[title, *(c or "-" for c in column)] for title, column in cells.items() if any(column)]
+    return [list(row) for row in zip(*filled, strict=True)]
+
+
+def terminal_table(results: Sequence[Result]) -> str:
+    rows = table_of(results)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join(lines + [f"{r['name']}: {r['note']}" for r in results if r["note"]])

@@ -1,0 +1,69 @@
+"""Learning curves, for TensorBoard and for the report."""
+
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
+
+from rlrisk.algorithms.learner import Update
+from rlrisk.arrays import Floats
+from rlrisk.objectives.objectives import Limit
+
+POINTS = 500
+THETA_CURVES = 16
+
+
+class Curves:
+    """Updates are averaged into about POINTS points a run, however many there are."""
+
+    def __init__(
+        self, folder: Path, budget: int, sign: int, limit: Limit | None, saved: dict[str, Any] | None
+    ) -> None:
+        self.interval, self.sign, self.limit = max(budget // POINTS, 1), sign, limit
+        self.history: list[list[float]] = saved["history"] if saved else []
+        self.logged = saved["logged"] if saved else 0
+        # Hides whatever a killed run logged after its last checkpoint.
+        purge_from = self.logged + 1 if saved else None
+        self.writer = SummaryWriter(str(folder), purge_step=purge_from, flush_secs=2)
+        self.pending: dict[str, list[float]] = defaultdict(list)
+        self.pending_steps, self.since = 0, time.perf_counter()
+
+    def add(self, update: Update, surveying: bool) -> None:
+        """Surveys climb other objectives, so their moments have curves of their own."""
+        prefix = "survey/" * surveying
+        moments = {f"{prefix}mean": self.sign * update.mean, f"{prefix}variance": update.variance}
+        for tag, value in (moments | update.curves).items():
+            self.pending[tag].append(value)
+        self.pending_steps += update.steps
+
+    def due(self, steps: int) -> bool:
+        return steps // self.interval > self.logged // self.interval
+
+    def write(self, steps: int, theta: Floats) -> dict[str, float]:
+        now = time.perf_counter()
+        point = {tag: float(sum(values) / len(values)) for tag, values in self.pending.items()}
+        point["steps_per_second"] = self.pending_steps / (now - self.since)
+        point["theta/rms"] = float(np.sqrt(np.mean(theta**2)))
+        point |= {f"theta/{i}": value for i, value in enumerate(theta.flat[:THETA_CURVES])}
+        if self.limit and self.limit.quantity == "variance":
+            point["bound"] = self.limit.level
+        elif self.limit:
+            point["target"] = self.sign * self.limit.level
+        # One event for the whole point: add_scalar would cost more than the training between.
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in point.items()]
+        self.writer._get_file_writer().add_summary(Summary(value=values), steps)
+        self.history.append([steps, point.get("mean", np.nan), point.get("variance", np.nan)])
+        self.pending.clear()
+        self.logged, self.pending_steps, self.since = steps, 0, now
+        return point
+
+    def state_dict(self) -> dict[str, Any]:
+        self.writer.flush()
+        return {"history": self.history, "logged": self.logged}
+
+    def close(self) -> None:
+        self.writer.close()

@@ -1,0 +1,95 @@
+"""A learner at work in a run directory: progress bar, curves, checkpoints and clean stops."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+from rlrisk.algorithms.training import Training
+from rlrisk.runs.curves import Curves
+from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.setup import Setup
+
+
+@contextmanager
+def _stop_requests() -> Iterator[list[int]]:
+    """Holds back a first Ctrl-C or SIGTERM until the update is whole. A second acts at once."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def note(number: int, _: Any) -> None:
+        if received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def learn(
+    setup: Setup, training: Training, directory: RunDirectory, progress: bool
+) -> dict[str, Any]:
+    """Train from the directory's checkpoint, if it has one, and return the last checkpoint."""
+    saved = directory.checkpoint() if directory.checkpoint_file.exists() else {}
+    if saved.get("finished"):
+        setup.policy.load_state_dict(saved["policy"])
+        return saved
+    if saved:
+        setup.policy.load_state_dict(saved["policy"])
+        training.load_state_dict(saved["training"])
+    every = setup.config.checkpoint_every or training.budget
+    curves = Curves(
+        directory.path, training.budget, setup.problem.sign, setup.limit, saved.get("curves")
+    )
+    began = time.perf_counter() - saved.get("train_seconds", 0.0)
+
+    def save(finished: bool = False) -> dict[str, Any]:
+        checkpoint = {
+            "finished": finished,
+            "steps": training.steps,
+            "train_seconds": time.perf_counter() - began,
+            "policy": setup.policy.state_dict(),
+            "training": training.state_dict(),
+            "curves": curves.state_dict(),
+        }
+        directory.save_checkpoint(checkpoint)
+        return checkpoint
+
+    bar = tqdm(
+        total=training.budget,
+        initial=training.steps,
+        unit=" steps",
+        unit_scale=True,
+        mininterval=0.5,
+        disable=not progress,
+    )
+    with closing(curves), bar:
+        with _stop_requests() as stop:
+            save()
+            while training.learning and not stop:
+                before, surveying = training.steps, training.surveying
+                curves.add(training.update(), surveying)
+                if curves.due(training.steps) or not training.learning:
+                    point = curves.write(training.steps, setup.policy.weights)
+                    shown = {name: point[name] for name in ("mean", "variance") if name in point}
+                    bar.set_description(training.stage_name, refresh=False)
+                    bar.set_postfix(shown, refresh=False)
+                    bar.update(training.steps - bar.n)
+                if training.steps // every > before // every or stop or not training.learning:
+                    save()
+        if stop:
+            raise KeyboardInterrupt(f"Stopped and saved. Continue with --out {directory.path} --resume.")
+        training.finish()
+        bar.set_description("done", refresh=False)
+        bar.update(training.steps - bar.n)
+        return save(finished=True)

@@ -1,19 +1,23 @@
 """The plan of a run: which objective is climbed, from where, for what share of the steps.
 
 Variance has local minima, and the policies within a limit can form separate islands, so one
-climb is not enough. The plan surveys the frontier, tries the best starts, and refines the winner.
+climb is not enough. Scouts survey the frontier, the best of them race in two rounds of trials,
+and the winner is refined.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective, closeness_to
 
-TRIALS = 3
-SCOUT_SPACING = 1.3
-SMALLEST_MARGIN = 0.02
+HEATS, FINALS = 4, 2
+# Scouts aim from this far above the best mean down to the worst, as a share of that range.
+HIGHEST_AIM = 0.25
+# Starts closer than both of these, in share of the range of means and in excess, count as one.
+SAME_MEAN, SAME_EXCESS = 0.02, 0.08
 
 
 class Candidate(NamedTuple):
@@ -25,6 +29,14 @@ class Candidate(NamedTuple):
     multiplier: float
     noise: float
     """The standard error of its excess over the limit."""
+
+    def rank(self, objective: Objective, errors: float = 0.0) -> tuple[float, float]:
+        """Sorts those within the limit by this many standard errors first, and by value."""
+        excess = objective.excess(self.mean, self.variance) + errors * self.noise
+        return max(excess, 0.0), -objective.value(self.mean, self.variance)
+
+
+Found = list[Candidate]
 
 
 class Start(NamedTuple):
@@ -41,7 +53,7 @@ class Stage:
     updates: int
     progress: tuple[float, float]
     """The part of the schedules that it runs through."""
-    start: Callable[[list[Candidate]], Start]
+    start: Callable[[Found], Start]
 
 
 @dataclass(frozen=True)
@@ -50,76 +62,87 @@ class Planner:
     initial: Floats
     spread: float
     between_weight: float
+    scouts: int
 
-    def single(self) -> list[Stage]:
-        return [Stage("climb", 1.0, 800, (0.0, 1.0), lambda _: Start(self.objective))]
-
-    def search(self, scouts: int, bracket: bool) -> list[Stage]:
-        """`bracket` ends with a second, safer policy, so that the limit lies between two."""
-        if not scouts:
-            stages = [replace(self.single()[0], share=0.85)]
-        else:
-            stages = [
-                Stage("neutral", 0.04, 60, (0.0, 0.3), lambda _: self._extreme(1)),
-                Stage("worst", 0.01, 25, (0.0, 0.1), lambda _: self._extreme(-1)),
-                *(self._scout(number, scouts) for number in range(scouts)),
-                *(self._trial(number, scouts + 2) for number in range(TRIALS)),
-                Stage("refine", 0.45, 400, (0.3, 1.0), self._winner),
-            ]
-        if bracket and self.objective.limit:
-            stages.append(Stage("tighten", 0.1, 100, (0.6, 0.9), self._tightened))
-        return stages
+    def stages(self) -> list[Stage]:
+        if not self.scouts:
+            return [Stage("climb", 1.0, 600, (0.0, 1.0), lambda _: Start(self.objective))]
+        stages = [
+            Stage("neutral", 0.03, 50, (0.0, 0.3), lambda _: self._extreme(1)),
+            Stage("survey", 0.01, 20, (0.0, 0.1), lambda _: self._extreme(-1)),
+        ]
+        for number in range(self.scouts):
+            for start in (partial(self._aimed, number), self._released):
+                stages.append(Stage("survey", 0.11 / self.scouts, 18, (0.0, 0.2), start))
+        for count, progress in ((HEATS, (0.3, 0.6)), (FINALS, (0.4, 0.75))):
+            entrants = len(stages)
+            for number in range(count):
+                start = partial(self._trial, number, entrants)
+                stages.append(Stage("trial", 0.18 / count, 60, progress, start))
+        return [*stages, Stage("refine", 0.38, 250, (0.55, 1.0), self._winner)]
 
     def _extreme(self, sign: int) -> Start:
         return Start(Objective(lambda mean, _: sign * mean / self.spread), self.initial)
 
-    def _scout(self, number: int, scouts: int) -> Stage:
-        def start(found: list[Candidate]) -> Start:
-            # Levels crowd towards the best mean, where an island is worth most.
-            depth = ((number + 0.5) / scouts) ** SCOUT_SPACING
-            level = found[0].mean + depth * (found[1].mean - found[0].mean)
-            return Start(closeness_to(level, self.spread, self.between_weight), self.initial)
+    def _aimed(self, number: int, found: Found) -> Start:
+        # Levels crowd towards the best mean, where an island is worth most.
+        depth = (1 + HIGHEST_AIM) * (number / self.scouts) ** 1.3 - HIGHEST_AIM
+        level = found[0].mean + depth * (found[1].mean - found[0].mean)
+        return Start(closeness_to(level, self.spread, self.between_weight), self.initial)
 
-        return Stage("scout", 0.15 / scouts, 40, (0.0, 0.2), start)
+    def _released(self, _: Found) -> Start:
+        """Freed from its level, a scout sinks to the nearest island's centre."""
+        if self.objective.limit:
+            return Start(Objective(lambda _, variance: -variance / self.spread**2))
+        return Start(self.objective)
 
-    def _trial(self, number: int, surveyed: int) -> Stage:
-        def start(found: list[Candidate]) -> Start:
-            starts = self._promising(found[:surveyed])
-            neutral, safest = found[0], starts[0]
-            relief = self.excess(neutral) - self.excess(safest)
-            price = abs(self.value(neutral) - self.value(safest)) / relief if relief > 0 else 0.0
-            return Start(self.objective, starts[number % len(starts)].theta, price)
+    def _trial(self, number: int, entrants: int, found: Found) -> Start:
+        starts = self._promising(found[:entrants])
+        return self._from(starts[number % len(starts)], found[:entrants])
 
-        return Stage("trial", 0.25 / TRIALS, 100, (0.1, 0.6), start)
+    def _from(self, candidate: Candidate, found: Found) -> Start:
+        """A stage that was stuck outside the limit has a multiplier far above the true price."""
+        price = self._price(found)
+        return Start(self.objective, candidate.theta, min(candidate.multiplier, 5 * price) or price)
 
-    def _promising(self, surveyed: list[Candidate]) -> list[Candidate]:
-        """The best within the limit, the near miss that gains most for its excess, the neutral."""
-        ranked = sorted(surveyed, key=lambda each: (max(self.excess(each), 0), -self.value(each)))
-        if not self.objective.limit:
-            return ranked
-        best, neutral = ranked[0], surveyed[0]
-        better = [each for each in ranked if self.value(each) > self.value(best)]
-        near_miss = min(
-            (each for each in better if each is not neutral),
-            key=lambda each: self.excess(each) / (self.value(each) - self.value(best)),
-            default=ranked[1],
-        )
-        return [best, near_miss, neutral]
+    def _price(self, found: Found) -> float:
+        """The value lost for each unit of excess shed, from the boldest policy to the best safe one."""
+        bold = max(found, key=self._value)
+        safe = min(found, key=lambda each: each.rank(self.objective))
+        relief = self._excess(bold) - self._excess(safe)
+        return (self._value(bold) - self._value(safe)) / relief if relief > 0 else 0.0
 
-    def _winner(self, found: list[Candidate]) -> Start:
-        def merit(trial: Candidate) -> float:
-            return self.value(trial) - trial.multiplier * max(self.excess(trial), 0.0)
+    def _promising(self, found: Found) -> Found:
+        """The best within the limit, then those outside that gain most for their excess."""
+        best, *rest = sorted(found, key=lambda each: each.rank(self.objective))
 
-        best = max(found[-TRIALS:], key=merit)
-        return Start(self.objective, best.theta, best.multiplier)
+        def cost_of_gain(each: Candidate) -> float:
+            gain = self._value(each) - self._value(best)
+            return self._excess(each) / gain if gain > 0 else float("inf")
 
-    def _tightened(self, found: list[Candidate]) -> Start:
-        assert self.objective.limit
-        margin = max(8 * found[-1].noise, SMALLEST_MARGIN)
-        return Start(replace(self.objective, limit=self.objective.limit.moved(-margin)))
+        width = abs(found[0].mean - found[1].mean)
+        starts = [best]
+        for each in sorted(rest, key=cost_of_gain):
+            if all(
+                abs(each.mean - other.mean) > SAME_MEAN * width
+                or abs(self._excess(each) - self._excess(other)) > SAME_EXCESS
+                for other in starts
+            ):
+                starts.append(each)
+        return starts
 
-    def value(self, candidate: Candidate) -> float:
+    def _winner(self, found: Found) -> Start:
+        price = self._price(found)
+
+        def merit(each: Candidate) -> float:
+            doubtless_excess = max(self._excess(each) - each.noise, 0.0)
+            return self._value(each) - max(each.multiplier, 2 * price) * doubtless_excess
+
+        safe = min(found, key=lambda each: each.rank(self.objective, errors=1))
+        return self._from(max([*found[-FINALS:], safe], key=merit), found)
+
+    def _value(self, candidate: Candidate) -> float:
         return self.objective.value(candidate.mean, candidate.variance)
 
-    def excess(self, candidate: Candidate) -> float:
+    def _excess(self, candidate: Candidate) -> float:
         return self.objective.excess(candidate.mean, candidate.variance)

@@ -12,7 +12,6 @@ from rlrisk.algorithms.learner import GradientLearner, Learner, Update
 from rlrisk.algorithms.per_step import PerStepLearner
 from rlrisk.algorithms.selection import Selector
 from rlrisk.algorithms.stages import Candidate, Planner, Stage
-from rlrisk.arrays import Floats
 from rlrisk.config.algorithms import ActorCriticSettings, ExactSettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
@@ -25,7 +24,8 @@ from rlrisk.rollouts.sampler import Sampler, derive_seed
 
 PILOT, START, UPDATE, CHECK = range(4)
 PILOT_STEPS = 50_000
-FEWEST_UPDATES_FOR_SEARCH = 500
+FEWEST_UPDATES_FOR_SEARCH = 1000
+FEWEST_UPDATES_FOR_CHECK = 50
 
 
 @dataclass
@@ -91,14 +91,13 @@ class Training:
         return GradientLearner(self.policy, scoring, settings, bounds)
 
     def _plan(self, units: Units) -> tuple[list[Stage], float]:
+        settings, wanted = self.settings, self.config.objective.name
+        updates = self.budget // self.learner.batch_for(1)
+        scouts = settings.scouts if wanted != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH else 0
         initial, between = self.policy.weights.copy(), self.sampler.criterion.between_weight
-        planner = Planner(self.objective, initial, units.spread, between)
-        if self.config.objective.name == "mean":
-            return planner.single(), 0.0
-        affordable = self.budget >= FEWEST_UPDATES_FOR_SEARCH * self.learner.batch_for(1)
-        scouts, check = self.settings.scouts * affordable, self.settings.check
-        stages = planner.search(scouts, bracket=check > 0)
-        return stages, check * (len(stages) > 1)
+        stages = Planner(self.objective, initial, units.spread, between, scouts).stages()
+        checks = updates >= FEWEST_UPDATES_FOR_CHECK and (scouts or self.objective.limit)
+        return stages, settings.check if checks else 0.0
 
     @property
     def steps(self) -> int:
@@ -114,7 +113,7 @@ class Training:
 
     @property
     def surveying(self) -> bool:
-        return self.stage_name in ("worst", "scout")
+        return self.stage_name == "survey"
 
     def _begin_stage(self) -> None:
         self.start = self.stages[self.at.stage].start(self.candidates)
@@ -177,11 +176,10 @@ class Training:
         """Leave the policy to be saved in place: the last iterate, unless candidates are checked."""
         if not self.check_share:
             return
-        selector = Selector(self.sampler, self.objective, self._seed(CHECK), 1 + self.confirm)
-        finalists = 2 if self.objective.limit else 1
-        theta: Floats = selector.select(self.candidates, finalists, self.budget - self.steps)
-        assert self.config.policy.box is not None
-        self.policy.weights[:] = np.clip(theta, *self.config.policy.box)
+        assert isinstance(self.learner, GradientLearner)
+        seed, caution = self._seed(CHECK), 1 + self.confirm
+        selector = Selector(self.sampler, self.learner, self.objective, seed, caution)
+        self.policy.weights[:] = selector.select(self.candidates, self.budget - self.steps)
         self.at.steps += selector.steps
 
     def state_dict(self) -> dict[str, Any]:

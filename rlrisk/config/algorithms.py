@@ -18,7 +18,8 @@ class TimescaleSettings(Section):
 
 
 class CriticSettings(TimescaleSettings):
-    rate: NonNegative = 0.7
+    schedule: ScheduleName = "constant"
+    rate: NonNegative = 0.5
     exponent: NonNegative = 0.66
 
 
@@ -30,7 +31,7 @@ class HessianSettings(TimescaleSettings):
 
 class ActorSettings(TimescaleSettings):
     optimiser: Optimiser = "adam"
-    rate: NonNegative = 0.4
+    rate: NonNegative = 0.8
     exponent: NonNegative = 0.75
     decay: Fraction | None = None
 
@@ -49,7 +50,7 @@ class LearnerSettings(Section):
     multiplier: MultiplierSettings = MultiplierSettings()
     normalise: bool = True
     smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    scouts: Annotated[Whole, Field(le=100)] = 6
+    scouts: Annotated[Whole, Field(le=100)] = 10
     check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
 
     def timescales(self) -> dict[str, TimescaleSettings]:
@@ -91,6 +92,7 @@ class ActorCriticSettings(LearnerSettings):
 class PerturbationSettings(LearnerSettings):
     name: Literal["spsa", "sf"] = "spsa"
     size: Positive = 0.3
+    widening: NonNegative = 8.0
     form: Literal["two-sided", "one-sided", "one-simulation"] = "two-sided"
     hadamard: bool = False
     perturbations: Count | None = None

@@ -12,7 +12,7 @@ from rlrisk.objectives.criteria import Outcomes
 from rlrisk.optim.schedules import step_size
 from rlrisk.rollouts.sampler import Sampler
 
-TRAJECTORIES = 6
+TRAJECTORIES = 3
 CHAIN_LENGTH = 400
 TD_LENGTH = 4000
 TD_RESTART_TAIL = 1e-7

@@ -56,7 +56,7 @@ class PerturbationEstimator:
         count = self.count or min(max(steps // self.smallest_batch, 1), most)
         random = np.random.default_rng(seed)
         drawn = draw_perturbations(
-            *(settings.name, settings.form, settings.size, (count, theta.numel()), random),
+            *(settings.name, settings.form, settings.size * (1 + settings.widening * (1 - progress) ** 2), (count, theta.numel()), random),
             first_hadamard_row=self.drawn if settings.hadamard else None,
         )
         seeds = random.integers(2**63, size=(self.sides, count))

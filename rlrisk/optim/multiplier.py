@@ -25,6 +25,7 @@ class Multiplier:
         self.settings = settings
         self.parameter = torch.zeros((), dtype=torch.float64)
         self.timescale = Timescale([self.parameter], settings, [box(0.0, settings.maximum)])
+        self.first_value = 0.0
 
     @property
     def value(self) -> float:
@@ -33,20 +34,26 @@ class Multiplier:
     def weight(self, excess: float) -> float:
         if self.settings.method == "plain":
             return self.value
-        return max(0.0, self.value + self.settings.penalty * (self.value + SEED_SIZE) * excess)
+        size = max(self.value, self.first_value) + SEED_SIZE
+        return max(0.0, self.value + self.settings.penalty * size * excess)
 
-    def step(self, excess: float, progress: float) -> None:
+    def step(self, excess: float, smoothed: float, progress: float) -> None:
+        if self.settings.method == "penalty" and self.weight(smoothed) == 0:
+            # The actor already ignores the limit, and λ will be needed when it gets there.
+            excess = max(excess, -self.value / (self.settings.penalty * (max(self.value, self.first_value) + SEED_SIZE)))
         self.parameter.grad = torch.tensor(-excess, dtype=torch.float64)
         gain = 1.0 if self.settings.method == "plain" else self.value + SEED_SIZE
         self.timescale.step(progress, gain)
 
     def restart(self, value: float) -> None:
         self.parameter.fill_(min(value, self.settings.maximum))
+        self.first_value = self.value
         self.timescale.forget()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"value": self.value, "timescale": self.timescale.state_dict()}
+        return {"value": self.value, "first": self.first_value, "timescale": self.timescale.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.parameter.fill_(state["value"])
+        self.first_value = state["first"]
         self.timescale.load_state_dict(state["timescale"])

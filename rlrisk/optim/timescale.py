@@ -42,11 +42,16 @@ class Timescale:
             for parameter in self.parameters:
                 project(parameter)
 
-    def step(self, progress: float, gain: float = 1.0, decay: float = 0.0) -> None:
+    def step(self, progress: float, gain: float = 1.0, decay: float = 0.0, damping: float = 0.0) -> None:
         """Descend along the gradients that the parameters hold, and clear them."""
         self.updates += 1
         self.rate = step_size(self.settings, self.updates, progress)
-        self.optimiser.param_groups[0].update(lr=self.rate * gain, weight_decay=decay)
+        group = self.optimiser.param_groups[0]
+        group.update(lr=self.rate * gain, weight_decay=decay)
+        if damping and self.settings.optimiser == "adam":
+            gradient = self.parameters[0].grad
+            assert gradient is not None
+            group["eps"] = ADAM_EPSILON + damping * gradient.norm().item() / gradient.numel() ** 0.5
         self.optimiser.step()
         for parameter in self.parameters:
             parameter.grad = None

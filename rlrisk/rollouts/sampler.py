@@ -93,12 +93,12 @@ class Sampler:
 
         `weights` has one entry a step. Leading zeros make a warm-up.
         """
-        values, spreads = np.empty((2, len(thetas), trajectories))
+        thetas = np.ascontiguousarray(thetas).reshape(len(seeds), *self.policy.theta.shape)
+        values, spreads = np.empty((2, len(seeds), trajectories))
         signals = np.zeros(len(self.simulator.signals) + 1)
         steps = total_trajectories(
             *self.arguments,
-            *(np.ascontiguousarray(thetas).reshape(-1, *self.policy.theta.shape), seeds),
-            self._resets if states is None else states,
+            *(thetas, seeds, self._resets if states is None else states),
             *(weights, values, spreads, signals),
         )
         within = np.zeros_like(spreads) if self.criterion.of_return else spreads

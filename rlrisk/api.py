@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.algorithms.training import Training
@@ -47,7 +48,7 @@ def _one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with torch.enable_grad():
+        with threadpool_limits(1), torch.enable_grad():
             yield
     finally:
         torch.set_num_threads(threads)

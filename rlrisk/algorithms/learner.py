@@ -5,9 +5,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from rlrisk.arrays import Floats
 from rlrisk.config.algorithms import LearnerSettings, NewtonSettings
-from rlrisk.estimators.estimate import Estimate, Estimator
+from rlrisk.estimators.estimate import Estimator
 from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.multiplier import Multiplier
@@ -15,9 +14,8 @@ from rlrisk.optim.newton import NewtonPreconditioner
 from rlrisk.optim.projections import box
 from rlrisk.optim.schedules import FINAL_SHARE
 from rlrisk.optim.timescale import Timescale
-from rlrisk.rollouts.sampler import derive_seed
 
-PROBES = 10
+# Adam would give a full step to a saturated weight whose gradient is all noise.
 DAMPING = 0.05
 
 
@@ -84,7 +82,8 @@ class GradientLearner:
         def loss(mean: Any, variance: Any) -> Any:
             return weight * objective.excess(mean, variance) - objective.value(mean, variance)
 
-        loss(*_carrying(estimate, self.smoothed)).backward()
+        carrier = estimate.surrogate - estimate.surrogate.detach()
+        loss(*(carrier + carrier.new_tensor(self.smoothed))).backward()
         curves = dict(estimate.curves)
         if self.newton:
             assert estimate.hessian
@@ -96,17 +95,6 @@ class GradientLearner:
             self.multiplier.step(objective.excess(*latest), objective.excess(*self.smoothed), progress)
             curves["step_size/multiplier"] = self.multiplier.timescale.rate
         return Update(estimate.mean, estimate.variance, estimate.steps, curves)
-
-    def limit_gradient(self, objective: Objective, steps: int, seed: int) -> tuple[Floats, int]:
-        """The gradient of the excess at the present θ, and the steps that its estimate took."""
-        batch, used, batches = self.batch_for(steps // PROBES), 0, 0
-        while not batches or used + self.batch_for(batch) <= steps:
-            estimate = self.estimator.estimate(batch, derive_seed(seed, batches, 1), 1.0)
-            objective.excess(*_carrying(estimate, [estimate.mean, estimate.variance])).backward()
-            used, batches = used + estimate.steps, batches + 1
-        assert self.theta.grad is not None
-        gradient, self.theta.grad = self.theta.grad.numpy() / batches, None
-        return gradient, used
 
     def _precondition(self, newton: NewtonPreconditioner, hessian: Tensor, progress: float) -> None:
         assert self.theta.grad is not None
@@ -133,11 +121,6 @@ class GradientLearner:
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
         self.smoothed = state["smoothed"]
-
-
-def _carrying(estimate: Estimate, moments: list[float]) -> Tensor:
-    """These values, with the estimate's gradients."""
-    return estimate.surrogate - estimate.surrogate.detach() + estimate.surrogate.new_tensor(moments)
 
 
 def slopes(function: Any, mean: float, variance: float) -> list[float]:

@@ -6,7 +6,7 @@ and the winner is refined.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ HEATS, FINALS = 4, 2
 HIGHEST_AIM = 0.25
 # Starts closer than both of these, in share of the range of means and in excess, count as one.
 SAME_MEAN, SAME_EXCESS = 0.02, 0.08
+LEAST_TIGHTENING, MOST_TIGHTENING = 0.02, 0.15
 
 
 class Candidate(NamedTuple):
@@ -63,10 +64,23 @@ class Planner:
     spread: float
     between_weight: float
     scouts: int
+    caution: float
+    """Scales how far inside the limit the last two stages aim. With 0 they are not run."""
 
     def stages(self) -> list[Stage]:
-        if not self.scouts:
-            return [Stage("climb", 1.0, 600, (0.0, 1.0), lambda _: Start(self.objective))]
+        tighten = [Stage("tighten", 0.1, 80, (0.55, 0.9), self._safer)] if self.caution else []
+        if self.scouts:
+            return [*self._search(), Stage("refine", 0.34, 220, (0.55, 1.0), self._winner), *tighten]
+
+        def climb(_: Found) -> Start:
+            return Start(self.objective)
+
+        if not self.caution:
+            return [Stage("climb", 1.0, 600, (0.0, 1.0), climb)]
+        refine = Stage("refine", 0.3, 150, (0.6, 1.0), lambda found: Start(self._inside(found, 1)))
+        return [Stage("climb", 0.5, 500, (0.1, 0.6), climb), refine, *tighten]
+
+    def _search(self) -> list[Stage]:
         stages = [
             Stage("neutral", 0.03, 50, (0.0, 0.3), lambda _: self._extreme(1)),
             Stage("survey", 0.01, 20, (0.0, 0.1), lambda _: self._extreme(-1)),
@@ -79,7 +93,7 @@ class Planner:
             for number in range(count):
                 start = partial(self._trial, number, entrants)
                 stages.append(Stage("trial", 0.18 / count, 60, progress, start))
-        return [*stages, Stage("refine", 0.38, 250, (0.55, 1.0), self._winner)]
+        return stages
 
     def _extreme(self, sign: int) -> Start:
         return Start(Objective(lambda mean, _: sign * mean / self.spread), self.initial)
@@ -102,14 +116,19 @@ class Planner:
 
     def _from(self, candidate: Candidate, found: Found) -> Start:
         """A stage that was stuck outside the limit has a multiplier far above the true price."""
-        price = self._price(found)
-        return Start(self.objective, candidate.theta, min(candidate.multiplier, 5 * price) or price)
+        price = self._price(candidate, found)
+        return Start(self.objective, candidate.theta, min(candidate.multiplier, 8 * price) or price)
 
-    def _price(self, found: Found) -> float:
-        """The value lost for each unit of excess shed, from the boldest policy to the best safe one."""
+    def _price(self, candidate: Candidate, found: Found) -> float:
+        """The value that it gives up for each unit of excess shed, against the boldest policy.
+
+        The boldest itself, and any no safer, get the price of the best policy within the limit.
+        """
         bold = max(found, key=self._value)
         safe = min(found, key=lambda each: each.rank(self.objective))
-        relief = self._excess(bold) - self._excess(safe)
+        for each in (candidate, safe):
+            if (relief := self._excess(bold) - self._excess(each)) > 0.5 * self._excess(bold) > 0:
+                return (self._value(bold) - self._value(each)) / relief
         return (self._value(bold) - self._value(safe)) / relief if relief > 0 else 0.0
 
     def _promising(self, found: Found) -> Found:
@@ -132,14 +151,25 @@ class Planner:
         return starts
 
     def _winner(self, found: Found) -> Start:
-        price = self._price(found)
+        safe = min(found, key=lambda each: each.rank(self.objective, errors=1))
+        price = self._price(safe, found)
 
         def merit(each: Candidate) -> float:
             doubtless_excess = max(self._excess(each) - each.noise, 0.0)
             return self._value(each) - max(each.multiplier, 2 * price) * doubtless_excess
 
-        safe = min(found, key=lambda each: each.rank(self.objective, errors=1))
-        return self._from(max([*found[-FINALS:], safe], key=merit), found)
+        start = self._from(max([*found[-FINALS:], safe], key=merit), found)
+        return start._replace(objective=self._inside(found, 0.6))
+
+    def _inside(self, found: Found, errors: float, least: float = 0.0) -> Objective:
+        """The objective with its limit drawn in by some of the last stage's standard errors."""
+        if not (self.objective.limit and self.caution):
+            return self.objective
+        margin = min(max(errors * self.caution * found[-1].noise, least), MOST_TIGHTENING)
+        return replace(self.objective, limit=self.objective.limit.moved(-margin))
+
+    def _safer(self, found: Found) -> Start:
+        return Start(self._inside(found, 9, LEAST_TIGHTENING))
 
     def _value(self, candidate: Candidate) -> float:
         return self.objective.value(candidate.mean, candidate.variance)

@@ -49,7 +49,7 @@ class Training:
         """`confirm` leaves room under the limit for a second set of rollouts to show it is met."""
         assert not isinstance(config.algorithm, ExactSettings) and config.steps
         self.config, self.settings, self.sampler = config, config.algorithm, sampler
-        self.confirm = confirm
+        self.caution = 2 if confirm else 1
         self.budget, self.policy = config.steps, sampler.policy
         units, pilot_steps = self._pilot() if self.settings.normalise else (Units(), 0)
         spread = units.spread if self.settings.normalise else None
@@ -94,10 +94,14 @@ class Training:
         settings, wanted = self.settings, self.config.objective.name
         updates = self.budget // self.learner.batch_for(1)
         scouts = settings.scouts if wanted != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH else 0
-        initial, between = self.policy.weights.copy(), self.sampler.criterion.between_weight
-        stages = Planner(self.objective, initial, units.spread, between, scouts).stages()
-        checks = updates >= FEWEST_UPDATES_FOR_CHECK and (scouts or self.objective.limit)
-        return stages, settings.check if checks else 0.0
+        limited = self.objective.limit is not None
+        checks = settings.check > 0 and updates >= FEWEST_UPDATES_FOR_CHECK and (scouts or limited)
+        planner = Planner(
+            *(self.objective, self.policy.weights.copy(), units.spread),
+            *(self.sampler.criterion.between_weight, scouts or 0),
+            caution=self.caution if checks and limited else 0,
+        )
+        return planner.stages(), settings.check if checks else 0.0
 
     @property
     def steps(self) -> int:
@@ -176,10 +180,10 @@ class Training:
         """Leave the policy to be saved in place: the last iterate, unless candidates are checked."""
         if not self.check_share:
             return
-        assert isinstance(self.learner, GradientLearner)
-        seed, caution = self._seed(CHECK), 1 + self.confirm
-        selector = Selector(self.sampler, self.learner, self.objective, seed, caution)
-        self.policy.weights[:] = selector.select(self.candidates, self.budget - self.steps)
+        selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution)
+        theta = selector.select(self.candidates, self.budget - self.steps)
+        assert self.config.policy.box is not None
+        self.policy.weights[:] = np.clip(theta, *self.config.policy.box)
         self.at.steps += selector.steps
 
     def state_dict(self) -> dict[str, Any]:

@@ -35,8 +35,12 @@ def uniform(stream: Stream) -> float:
 @kernel()
 def poisson(stream: Stream, rate: float, chance_of_none: float) -> int:
     """By inversion, which takes one draw whatever the result. `chance_of_none` is exp(-rate)."""
-    left = uniform(stream) - chance_of_none
-    count, term = 0, chance_of_none
+    past_none = uniform(stream) - chance_of_none
+    past_one = past_none - chance_of_none * rate
+    term = chance_of_none * rate * rate * 0.5
+    left = past_one - term
+    # The likely counts are found without a branch, which the processor could not predict.
+    count = (past_none > 0.0) + (past_one > 0.0)
     while left > 0.0 and term > 0.0:
         count += 1
         term *= rate / count

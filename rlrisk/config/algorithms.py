@@ -50,7 +50,7 @@ class LearnerSettings(Section):
     multiplier: MultiplierSettings = MultiplierSettings()
     normalise: bool = True
     smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    scouts: Annotated[Whole, Field(le=100)] = 10
+    scouts: Annotated[Whole, Field(le=100)] | None = None
     check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
 
     def timescales(self) -> dict[str, TimescaleSettings]:

@@ -59,8 +59,10 @@ class Config(Section):
             policy.initial = min(max(0.0 if table else 1.0, policy.box[0]), policy.box[1])
         if isinstance(algorithm, LearnerSettings) and algorithm.actor.decay is None:
             algorithm.actor.decay = 0.04 if table and algorithm.actor.optimiser == "adam" else 0.0
+        if isinstance(algorithm, LearnerSettings) and algorithm.scouts is None:
+            algorithm.scouts = 10 if table else 0
         if isinstance(algorithm, ActorCriticSettings) and algorithm.trace is None:
-            algorithm.trace = 0.5 if table and self.criterion.name == "average" else 0.9
+            algorithm.trace = 0.5 if table and self.criterion.name == "average" else 0.9 if table else 0.97
         if self.steps is None:
             # A variance of returns gets one sample a trajectory, not one a step.
             quick = self.criterion.name == "average" or self.objective.name == "mean"
@@ -113,11 +115,11 @@ def _actor_critic_conflict(algorithm: ActorCriticSettings, criterion: str) -> st
     if criterion != "average":
         return "algorithm.update 'per-step' is for criterion 'average'. Use update: batch."
     plain = all(scale.optimiser == "sgd" for scale in algorithm.timescales().values())
-    extras = algorithm.trace or algorithm.actor.decay or algorithm.smoothing or algorithm.check
+    extras = algorithm.trace or algorithm.actor.decay or algorithm.smoothing
     if not plain or extras or algorithm.multiplier.method != "plain":
         return (
             "algorithm.update 'per-step' runs the printed recursion: sgd, the plain multiplier, "
-            "and no trace, decay, smoothing or check. Remove those settings or use update: batch."
+            "and no trace, decay or smoothing. Remove those settings or use update: batch."
         )
     return None
 

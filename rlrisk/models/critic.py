@@ -20,7 +20,9 @@ class LinearCritic(nn.Module):
         self.square = nn.Parameter(torch.zeros_like(self.value))
 
     def forward(self, features: Features) -> Tensor:
-        return torch.stack([linear(self.value, features), linear(self.square, features)])
+        if len(self.value) == 1:
+            return torch.cat([self.value, self.square]) @ torch.from_numpy(features.values).T
+        return torch.cat([linear(self.value, features), linear(self.square, features)])
 
     def precondition(self, features: Features) -> None:
         """Divide the gradients by Σφφᵀ, so that a step of 1 is the least-squares fit.
@@ -28,7 +30,10 @@ class LinearCritic(nn.Module):
         One rate then suits rare and common states, and features of any size.
         """
         assert self.value.grad is not None and self.square.grad is not None
-        gram = gram_matrices(*features, len(self.value))
+        if len(self.value) == 1:
+            gram = (features.values.T @ features.values)[None]
+        else:
+            gram = gram_matrices(*features, len(self.value))
         diagonal = np.einsum("bii->bi", gram)
         diagonal += RIDGE * diagonal + 1e-12
         for gradient in (self.value.grad.numpy(), self.square.grad.numpy()):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.kernel import FLOATS, FLOATS_2D, FLOATS_3D, INT, INTS, kernel
+from rlrisk.compiled.kernel import FLOATS_2D, FLOATS_3D, INT, INTS, kernel
 
 
 class Features(NamedTuple):
@@ -17,26 +17,33 @@ class Features(NamedTuple):
     values: Floats
 
 
-@kernel(FLOATS(FLOATS_2D, INTS, FLOATS_2D), allocates=True)
-def _products(weight: Floats, blocks: Ints, values: Floats) -> Floats:
-    products = np.empty(len(blocks))
-    for row in range(len(blocks)):
-        total = -np.inf
-        if blocks[row] >= 0:
-            total = 0.0
-            for k in range(values.shape[1]):
-                total += weight[blocks[row], k] * values[row, k]
-        products[row] = total
+@kernel(FLOATS_2D(FLOATS_2D, INTS, FLOATS_2D, INT), allocates=True)
+def _products(weight: Floats, blocks: Ints, values: Floats, group: int) -> Floats:
+    products = np.empty((group, len(blocks) // group))
+    row = np.uint64(0)
+    for column in range(products.shape[1]):
+        for member in range(group):
+            block, total = blocks[row], -np.inf
+            if block >= 0:
+                total = 0.0
+                for k in range(values.shape[1]):
+                    total += weight[block, k] * values[row, k]
+            products[member, column] = total
+            row += np.uint64(1)
     return products
 
 
-@kernel(FLOATS_2D(FLOATS, INTS, FLOATS_2D, INT), allocates=True)
+@kernel(FLOATS_2D(FLOATS_2D, INTS, FLOATS_2D, INT), allocates=True)
 def _weighted_sum(weights: Floats, blocks: Ints, values: Floats, block_count: int) -> Floats:
     total = np.zeros((block_count, values.shape[1]))
-    for row in range(len(blocks)):
-        if blocks[row] >= 0:
-            for k in range(values.shape[1]):
-                total[blocks[row], k] += weights[row] * values[row, k]
+    row = np.uint64(0)
+    for column in range(weights.shape[1]):
+        for member in range(len(weights)):
+            block, weight = blocks[row], weights[member, column]
+            if block >= 0:
+                for k in range(values.shape[1]):
+                    total[block, k] += weight * values[row, k]
+            row += np.uint64(1)
     return total
 
 
@@ -54,16 +61,16 @@ def gram_matrices(blocks: Ints, values: Floats, block_count: int) -> Floats:
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, weight: Tensor, features: Features) -> Tensor:
+    def forward(context: Any, weight: Tensor, features: Features, group: int) -> Tensor:
         context.features, context.block_count = features, len(weight)
-        return torch.from_numpy(_products(weight.detach().numpy(), *features))
+        return torch.from_numpy(_products(weight.detach().numpy(), *features, group))
 
     @staticmethod
-    def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        weights = upstream.contiguous().numpy()
-        return torch.from_numpy(_weighted_sum(weights, *context.features, context.block_count)), None
+    def backward(context: Any, upstream: Tensor) -> Any:  # type: ignore[override]
+        total = _weighted_sum(upstream.contiguous().numpy(), *context.features, context.block_count)
+        return torch.from_numpy(total), None, None
 
 
-def linear(weight: Tensor, features: Features) -> Tensor:
-    """weightᵀφ for each vector, and -inf for an illegal one."""
-    return _Linear.apply(weight, features)
+def linear(weight: Tensor, features: Features, group: int = 1) -> Tensor:
+    """weightᵀφ, or -inf for an illegal vector. Each `group` of vectors makes one column."""
+    return _Linear.apply(weight, features, group)

@@ -13,6 +13,8 @@ from rlrisk.config.problems import PolicySettings
 from rlrisk.models.features import Features, linear
 from rlrisk.problems.simulator import Simulator
 
+ONE = np.uint64(1)
+
 
 class BoltzmannPolicy(nn.Module):
     """μ(a|x) ∝ exp(θᵀφ(x, a)) over the legal choices of each head (equation 74).
@@ -31,7 +33,7 @@ class BoltzmannPolicy(nn.Module):
     def forward(self, features: Features) -> Tensor:
         """Log-probabilities with one row a slot and one column a decision."""
         # Torch's softmax is several times faster across long rows than along short ones.
-        logits = linear(self.theta, features).view(-1, self.slots).T.contiguous()
+        logits = linear(self.theta, features, self.slots)
         log_chances = logits.log_softmax(0)
         if not self.offset:
             return log_chances
@@ -42,7 +44,7 @@ class BoltzmannPolicy(nn.Module):
     def log_likelihood(self, features: Features, actions: Ints) -> Tensor:
         """log μ(a|x) of each step. Its gradient is the compatible feature ψ."""
         chosen = self(features).gather(0, torch.from_numpy(actions).view(1, -1))
-        return chosen.view(-1, self.heads).sum(1)
+        return chosen.view(-1, self.heads) @ chosen.new_ones(self.heads)
 
     @property
     def weights(self) -> Floats:
@@ -64,22 +66,27 @@ def choose(
     """Draw `action`, one number a head. `odds` is left holding each head's unnormalised μ."""
     slots = len(blocks) // len(action)
     for head in range(len(action)):
-        first = head * slots
-        legal, highest = 0, -np.inf
-        while legal < slots and blocks[first + legal] >= 0:
-            logit = 0.0
+        # Unsigned indices spare Numba its check for negative ones, a third of the time here.
+        first = np.uint64(head * slots)
+        end, highest = first, -np.inf
+        for row in range(first, first + np.uint64(slots)):
+            if blocks[row] < 0:
+                break
+            block, logit = np.uint64(first_block + blocks[row]), 0.0
             for k in range(values.shape[1]):
-                logit += theta[first_block + blocks[first + legal], k] * values[first + legal, k]
-            odds[first + legal] = logit
+                logit += theta[block, k] * values[row, k]
+            odds[row] = logit
             highest = max(highest, logit)
-            legal += 1
-        total = 0.0
-        for row in range(first, first + legal):
-            odds[row] = math.exp(odds[row] - highest)
+            end += ONE
+        # Odds against the first choice save one exponential, unless they would overflow.
+        reference = max(odds[first], highest - 500.0)
+        total = odds[first] = 1.0 if reference == odds[first] else math.exp(odds[first] - reference)
+        for row in range(first + ONE, end):
+            odds[row] = math.exp(odds[row] - reference)
             total += odds[row]
-        left = uniform(stream) * total * (1.0 + legal * offset)
+        left = uniform(stream) * total * (1.0 + (end - first) * offset)
         slot = 0
-        for row in range(first, first + legal - 1):
+        for row in range(first, end - ONE):
             left -= odds[row] + offset * total
             slot += left >= 0.0
         action[head] = slot

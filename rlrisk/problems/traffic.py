@@ -37,24 +37,26 @@ def _reset(reals: Floats, ints: Ints, state: Floats, stream: Stream) -> None:
 @kernel()
 def _move(reals: Floats, ints: Ints, state: Floats, action: Ints, signals: Floats) -> None:
     """Each road is walked against its flow, so a vehicle crosses one junction a step at most."""
-    lanes = ints[LANES]
+    lanes, capacity, timer_cap = ints[LANES], reals[CAPACITY], reals[TIMER_CAP]
     arrived = waited = crossed = 0.0
-    for heading in range(4):
-        for count in range(len(action)):
+    for count in range(len(action)):
+        for heading in range(4):
             junction = count if heading & 1 else len(action) - 1 - count
             lane = 4 * junction + heading
-            onward = ints[NEXT_LANE + lane]
-            green = action[junction] == heading >> 1
-            room = onward < 0 or state[onward] < reals[CAPACITY]
-            sent = 1.0 * (green & room & (state[lane] > 0.0))
-            state[lane] -= sent
-            state[lanes + lane] = min(state[lanes + lane] + 1.0, reals[TIMER_CAP]) * (not green)
-            waited += state[lane]
-            crossed += sent
+            # Arithmetic stands in for branches, which random signals would make slow.
+            red = float(action[np.uint64(junction)] ^ (heading >> 1))
+            onward, queue = ints[np.uint64(NEXT_LANE + lane)], state[np.uint64(lane)]
+            sent = min(queue, 1.0 - red)
             if onward < 0:
                 arrived += sent
             else:
+                sent = min(sent, capacity - state[onward])
                 state[onward] += sent
+            state[np.uint64(lane)] = queue - sent
+            timer = np.uint64(lanes + lane)
+            state[timer] = min(state[timer] + 1.0, timer_cap) * red
+            waited += queue - sent
+            crossed += sent
     signals[1], signals[3], signals[4] = arrived, waited, crossed
 
 
@@ -71,10 +73,14 @@ def _step(
         wanting = state[lane] + poisson(stream, reals[RATE + road], reals[NO_ARRIVAL + road])
         state[lane] = min(wanting, reals[CAPACITY])
         turned_away += wanting - state[lane]
-    cost = 0.0
-    for lane in range(lanes):
-        load = reals[QUEUE_WEIGHT] * state[lane] + reals[TIMER_WEIGHT] * state[lanes + lane]
-        cost += reals[ROAD_WEIGHT + ((lane >> 1) & 1)] * load
+    main = side = 0.0
+    queues, timers = state[:lanes], state[lanes:]
+    for first in range(0, len(queues), 4):
+        main += reals[QUEUE_WEIGHT] * (queues[first] + queues[first + 1])
+        main += reals[TIMER_WEIGHT] * (timers[first] + timers[first + 1])
+        side += reals[QUEUE_WEIGHT] * (queues[first + 2] + queues[first + 3])
+        side += reals[TIMER_WEIGHT] * (timers[first + 2] + timers[first + 3])
+    cost = reals[ROAD_WEIGHT] * main + reals[ROAD_WEIGHT + 1] * side
     signals[0], signals[2] = -cost, turned_away
     return False
 

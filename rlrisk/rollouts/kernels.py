@@ -20,7 +20,7 @@ from rlrisk.compiled.kernel import (
     kernel,
 )
 from rlrisk.compiled.random import start_streams
-from rlrisk.models.policy import choose
+from rlrisk.models.policy import ONE, choose
 from rlrisk.problems.simulator import SIMULATOR
 
 POLICY = (FLOAT, INT, INT, INT)
@@ -69,8 +69,8 @@ def record_transitions(
     blocks, odds = np.zeros(choices, np.int64), np.zeros(choices)
     values = np.zeros((choices, theta.shape[1]))
     summary, signal = np.zeros(state_values.shape[1]), np.zeros(signals.shape[1])
-    count = row = 0
-    while row < wanted_steps:
+    count, row, entry = 0, np.uint64(0), np.uint64(0)
+    while row < np.uint64(wanted_steps):
         start_streams(world, chooser, seed, count)
         if len(states):
             state[:] = states[count]
@@ -85,17 +85,17 @@ def record_transitions(
             action_features(reals, ints, state, blocks, values)
             first = time * stage_blocks
             for choice in range(choices):
-                legal = blocks[choice] >= 0
-                choice_blocks[row * choices + choice] = first + blocks[choice] if legal else -1
+                choice_blocks[entry] = first + blocks[choice] if blocks[choice] >= 0 else -1
                 for k in range(values.shape[1]):
-                    choice_values[row * choices + choice, k] = values[choice, k]
+                    choice_values[entry, k] = values[choice, k]
+                entry += ONE
             choose(theta, first, offset, blocks, values, chooser, odds, action)
             ended = step(reals, ints, state, action, world, signal)
             for head in range(heads):
                 actions[row, head] = action[head]
             for k in range(len(signal)):
                 signals[row, k] = signal[k]
-            row += 1
+            row += ONE
             if ended:
                 break
         last_blocks[count] = state_features(reals, ints, state, summary)

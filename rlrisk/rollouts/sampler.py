@@ -24,6 +24,7 @@ class Sampler:
         self.simulator, self.criterion, self.policy = simulator, criterion, policy
         self._staged = criterion.name == "finite-horizon"
         self._resets = np.empty((0, simulator.state_size))
+        self._buffers: dict[str, np.ndarray] = {}
         functions = (
             *(simulator.reset, simulator.step),
             *(simulator.action_features, simulator.state_features),
@@ -52,17 +53,21 @@ class Sampler:
     def transitions(
         self, steps: int, length: int, seed: int, states: Floats | None = None
     ) -> Transitions:
-        """Whole trajectories of at most `length` until there are `steps`, or one from each state."""
+        """Whole trajectories of at most `length` until there are `steps`, or one from each state.
+
+        The next call writes over the result.
+        """
         simulator = self.simulator
         steps = steps if states is None else len(states) * length
         rows = steps + length - 1
         count = steps if simulator.can_end else -(-steps // length)
         per_row = simulator.heads * simulator.slots
-        choices = _empty_features(rows * per_row, simulator.policy_shape[1])
-        visited = _empty_features(rows, simulator.critic_shape[1])
-        last = _empty_features(count, simulator.critic_shape[1])
-        actions = np.empty((rows, simulator.heads), np.int64)
-        signals = np.empty((rows, len(simulator.signals)))
+        policy_width, critic_width = simulator.policy_shape[1], simulator.critic_shape[1]
+        choices = self._features("choices", rows * per_row, policy_width)
+        visited = self._features("visited", rows, critic_width)
+        last = self._features("last", count, critic_width)
+        actions = self._buffer("actions", np.int64, rows, simulator.heads)
+        signals = self._buffer("signals", np.float64, rows, len(simulator.signals))
         ends, terminal = np.empty(count, np.int64), np.empty(count, np.bool_)
         count = record_transitions(
             *self.arguments,
@@ -74,12 +79,22 @@ class Sampler:
         return Transitions(
             choices=_leading(choices, rows * per_row),
             actions=actions[:rows],
-            rewards=np.ascontiguousarray(signals[:rows, 0]),
+            rewards=signals[:rows, 0].copy(),
             states=_leading(visited, rows),
             last_states=_leading(last, count),
             ends=ends[:count],
             terminal=terminal[:count],
         )
+
+    def _features(self, name: str, rows: int, width: int) -> Features:
+        blocks = self._buffer(f"{name} blocks", np.int64, rows)
+        return Features(blocks, self._buffer(f"{name} values", np.float64, rows, width))
+
+    def _buffer(self, name: str, kind: type, rows: int, *widths: int) -> np.ndarray:
+        """Fresh memory for every batch would cost as much in page faults as the simulation."""
+        if name not in self._buffers or len(self._buffers[name]) < rows:
+            self._buffers[name] = np.empty((rows, *widths), kind)
+        return self._buffers[name][:rows]
 
     def totals(
         self,
@@ -105,10 +120,6 @@ class Sampler:
         named = dict(zip((*self.simulator.signals, "ended"), signals.tolist(), strict=True))
         named["steps"] = steps - int(np.argmax(weights > 0)) * values.size
         return Totals(Outcomes(values, within, self.criterion.between_weight), steps, named)
-
-
-def _empty_features(rows: int, width: int) -> Features:
-    return Features(np.empty(rows, np.int64), np.empty((rows, width)))
 
 
 def _leading(features: Features, rows: int) -> Features:

@@ -16,7 +16,7 @@ algorithm:
   multiplier: {method: plain, optimiser: sgd, schedule: power, rate: 1, exponent: 1, maximum: 1000}
   normalise: false
   smoothing: 0
-  scouts: 0
+  trials: 0
   check: 0
 policy: {name: linear, box: [0, 10], initial: 1}
 steps: 150000  # 500 iterations of two simulations

@@ -14,7 +14,7 @@ algorithm:
   actor: {optimiser: sgd, schedule: power, rate: 1, exponent: 0.75, decay: 0}
   normalise: false
   smoothing: 0
-  scouts: 0
+  trials: 0
   check: 0
 policy: {name: linear, box: [0, 10], initial: 1}
 steps: 150000  # 500 iterations of two simulations

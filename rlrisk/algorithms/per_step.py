@@ -142,11 +142,12 @@ class PerStepLearner:
     def batch_for(self, wanted: int) -> int:
         return self.settings.batch or min(max(wanted, 100), LONGEST_STRETCH)
 
-    def update(self, objective: Objective, steps: int, seed: int, progress: float) -> Update:
+    def update(self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0) -> Update:
         centre, spread = self.units
         scales = self.settings.timescales()
         numbers = self.steps + np.arange(1.0, steps + 1)
         rates = np.stack([step_size(scale, numbers, progress) for scale in scales.values()])
+        rates[1] *= gain
 
         def tangent(function: Any) -> Floats:
             return np.array(

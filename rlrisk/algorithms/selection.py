@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlrisk.algorithms.stages import Candidate
+from rlrisk.algorithms.candidates import Candidate
 from rlrisk.arrays import Floats
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.objectives.objectives import Objective

@@ -1,8 +1,8 @@
 """The plan of a run: which objective is climbed, from where, for what share of the steps.
 
 Variance has local minima, and the policies within a limit can form separate islands, so one
-climb is not enough. Scouts survey the frontier, the best of them race in two rounds of trials,
-and the winner is refined.
+climb is not enough. A survey looks along the frontier, its best finds race in two rounds of
+trials, and the winner is refined. docs/methods.md has the whole plan.
 """
 
 from collections.abc import Callable
@@ -10,34 +10,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from rlrisk.algorithms.candidates import Candidate, Found, Judge
+from rlrisk.algorithms.corners import Corners
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective, closeness_to
 
-HEATS, FINALS = 4, 2
+FINALS, RECHECKS = 2, 10
+CORNERS_A_WEIGHT, MOST_CORNERS, MOST_WEIGHTS_FOR_CORNERS = 6, 150, 64
 # Scouts aim from this far above the best mean down to the worst, as a share of that range.
 HIGHEST_AIM = 0.25
-# Starts closer than both of these, in share of the range of means and in excess, count as one.
-SAME_MEAN, SAME_EXCESS = 0.02, 0.08
 LEAST_TIGHTENING, MOST_TIGHTENING = 0.02, 0.15
-
-
-class Candidate(NamedTuple):
-    """A stage's policy and moments, each averaged over its second half."""
-
-    theta: Floats
-    mean: float
-    variance: float
-    multiplier: float
-    noise: float
-    """The standard error of its excess over the limit."""
-
-    def rank(self, objective: Objective, errors: float = 0.0) -> tuple[float, float]:
-        """Sorts those within the limit by this many standard errors first, and by value."""
-        excess = objective.excess(self.mean, self.variance) + errors * self.noise
-        return max(excess, 0.0), -objective.value(self.mean, self.variance)
-
-
-Found = list[Candidate]
 
 
 class Start(NamedTuple):
@@ -55,6 +37,8 @@ class Stage:
     progress: tuple[float, float]
     """The part of the schedules that it runs through."""
     start: Callable[[Found], Start]
+    warm_up: int = 0
+    """Updates over which the actor's step grows from 0, while the critic catches up with a jump."""
 
 
 @dataclass(frozen=True)
@@ -63,37 +47,50 @@ class Planner:
     initial: Floats
     spread: float
     between_weight: float
+    corners: Corners | None
     scouts: int
+    trials: int
     caution: float
-    """Scales how far inside the limit the last two stages aim. With 0 they are not run."""
+    """Scales how far inside the limit the last two stages aim. With 0 there is no such aim."""
 
     def stages(self) -> list[Stage]:
-        tighten = [Stage("tighten", 0.1, 80, (0.55, 0.9), self._safer)] if self.caution else []
-        if self.scouts:
-            return [*self._search(), Stage("refine", 0.34, 220, (0.55, 1.0), self._winner), *tighten]
-
-        def climb(_: Found) -> Start:
-            return Start(self.objective)
-
+        tighten = [Stage("tighten", 0.09, 70, (0.6, 0.9), self._safer)] if self.caution else []
+        if self.trials:
+            refine = Stage("refine", 0.32, 200, (0.6, 1.0), self._winner, warm_up=10)
+            return [*self._search(), refine, *tighten]
+        climb = Stage("climb", 0.5, 600, (0.0, 1.0), lambda _: Start(self.objective))
         if not self.caution:
-            return [Stage("climb", 1.0, 600, (0.0, 1.0), climb)]
+            return [climb]
         refine = Stage("refine", 0.3, 150, (0.6, 1.0), lambda found: Start(self._inside(found, 1)))
-        return [Stage("climb", 0.5, 500, (0.1, 0.6), climb), refine, *tighten]
+        return [replace(climb, progress=(0.1, 0.6)), refine, *tighten]
 
     def _search(self) -> list[Stage]:
-        stages = [
-            Stage("neutral", 0.03, 50, (0.0, 0.3), lambda _: self._extreme(1)),
-            Stage("survey", 0.01, 20, (0.0, 0.1), lambda _: self._extreme(-1)),
-        ]
+        stages = [Stage("neutral", 0.03, 50, (0.0, 0.3), lambda _: self._extreme(1))]
+        if self.scouts:
+            stages += self._survey()
+            heats = [partial(self._trial, n, len(stages)) for n in range(self.trials)]
+            stages += [Stage("trial", 0.16 / self.trials, 55, (0.4, 0.65), h, 12) for h in heats]
+        else:
+            heats = [partial(self._afresh, n) for n in range(self.trials)]
+            stages += [Stage("trial", 0.8 / self.trials, 250, (0.15, 0.55), h) for h in heats]
+        finals = [partial(self._trial, n, len(stages)) for n in range(FINALS)]
+        return stages + [Stage("trial", 0.07, 60, (0.5, 0.75), final, 10) for final in finals]
+
+    def _survey(self) -> list[Stage]:
+        stages = [Stage("survey", 0.01, 20, (0.0, 0.1), lambda _: self._extreme(-1))]
         for number in range(self.scouts):
             for start in (partial(self._aimed, number), self._released):
-                stages.append(Stage("survey", 0.11 / self.scouts, 18, (0.0, 0.2), start))
-        for count, progress in ((HEATS, (0.3, 0.6)), (FINALS, (0.4, 0.75))):
-            entrants = len(stages)
-            for number in range(count):
-                start = partial(self._trial, number, entrants)
-                stages.append(Stage("trial", 0.18 / count, 60, progress, start))
+                stages.append(Stage("survey", 0.08 / self.scouts, 18, (0.0, 0.2), start))
+        if self.corners and self.initial.size <= MOST_WEIGHTS_FOR_CORNERS:
+            for number in range(min(CORNERS_A_WEIGHT * self.initial.size, MOST_CORNERS)):
+                stages.append(_measurement(0.14 / MOST_CORNERS, 1, partial(self._corner, number)))
+            rechecks = [partial(self._recheck, n, len(stages) + 1) for n in range(RECHECKS)]
+            stages += [_measurement(0.05 / RECHECKS, 8, recheck) for recheck in rechecks]
         return stages
+
+    @property
+    def _judge(self) -> Judge:
+        return Judge(self.objective)
 
     def _extreme(self, sign: int) -> Start:
         return Start(Objective(lambda mean, _: sign * mean / self.spread), self.initial)
@@ -110,56 +107,43 @@ class Planner:
             return Start(Objective(lambda _, variance: -variance / self.spread**2))
         return Start(self.objective)
 
+    def _corner(self, number: int, found: Found) -> Start:
+        """An unmeasured corner beside the best policy within the limit or, in turn, one outside."""
+        corners = self.corners
+        assert corners
+        measured = {corners.key(each.theta) for each in found if not each.trusted}
+        bases = self._judge.promising(found)[number % 2 :]
+        nearby = (corner for base in bases[:8] for corner in corners.around(base.theta))
+        unmeasured = (corner for corner in nearby if corners.key(corner) not in measured)
+        return Start(self.objective, next(unmeasured, bases[0].theta))
+
+    def _recheck(self, number: int, entrants: int, found: Found) -> Start:
+        """The best of many rough measurements are partly the luckiest, so they are repeated."""
+        rough = [each for each in found[:entrants] if not each.trusted] or found
+        order = self._judge.promising(rough)[1:] if number % 2 else self._judge.ranked(rough)
+        return Start(self.objective, (order or rough)[number // 2 % len(order or rough)].theta)
+
+    def _afresh(self, number: int, found: Found) -> Start:
+        """Without a survey, trials set out from the neutral policy and the first one in turn."""
+        return Start(self.objective, self.initial if number % 2 else found[0].theta, 0.05)
+
     def _trial(self, number: int, entrants: int, found: Found) -> Start:
-        starts = self._promising(found[:entrants])
-        return self._from(starts[number % len(starts)], found[:entrants])
-
-    def _from(self, candidate: Candidate, found: Found) -> Start:
-        """A stage that was stuck outside the limit has a multiplier far above the true price."""
-        price = self._price(candidate, found)
-        return Start(self.objective, candidate.theta, min(candidate.multiplier, 8 * price) or price)
-
-    def _price(self, candidate: Candidate, found: Found) -> float:
-        """The value that it gives up for each unit of excess shed, against the boldest policy.
-
-        The boldest itself, and any no safer, get the price of the best policy within the limit.
-        """
-        bold = max(found, key=self._value)
-        safe = min(found, key=lambda each: each.rank(self.objective))
-        for each in (candidate, safe):
-            if (relief := self._excess(bold) - self._excess(each)) > 0.5 * self._excess(bold) > 0:
-                return (self._value(bold) - self._value(each)) / relief
-        return (self._value(bold) - self._value(safe)) / relief if relief > 0 else 0.0
-
-    def _promising(self, found: Found) -> Found:
-        """The best within the limit, then those outside that gain most for their excess."""
-        best, *rest = sorted(found, key=lambda each: each.rank(self.objective))
-
-        def cost_of_gain(each: Candidate) -> float:
-            gain = self._value(each) - self._value(best)
-            return self._excess(each) / gain if gain > 0 else float("inf")
-
-        width = abs(found[0].mean - found[1].mean)
-        starts = [best]
-        for each in sorted(rest, key=cost_of_gain):
-            if all(
-                abs(each.mean - other.mean) > SAME_MEAN * width
-                or abs(self._excess(each) - self._excess(other)) > SAME_EXCESS
-                for other in starts
-            ):
-                starts.append(each)
-        return starts
+        trusted = _trusted(found[:entrants])
+        width = abs(found[0].mean - found[1].mean) if self.scouts else self.spread
+        starts = self._judge.distinct(self._judge.promising(trusted), width)
+        return self._from(starts[number % len(starts)], trusted)
 
     def _winner(self, found: Found) -> Start:
-        safe = min(found, key=lambda each: each.rank(self.objective, errors=1))
-        price = self._price(safe, found)
+        winner = self._judge.winner(found[-FINALS:], _trusted(found))
+        return self._from(winner, _trusted(found))._replace(objective=self._inside(found, 0.6))
 
-        def merit(each: Candidate) -> float:
-            doubtless_excess = max(self._excess(each) - each.noise, 0.0)
-            return self._value(each) - max(each.multiplier, 2 * price) * doubtless_excess
+    def _from(self, candidate: Candidate, found: Found) -> Start:
+        price = self._judge.price(candidate, found)
+        theta = self.corners.softened(candidate.theta) if self.corners else candidate.theta
+        return Start(self.objective, theta, min(max(candidate.multiplier, price), 8 * price))
 
-        start = self._from(max([*found[-FINALS:], safe], key=merit), found)
-        return start._replace(objective=self._inside(found, 0.6))
+    def _safer(self, found: Found) -> Start:
+        return Start(self._inside(found, 9, LEAST_TIGHTENING))
 
     def _inside(self, found: Found, errors: float, least: float = 0.0) -> Objective:
         """The objective with its limit drawn in by some of the last stage's standard errors."""
@@ -168,11 +152,11 @@ class Planner:
         margin = min(max(errors * self.caution * found[-1].noise, least), MOST_TIGHTENING)
         return replace(self.objective, limit=self.objective.limit.moved(-margin))
 
-    def _safer(self, found: Found) -> Start:
-        return Start(self._inside(found, 9, LEAST_TIGHTENING))
 
-    def _value(self, candidate: Candidate) -> float:
-        return self.objective.value(candidate.mean, candidate.variance)
+def _measurement(share: float, updates: int, start: Callable[[Found], Start]) -> Stage:
+    """A stage whose warm-up never ends, so that its policy is measured and not changed."""
+    return Stage("survey", share, updates, (1.0, 1.0), start, warm_up=10**12)
 
-    def _excess(self, candidate: Candidate) -> float:
-        return self.objective.excess(candidate.mean, candidate.variance)
+
+def _trusted(found: Found) -> Found:
+    return [each for each in found if each.trusted] or found

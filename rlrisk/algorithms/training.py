@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rlrisk.algorithms.candidates import Candidate
+from rlrisk.algorithms.corners import Corners
 from rlrisk.algorithms.learner import GradientLearner, Learner, Update
 from rlrisk.algorithms.per_step import PerStepLearner
 from rlrisk.algorithms.selection import Selector
-from rlrisk.algorithms.stages import Candidate, Planner, Stage
+from rlrisk.algorithms.stages import Planner, Stage
 from rlrisk.config.algorithms import ActorCriticSettings, ExactSettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
@@ -37,6 +39,7 @@ class Position:
     updates: int = 0
     stage: int = 0
     stage_began: int = 0
+    stage_updates: int = 0
     count: int = 0
     mean_sum: float = 0.0
     variance_sum: float = 0.0
@@ -49,6 +52,8 @@ class Training:
         """`confirm` leaves room under the limit for a second set of rollouts to show it is met."""
         assert not isinstance(config.algorithm, ExactSettings) and config.steps
         self.config, self.settings, self.sampler = config, config.algorithm, sampler
+        assert config.policy.box
+        self.bounds = config.policy.box
         self.caution = 2 if confirm else 1
         self.budget, self.policy = config.steps, sampler.policy
         units, pilot_steps = self._pilot() if self.settings.normalise else (Units(), 0)
@@ -80,8 +85,7 @@ class Training:
         return Units(centre, spread), totals.steps
 
     def _make_learner(self, units: Units) -> Learner:
-        settings, bounds, seed = self.settings, self.config.policy.box, self._seed(START)
-        assert bounds is not None
+        settings, bounds, seed = self.settings, self.bounds, self._seed(START)
         if not isinstance(settings, ActorCriticSettings):
             perturbing = PerturbationEstimator(self.sampler, settings, units, seed)
             return GradientLearner(self.policy, perturbing, settings, bounds)
@@ -93,15 +97,21 @@ class Training:
     def _plan(self, units: Units) -> tuple[list[Stage], float]:
         settings, wanted = self.settings, self.config.objective.name
         updates = self.budget // self.learner.batch_for(1)
-        scouts = settings.scouts if wanted != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH else 0
+        trials = settings.trials if wanted != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH else 0
         limited = self.objective.limit is not None
-        checks = settings.check > 0 and updates >= FEWEST_UPDATES_FOR_CHECK and (scouts or limited)
+        checks = settings.check > 0 and updates >= FEWEST_UPDATES_FOR_CHECK and (trials or limited)
         planner = Planner(
             *(self.objective, self.policy.weights.copy(), units.spread),
-            *(self.sampler.criterion.between_weight, scouts or 0),
+            *(self.sampler.criterion.between_weight, self._corners(), settings.scouts or 0, trials),
             caution=self.caution if checks and limited else 0,
         )
         return planner.stages(), settings.check if checks else 0.0
+
+    def _corners(self) -> Corners | None:
+        if (rivals := self.sampler.simulator.rivals) is None:
+            return None
+        stages = np.arange(self.sampler.criterion.stages)[:, None]
+        return Corners((rivals + stages * (rivals[-1] + 1)).ravel(), sum(self.bounds) / 2)
 
     @property
     def steps(self) -> int:
@@ -122,7 +132,7 @@ class Training:
     def _begin_stage(self) -> None:
         self.start = self.stages[self.at.stage].start(self.candidates)
         if self.start.theta is not None:
-            self.policy.weights[:] = self.start.theta
+            self.policy.weights[:] = np.clip(self.start.theta, *self.bounds)
             self.learner.restart(self.start.multiplier)
 
     def update(self) -> Update:
@@ -131,12 +141,13 @@ class Training:
         done = (at.steps - at.stage_began) / span
         progress = stage.progress[0] + done * (stage.progress[1] - stage.progress[0])
         steps = self.learner.batch_for(span // stage.updates)
-        update = self.learner.update(
-            self.start.objective, steps, self._seed(UPDATE, at.updates), progress
-        )
+        gain = min(at.stage_updates / stage.warm_up, 1.0) ** 2 if stage.warm_up else 1.0
+        seed = self._seed(UPDATE, at.updates)
+        update = self.learner.update(self.start.objective, steps, seed, progress, gain)
         self._check_finite(update)
         at.steps += update.steps
         at.updates += 1
+        at.stage_updates += 1
         last = at.steps + self.learner.batch_for(steps) > end
         if done >= 0.5 or last:
             self._accumulate(update)
@@ -170,6 +181,7 @@ class Training:
         mean, variance = at.mean_sum / at.count, at.variance_sum / at.count
         scatter = max(at.excess_squares / at.count - self.objective.excess(mean, variance) ** 2, 0)
         theta, noise = at.theta_sum.numpy() / at.count, math.sqrt(scatter / at.count)
+        noise = noise if at.count > 2 else math.inf
         self.candidates.append(Candidate(theta, mean, variance, at.multiplier_sum / at.count, noise))
         zeros = torch.zeros_like(at.theta_sum)
         self.at = Position(zeros, at.steps, at.updates, at.stage + 1, stage_began=at.steps)
@@ -182,8 +194,7 @@ class Training:
             return
         selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution)
         theta = selector.select(self.candidates, self.budget - self.steps)
-        assert self.config.policy.box is not None
-        self.policy.weights[:] = np.clip(theta, *self.config.policy.box)
+        self.policy.weights[:] = np.clip(theta, *self.bounds)
         self.at.steps += selector.steps
 
     def state_dict(self) -> dict[str, Any]:

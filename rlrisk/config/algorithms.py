@@ -40,7 +40,7 @@ class MultiplierSettings(TimescaleSettings):
     optimiser: Optimiser = "adam"
     rate: NonNegative = 0.15
     method: Literal["penalty", "plain"] = "penalty"
-    penalty: NonNegative = 4.0
+    penalty: NonNegative = 8.0
     maximum: Positive = 1000.0
 
 
@@ -50,6 +50,7 @@ class LearnerSettings(Section):
     multiplier: MultiplierSettings = MultiplierSettings()
     normalise: bool = True
     smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
+    trials: Annotated[Whole, Field(le=100)] = 4
     scouts: Annotated[Whole, Field(le=100)] | None = None
     check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
 
@@ -85,7 +86,7 @@ class ActorCriticSettings(LearnerSettings):
             "critic": _PRINTED_STEPS,
             "multiplier": _PRINTED_STEPS | {"method": "plain"},
         }
-        plain_run = {"normalise": False, "smoothing": 0.0, "scouts": 0, "check": 0.0, "trace": 0.0}
+        plain_run = {"normalise": False, "smoothing": 0.0, "trials": 0, "check": 0.0, "trace": 0.0}
         return _over_defaults(given, printed | plain_run)
 
 

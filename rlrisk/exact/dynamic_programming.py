@@ -51,6 +51,10 @@ def _table(model: TabularModel, chosen: Ints) -> Floats:
     return np.bincount(chosen, minlength=model.pairs).astype(np.float64)
 
 
+def greedy_table(model: TabularModel, scores: Floats) -> Floats:
+    return _table(model, _greedy(model, scores))
+
+
 def _improved(model: TabularModel, chosen: Ints, scores: Floats, size: float) -> Ints:
     """A tie keeps the old choice, which stops cycling and keeps episodes ending."""
     greedy = _greedy(model, scores)
@@ -73,7 +77,7 @@ def backward_induction(model: TabularModel, horizon: int) -> Solution:
     for stage in reversed(range(horizon)):
         scores = rewards + model.transitions @ values
         values = _best(model, scores)
-        table[stage, _greedy(model, scores)] = 1.0
+        table[stage] = greedy_table(model, scores)
     return Solution(table, float(model.start @ values))
 
 
@@ -86,7 +90,7 @@ def value_iteration(model: TabularModel, criterion: Criterion, iterations: int) 
         change = _best(model, scores) - values
         tolerance = TOLERANCE * size + 1e-15 * np.abs(values).max()
         if average and np.ptp(change) <= tolerance:
-            return Solution(_table(model, _greedy(model, scores)), float(change.mean()))
+            return Solution(greedy_table(model, scores), float(change.mean()))
         if not average and np.abs(change).max() <= tolerance:
             chosen = _greedy(model, scores)
             if criterion.name == "episodic":

@@ -5,12 +5,14 @@ among stationary policies (one a stage under finite-horizon).
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import torch
 from scipy import optimize
 
 from rlrisk.arrays import Floats
+from rlrisk.exact.dynamic_programming import greedy_table
 from rlrisk.exact.moments import exact_moments, table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Objective, closeness_to
@@ -19,6 +21,7 @@ from rlrisk.problems.model import TabularModel
 INSIDE = 1e-6
 ROUNDS = 12
 POLISHED = 4
+MOST_CORNERS, CORNER_WORK = 3000, 30_000_000
 # Keeps a state's weights from all reaching 0, and under episodic keeps every policy ending.
 LEAST_WEIGHT = 1e-12
 
@@ -31,13 +34,50 @@ class Search:
 
     def best_policy(self, best: Floats, worst: Floats, starts: int, seed: int) -> Floats:
         """`best` and `worst` are the policies of highest and lowest mean."""
-        rough = [
-            self._climb(start, self.objective, 1e-3)
-            for start in self._starts(best, worst, starts, np.random.default_rng(seed))
+        random = np.random.default_rng(seed)
+        rough = [self._climb(start, self.objective, 1e-3) for start in self._starts(best, worst, starts, random)]
+        corners = sorted(self._efficient_corners([best, *rough]), key=self._rank)
+        near_misses = sorted(corners, key=lambda table: self._rank(table, slack=0.5))
+        # A stiff penalty keeps a climb on the island where it began.
+        rough += [
+            self._climb(corner, self.objective, 1e-3, penalty=2000.0)
+            for corner in corners[:POLISHED] + near_misses[:POLISHED]
         ]
         rough.sort(key=lambda table: self._rank(table, slack=2e-3))
-        polished = [self._climb(table, self.objective, INSIDE / 2) for table in rough[:POLISHED]]
-        return min([best, *polished, *rough], key=self._rank)
+        polished = [self._climb(t, self.objective, INSIDE / 2, penalty=2000.0) for t in rough[:POLISHED]]
+        return min([best, corners[0], *polished, *rough], key=self._rank)
+
+    def _efficient_corners(self, tables: list[Floats]) -> list[Floats]:
+        """Deterministic policies that no other found beats in both moments, by changing one
+        state's action at a time. Mixing two actions adds variance, which hides them from a climb.
+        """
+        model = self.model
+        pending = [np.stack([greedy_table(model, row) for row in table]) for table in tables]
+        seen: set[bytes] = set()
+        kept: list[tuple[float, float, Floats]] = []
+        expandable: list[tuple[float, float, Floats]] = []
+        budget = min(MOST_CORNERS, CORNER_WORK // (len(model.reward) * self.criterion.stages))
+        while pending and len(seen) <= budget:
+            for table in pending[: budget + 1 - len(seen)]:
+                if (key := np.packbits(table > 0).tobytes()) in seen:
+                    continue
+                seen.add(key)
+                mean, variance = table_moments(model, self.criterion, table)
+                if np.isfinite(variance) and not any(m >= mean and v <= variance for m, v, _ in kept):
+                    kept = [each for each in kept if each[0] > mean or each[1] < variance]
+                    kept.append((mean, variance, table))
+                    expandable.append(kept[-1])
+            expandable = [each for each in expandable if any(each is other for other in kept)]
+            expandable.sort(key=lambda each: abs(self.objective.excess(*each[:2])))
+            pending = list(islice(self._neighbours(expandable.pop(0)[2]), budget)) if expandable else []
+        return [table for _, _, table in kept] or tables[:1]
+
+    def _neighbours(self, table: Floats) -> Iterator[Floats]:
+        for stage, pair in np.argwhere(table == 0):
+            state, neighbour = self.model.pair_state[pair], table.copy()
+            neighbour[stage, self.model.first_pair[state] : self.model.first_pair[state + 1]] = 0.0
+            neighbour[stage, pair] = 1.0
+            yield neighbour
 
     def _starts(
         self, best: Floats, worst: Floats, count: int, random: np.random.Generator
@@ -65,9 +105,9 @@ class Search:
         totals = weights.new_zeros(len(weights), len(self.model.states)).index_add(1, states, weights)
         return weights / totals[:, states]
 
-    def _climb(self, start: Floats, objective: Objective, tolerance: float) -> Floats:
+    def _climb(self, start: Floats, objective: Objective, tolerance: float, penalty: float = 20.0) -> Floats:
         """The method of multipliers, with L-BFGS-B on weights in a box, which can reach 0."""
-        multiplier, penalty, last_miss = 0.0, 20.0, np.inf
+        multiplier, last_miss = 0.0, np.inf
 
         def loss(flat: Floats) -> tuple[float, Floats]:
             weights = torch.from_numpy(flat).requires_grad_()

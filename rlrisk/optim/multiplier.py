@@ -31,18 +31,19 @@ class Multiplier:
     def value(self) -> float:
         return self.parameter.item()
 
+    @property
+    def _penalty(self) -> float:
+        """It keeps its first size if λ falls, so that it can still stop the actor at the limit."""
+        return self.settings.penalty * (max(self.value, self.first_value) + SEED_SIZE)
+
     def weight(self, excess: float) -> float:
         if self.settings.method == "plain":
             return self.value
-        size = max(self.value, self.first_value) + SEED_SIZE
-        return max(0.0, self.value + self.settings.penalty * size * excess)
+        return max(0.0, self.value + self._penalty * excess)
 
-    def step(self, excess: float, smoothed: float, progress: float) -> None:
-        if self.settings.method == "penalty" and self.weight(smoothed) == 0:
-            # The actor already ignores the limit, and λ will be needed when it gets there.
-            excess = max(excess, -self.value / (self.settings.penalty * (max(self.value, self.first_value) + SEED_SIZE)))
-        self.parameter.grad = torch.tensor(-excess, dtype=torch.float64)
+    def step(self, excess: float, progress: float) -> None:
         gain = 1.0 if self.settings.method == "plain" else self.value + SEED_SIZE
+        self.parameter.grad = torch.tensor(-excess, dtype=torch.float64)
         self.timescale.step(progress, gain)
 
     def restart(self, value: float) -> None:

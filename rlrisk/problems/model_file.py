@@ -14,6 +14,7 @@ LABELS = ("state", "action", "next_state")
 PAYOFFS = {"reward": 1, "cost": -1}
 FLOAT_ERROR = 1e-6
 MOST_ROUNDING = 0.025
+LARGEST_PAYOFF = 1e60
 
 
 def read_model(path: Path) -> TabularModel:
@@ -23,6 +24,9 @@ def read_model(path: Path) -> TabularModel:
     if len(bad := np.flatnonzero((probability < 0) | (probability > 1 + FLOAT_ERROR))):
         cell = sheet.columns["probability"][bad[0]]
         raise sheet.fault(bad[0], f"probability is {cell}. It must lie between 0 and 1.")
+    if len(bad := np.flatnonzero(np.abs(payoff) > LARGEST_PAYOFF)):
+        cell = sheet.columns[payoff_name][bad[0]]
+        raise sheet.fault(bad[0], f"{payoff_name} is {cell}, too large to square. Use a larger unit.")
 
     states: dict[str, int] = {}
     actions: dict[str, int] = {}

@@ -48,8 +48,10 @@ class Sheet:
             return [(i, c) for name in names for i, c in enumerate(self.columns[name]) if mark in c]
 
         commas = marked(",")
-        if commas and (marked(".") or all(_MAYBE_THOUSANDS.fullmatch(c) for _, c in commas)):
-            row, cell = min(commas, marked(".") or commas, key=len)[0]
+        points = marked(".") if commas else []
+        if commas and (points or all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas)):
+            # The rarer mark is the likelier mistake.
+            row, cell = min(commas, points or commas, key=len)[0]
             raise self.fault(
                 row,
                 f"the mark in '{cell[:40]}' could separate decimals or thousands. "

@@ -51,3 +51,5 @@ class Simulator:
     critic_shape: tuple[int, int]
     signals: tuple[str, ...] = ("reward",)
     can_end: bool = False
+    rivals: Ints | None = None
+    """For a table, the state in which each weight's action is chosen."""

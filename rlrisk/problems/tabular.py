@@ -81,6 +81,7 @@ def tabular_problem(model: TabularModel) -> Problem:
         policy_shape=(model.pairs, 1),
         critic_shape=(len(model.states), 1),
         can_end=bool(model.terminal.any()),
+        rivals=model.pair_state,
     )
 
     def encode_state(name: Any) -> Floats:

@@ -1,0 +1,91 @@
+"""The policies that a run's stages have found, and which of them deserve more work."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rlrisk.arrays import Floats
+from rlrisk.objectives.objectives import Objective
+
+# Starts closer than both of these, in share of the range of means and in excess, count as one.
+SAME_MEAN, SAME_EXCESS = 0.02, 0.08
+
+
+class Candidate(NamedTuple):
+    """A stage's policy and moments, each averaged over its second half."""
+
+    theta: Floats
+    mean: float
+    variance: float
+    multiplier: float
+    noise: float
+    """The standard error of its excess over the limit; infinite after too few updates to tell."""
+
+    @property
+    def trusted(self) -> bool:
+        return math.isfinite(self.noise)
+
+    def rank(self, objective: Objective, errors: float = 0.0) -> tuple[float, float]:
+        """Sorts those within the limit by this many standard errors first, and by value."""
+        excess = objective.excess(self.mean, self.variance) + (errors and errors * self.noise)
+        return max(excess, 0.0), -objective.value(self.mean, self.variance)
+
+
+Found = list[Candidate]
+
+
+@dataclass(frozen=True)
+class Judge:
+    objective: Objective
+
+    def value(self, candidate: Candidate) -> float:
+        return self.objective.value(candidate.mean, candidate.variance)
+
+    def excess(self, candidate: Candidate) -> float:
+        return self.objective.excess(candidate.mean, candidate.variance)
+
+    def ranked(self, found: Found, errors: float = 0.0) -> Found:
+        return sorted(found, key=lambda each: each.rank(self.objective, errors))
+
+    def promising(self, found: Found) -> Found:
+        """The best within the limit, then those outside that gain most for their excess."""
+        best, *rest = self.ranked(found)
+
+        def cost_of_gain(each: Candidate) -> float:
+            gain = self.value(each) - self.value(best)
+            return self.excess(each) / gain if gain > 0 else math.inf
+
+        return [best, *sorted(rest, key=cost_of_gain)]
+
+    def distinct(self, found: Found, width: float) -> Found:
+        kept: Found = []
+        for each in found:
+            if all(
+                abs(each.mean - other.mean) > SAME_MEAN * width
+                or abs(self.excess(each) - self.excess(other)) > SAME_EXCESS
+                for other in kept
+            ):
+                kept.append(each)
+        return kept
+
+    def price(self, candidate: Candidate, found: Found) -> float:
+        """The value that it gives up for each unit of excess shed, against the boldest policy.
+
+        One that has not shed half of that policy's excess gets the price of the best safe one.
+        """
+        bold = max(found, key=self.value)
+        if self.excess(candidate) > self.excess(bold) / 2:
+            candidate = self.ranked(found)[0]
+        relief = self.excess(bold) - self.excess(candidate)
+        return (self.value(bold) - self.value(candidate)) / relief if relief > 0 else 0.0
+
+    def winner(self, finalists: Found, found: Found) -> Candidate:
+        """A finalist stuck outside the limit has a huge multiplier, and loses to a safe policy."""
+        safe = self.ranked(found, errors=1)[0]
+        price = self.price(safe, found)
+
+        def merit(each: Candidate) -> float:
+            doubtless_excess = max(self.excess(each) - min(each.noise, 0.02), 0.0)
+            return self.value(each) - max(each.multiplier, 2 * price) * doubtless_excess
+
+        return max([*finalists, safe], key=merit)

@@ -1,0 +1,42 @@
+"""The deterministic policies of a table, which are the corners of its set of policies.
+
+Mixing two actions adds variance, so a gradient cannot see across from one corner to the next.
+The survey therefore also measures corners that differ from a good policy in one state.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rlrisk.arrays import Floats, Ints
+
+# How far a chosen action's weight is above the others in a corner, and at most in a trial's start.
+SHARP_LEAD, SOFT_LEAD = 16.0, 7.0
+
+
+class Corners:
+    def __init__(self, rivals: Ints, middle: float) -> None:
+        """Weights with one number in `rivals` belong to the actions of one state."""
+        self.rivals, self.middle = rivals, middle
+        self.firsts = np.flatnonzero(np.diff(rivals, prepend=-1))
+        self.group = np.cumsum(np.diff(rivals, prepend=-1) != 0) - 1
+
+    def _behind(self, theta: Floats) -> Floats:
+        return np.maximum.reduceat(theta[:, 0], self.firsts)[self.group] - theta[:, 0]
+
+    def around(self, theta: Floats) -> Iterator[Floats]:
+        """The nearest corner, then its neighbours with the likeliest other actions first."""
+        behind = self._behind(theta)
+        leaders = np.flatnonzero(behind == 0)
+        chosen = leaders[np.diff(self.group[leaders], prepend=-1) != 0]
+        for switched in np.argsort(behind, kind="stable"):
+            corner = np.full_like(theta, self.middle - SHARP_LEAD / 2)
+            corner[np.where(self.group[chosen] == self.group[switched], switched, chosen)] += SHARP_LEAD
+            yield corner
+
+    def softened(self, theta: Floats) -> Floats:
+        """Nearly the same policy, but trying every action often enough to have a gradient."""
+        return (self.middle + SOFT_LEAD / 2 - np.minimum(self._behind(theta), SOFT_LEAD))[:, None]
+
+    def key(self, corner: Floats) -> bytes:
+        return (corner > self.middle).tobytes()

@@ -1,0 +1,94 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from rlrisk.config.loading import load_config
+from rlrisk.config.problems import PolicySettings
+from rlrisk.exact.moments import exact_moments, policy_table
+from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.problems.model_file import read_model
+from rlrisk.problems.tabular import tabular_problem
+from rlrisk.rollouts.sampler import Sampler
+
+ROOT = Path(__file__).parent.parent
+HEADER = "state,action,next_state,probability,reward\n"
+MACHINE_CSV = (ROOT / "configs" / "machine.csv").read_text()
+CRITERIA = {
+    "average": Criterion("average"),
+    "discounted": Criterion("discounted", 0.8),
+    "normalised": Criterion("discounted", 0.8, normalised=True),
+    "episodic": Criterion("episodic", horizon=1000),
+    "finite-horizon": Criterion("finite-horizon", horizon=3),
+}
+# Random rewards, an illegal action, and a way out that `CONTINUING` closes.
+ENDING = HEADER + (
+    "a,safe,a,0.5,1\na,safe,b,0.3,0\na,safe,end,0.2,2\n"
+    "a,bold,b,0.4,4\na,bold,b,0.3,-3\na,bold,end,0.3,1\n"
+    "b,safe,a,0.8,0.5\nb,safe,end,0.2,-1\n"
+    "b,bold,b,0.5,3\nb,bold,a,0.2,-2\nb,bold,end,0.3,0\n"
+    "b,wild,a,0.6,5\nb,wild,end,0.4,-4\n"
+)
+CONTINUING = ENDING.replace("end", "b")
+
+
+def model_of(text, folder):
+    path = folder / "model.csv"
+    path.write_text(text, encoding="utf-8")
+    return read_model(path)
+
+
+def tabular(text, folder, criterion="average", **sections):
+    path = folder / "given.csv"
+    path.write_text(text, encoding="utf-8")
+    return {"problem": {"name": "tabular", "path": str(path)}, "criterion": criterion} | sections
+
+
+def limited(bound):
+    return {"name": "variance-constrained", "bound": bound}
+
+
+def sampler_for(model, criterion, offset=0.0):
+    """With a policy that is neither uniform nor near deterministic."""
+    simulator = tabular_problem(model).simulator
+    settings = PolicySettings(initial=0.0, offset=offset)
+    policy = BoltzmannPolicy(simulator, settings, criterion.stages)
+    policy.weights[:] = 0.7 * np.sin(1 + 2 * np.arange(len(policy.weights)))[:, None]
+    return Sampler(simulator, criterion, policy)
+
+
+def small_sampler(kind, folder, offset=0.0):
+    """Two start states, and a terminal state wherever the criterion allows one."""
+    model = model_of(CONTINUING if kind == "average" else ENDING, folder)
+    model = model.starting_from({"a": 0.7, "b": 0.3})
+    return model, sampler_for(model, CRITERIA[kind], offset)
+
+
+def true_moments(model, sampler):
+    return torch.stack(exact_moments(model, sampler.criterion, policy_table(model, sampler.policy)))
+
+
+def jacobian(outputs, theta):
+    rows = [torch.autograd.grad(output, theta, retain_graph=True)[0] for output in outputs]
+    return torch.stack(rows).flatten(1).numpy()
+
+
+def algorithm_settings(kind, **algorithm):
+    criterion = {"name": "average" if kind == "average" else "discounted"}
+    config = {"problem": "maintenance", "criterion": criterion, "algorithm": algorithm}
+    return load_config(config).algorithm
+
+
+def assert_unbiased(samples, truth, bias=0.0, resolution=0.1):
+    """Within 4.5 standard errors and the known bias, and those errors small enough to tell."""
+    samples, truth = np.asarray(samples), np.asarray(truth)
+    error = samples.std(0, ddof=1) / len(samples) ** 0.5
+    assert np.all(np.abs(samples.mean(0) - truth) <= 4.5 * error + bias + 1e-12)
+    assert np.all(error.max(-1) <= resolution * np.abs(truth).max(-1))
+
+
+def policy_rows(run):
+    with (Path(run) / "policy.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))

@@ -62,6 +62,10 @@ def write_model(model: TabularModel, path: Path) -> Path:
         writer.writerow(["state", "action", "next_state", "probability", "reward"])
         for outcome, pair in enumerate(model.outcome_pair):
             state, action = model.pair_state[pair], model.pair_action[pair]
-            names = model.states[state], model.actions[action], model.states[model.next_state[outcome]]
+            names = (
+                model.states[state],
+                model.actions[action],
+                model.states[model.next_state[outcome]],
+            )
             writer.writerow([*names, model.probability[outcome], model.reward[outcome]])
     return path

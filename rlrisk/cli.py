@@ -28,8 +28,13 @@ def _train(arguments: argparse.Namespace) -> None:
     summary = run.summary
     mean = with_interval(summary["mean"], summary["mean_interval"])
     variance = with_interval(summary["variance"], summary["variance_interval"])
-    basis = ["exact" if summary["exact"] else "fresh rollouts, 95% intervals", summary["optimality"]]
-    print(f"mean {summary['quantity']} {mean}, variance {variance} ({', '.join(filter(None, basis))})")
+    basis = [
+        "exact" if summary["exact"] else "fresh rollouts, 95% intervals",
+        summary["optimality"],
+    ]
+    print(
+        f"mean {summary['quantity']} {mean}, variance {variance} ({', '.join(filter(None, basis))})"
+    )
     if summary["verdict"]:
         print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
     print(f"Saved in {run.path}")

@@ -42,5 +42,7 @@ def _decode(data: bytes, path: Path) -> str | None:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
         return None
-    warn(f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+    warn(
+        f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
+    )
     return text

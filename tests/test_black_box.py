@@ -31,7 +31,13 @@ def noisy(seed):
 @pytest.mark.parametrize("method", ["spsa", "sf"])
 @pytest.mark.parametrize("hadamard", [False, True])
 def test_gradient_and_hessian_of_a_noisy_quadratic(module, method, form, hadamard):
-    options = {"method": method, "form": form, "size": 0.5, "perturbations": 96, "hadamard": hadamard}
+    options = {
+        "method": method,
+        "form": form,
+        "size": 0.5,
+        "perturbations": 96,
+        "hadamard": hadamard,
+    }
     for estimate, truth in (
         (rlrisk.estimate_gradient, CURVATURE @ POINT),
         (rlrisk.estimate_hessian, CURVATURE.ravel()),

@@ -43,7 +43,9 @@ def at_most(bound):
 )
 def test_moments_of_the_machine(tmp_path, table, criterion, expected):
     model = model_of(MACHINE_CSV, tmp_path)
-    assert table_moments(model, criterion, np.array(table, float)) == pytest.approx(expected, abs=1e-6)
+    assert table_moments(model, criterion, np.array(table, float)) == pytest.approx(
+        expected, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,9 @@ def test_the_three_methods_give_the_same_values(seed, kind):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_best_class_is_reached_where_staying_put_is_tempting(tmp_path, method):
     rows = "a,stay,a,1,1\na,move,b,1,-9\nb,stay,b,1,2\nb,move,a,1,0\nc,stay,c,1,50\n"
-    moments = solved(model_of(HEADER + rows, tmp_path), AVERAGE, goals.MeanSettings(), method=method)
+    moments = solved(
+        model_of(HEADER + rows, tmp_path), AVERAGE, goals.MeanSettings(), method=method
+    )
     assert moments == pytest.approx((2, 0))
 
 

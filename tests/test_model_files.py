@@ -89,7 +89,11 @@ def test_a_misspelt_next_state_is_pointed_out(tmp_path):
     ("rows", "criterion", "expected"),
     [
         ("a,x,end,1,1\n", "average", "state 'end' has no rows"),
-        ("a,x,b,.5,0\na,x,c,.5,0\nb,x,b,1,1\nc,x,c,1,2\n", "average", "'b' and 'c' lie in separate"),
+        (
+            "a,x,b,.5,0\na,x,c,.5,0\nb,x,b,1,1\nc,x,c,1,2\n",
+            "average",
+            "'b' and 'c' lie in separate",
+        ),
         ("a,x,end,1,0\na,y,b,1,0\nb,x,b,1,1\n", "episodic", "no episode can end once in state 'b'"),
     ],
 )

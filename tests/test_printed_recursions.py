@@ -31,7 +31,10 @@ def test_the_compiled_loop_is_algorithm_2_with_autograd_for_psi(problem, offset)
         log_chance = policy.log_likelihood(Features(*step.choices), step.actions).sum()
         psi = torch.autograd.grad(log_chance, policy.theta)[0].numpy()
         here, there = np.zeros((2, *v.shape))
-        here[step.states.blocks], there[step.last_states.blocks] = step.states[1], step.last_states[1]
+        here[step.states.blocks], there[step.last_states.blocks] = (
+            step.states[1],
+            step.last_states[1],
+        )
         reward, fast = step.rewards[0], n**-0.66
 
         rho, eta = (1 - fast) * rho + fast * reward, (1 - fast) * eta + fast * reward**2
@@ -58,7 +61,11 @@ def test_the_first_order_updates_are_equations_23_to_25(monkeypatch, name):
         return drawn[-1]
 
     monkeypatch.setattr(simultaneous, "draw_perturbations", remembering)
-    overrides = {"problem.name": "maintenance", "objective.bound": 0.5, "algorithm.actor.rate": 0.01}
+    overrides = {
+        "problem.name": "maintenance",
+        "objective.bound": 0.5,
+        "algorithm.actor.rate": 0.01,
+    }
     setup, training = training_for(name, overrides)
     multipliers = [0.0]
     for n in range(1, 21):

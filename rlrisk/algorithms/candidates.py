@@ -9,6 +9,7 @@ from rlrisk.objectives.objectives import Objective
 
 # Starts closer than both of these, in share of the range of means and in excess, count as one.
 SAME_MEAN, SAME_EXCESS = 0.02, 0.08
+REPARABLE = 0.025
 
 
 class Candidate(NamedTuple):
@@ -47,9 +48,9 @@ class Judge:
     def ranked(self, found: Found, errors: float = 0.0) -> Found:
         return sorted(found, key=lambda each: each.rank(self.objective, errors))
 
-    def promising(self, found: Found) -> Found:
+    def promising(self, found: Found, errors: float = 0.0) -> Found:
         """The best within the limit, then those outside that gain most for their excess."""
-        best, *rest = self.ranked(found)
+        best, *rest = self.ranked(found, errors)
 
         def cost_of_gain(each: Candidate) -> float:
             gain = self.value(each) - self.value(best)
@@ -80,12 +81,13 @@ class Judge:
         return (self.value(bold) - self.value(candidate)) / relief if relief > 0 else 0.0
 
     def winner(self, finalists: Found, found: Found) -> Candidate:
-        """A finalist stuck outside the limit has a huge multiplier, and loses to a safe policy."""
+        """A finalist that two rounds of trials left clearly outside the limit is stuck there."""
         safe = self.ranked(found, errors=1)[0]
         price = self.price(safe, found)
 
-        def merit(each: Candidate) -> float:
-            doubtless_excess = max(self.excess(each) - min(each.noise, 0.02), 0.0)
-            return self.value(each) - max(each.multiplier, 2 * price) * doubtless_excess
+        def merit(each: Candidate) -> tuple[float, float]:
+            doubtless_excess = max(self.excess(each) - min(each.noise, REPARABLE), 0.0)
+            penalty = max(each.multiplier, 2 * price) * doubtless_excess
+            return min(REPARABLE - doubtless_excess, 0.0), self.value(each) - penalty
 
         return max([*finalists, safe], key=merit)

@@ -31,7 +31,9 @@ class Corners:
         chosen = leaders[np.diff(self.group[leaders], prepend=-1) != 0]
         for switched in np.argsort(behind, kind="stable"):
             corner = np.full_like(theta, self.middle - SHARP_LEAD / 2)
-            corner[np.where(self.group[chosen] == self.group[switched], switched, chosen)] += SHARP_LEAD
+            corner[np.where(self.group[chosen] == self.group[switched], switched, chosen)] += (
+                SHARP_LEAD
+            )
             yield corner
 
     def softened(self, theta: Floats) -> Floats:

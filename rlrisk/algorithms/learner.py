@@ -32,7 +32,9 @@ class Learner(Protocol):
     def batch_for(self, wanted: int) -> int:
         """The steps that an update asked for `wanted` steps will take, roughly."""
 
-    def update(self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0) -> Update:
+    def update(
+        self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0
+    ) -> Update:
         """`gain` scales the actor's step."""
 
     def restart(self, multiplier: float) -> None:
@@ -71,7 +73,9 @@ class GradientLearner:
         smallest = self.estimator.smallest_batch
         return smallest if self.estimator.fixed_batch else max(wanted, smallest)
 
-    def update(self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0) -> Update:
+    def update(
+        self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0
+    ) -> Update:
         estimate = self.estimator.estimate(steps, seed, progress)
         latest, keep = [estimate.mean, estimate.variance], self.settings.smoothing
         self.smoothed = [
@@ -90,7 +94,12 @@ class GradientLearner:
             assert estimate.hessian
             self._precondition(self.newton, estimate.hessian(loss), progress)
             curves["step_size/hessian"] = self.newton.timescale.rate
-        self.actor.step(progress, gain, decay=(self.settings.actor.decay or 0.0) * FINAL_SHARE**progress, damping=DAMPING)
+        self.actor.step(
+            progress,
+            gain,
+            decay=(self.settings.actor.decay or 0.0) * FINAL_SHARE**progress,
+            damping=DAMPING,
+        )
         curves["step_size/actor"] = self.actor.rate
         if objective.limit:
             # While the actor ignores the limit λ waits, since it will be needed on arrival.

@@ -26,7 +26,13 @@ LONGEST_STRETCH = 1_000_000
 
 @kernel()
 def _add_score(
-    theta: Floats, offset: float, blocks: Ints, values: Floats, odds: Floats, action: Ints, by: float
+    theta: Floats,
+    offset: float,
+    blocks: Ints,
+    values: Floats,
+    odds: Floats,
+    action: Ints,
+    by: float,
 ) -> None:
     """θ += by·ψ, where ψ = φ(x, a) − E φ(x, ·), times μ / (μ + η) for an offset policy."""
     slots = len(blocks) // len(action)
@@ -142,7 +148,9 @@ class PerStepLearner:
     def batch_for(self, wanted: int) -> int:
         return self.settings.batch or min(max(wanted, 100), LONGEST_STRETCH)
 
-    def update(self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0) -> Update:
+    def update(
+        self, objective: Objective, steps: int, seed: int, progress: float, gain: float = 1.0
+    ) -> Update:
         centre, spread = self.units
         scales = self.settings.timescales()
         numbers = self.steps + np.arange(1.0, steps + 1)
@@ -166,7 +174,9 @@ class PerStepLearner:
         self.multiplier.restart(multiplier)
         self.moments = [mean, max(square - mean**2, 0.0)]
         self.steps += steps
-        curves = {f"step_size/{name}": rate for name, rate in zip(scales, rates[:, -1], strict=True)}
+        curves = {
+            f"step_size/{name}": rate for name, rate in zip(scales, rates[:, -1], strict=True)
+        }
         curves["td_error/value"] = delta**0.5 * spread
         curves["td_error/square"] = epsilon**0.5 * spread**2
         return Update(centre + spread * mean, spread**2 * self.moments[1], steps, curves)

@@ -130,7 +130,7 @@ class Planner:
     def _trial(self, number: int, entrants: int, found: Found) -> Start:
         trusted = _trusted(found[:entrants])
         width = abs(found[0].mean - found[1].mean) if self.scouts else self.spread
-        starts = self._judge.distinct(self._judge.promising(trusted), width)
+        starts = self._judge.distinct(self._judge.promising(trusted, errors=-1), width)
         return self._from(starts[number % len(starts)], trusted)
 
     def _winner(self, found: Found) -> Start:

@@ -101,8 +101,13 @@ class Training:
         limited = self.objective.limit is not None
         checks = settings.check > 0 and updates >= FEWEST_UPDATES_FOR_CHECK and (trials or limited)
         planner = Planner(
-            *(self.objective, self.policy.weights.copy(), units.spread),
-            *(self.sampler.criterion.between_weight, self._corners(), settings.scouts or 0, trials),
+            objective=self.objective,
+            initial=self.policy.weights.copy(),
+            spread=units.spread,
+            between_weight=self.sampler.criterion.between_weight,
+            corners=self._corners(),
+            scouts=settings.scouts or 0,
+            trials=trials,
             caution=self.caution if checks and limited else 0,
         )
         return planner.stages(), settings.check if checks else 0.0
@@ -182,14 +187,16 @@ class Training:
         scatter = max(at.excess_squares / at.count - self.objective.excess(mean, variance) ** 2, 0)
         theta, noise = at.theta_sum.numpy() / at.count, math.sqrt(scatter / at.count)
         noise = noise if at.count > 2 else math.inf
-        self.candidates.append(Candidate(theta, mean, variance, at.multiplier_sum / at.count, noise))
+        self.candidates.append(
+            Candidate(theta, mean, variance, at.multiplier_sum / at.count, noise)
+        )
         zeros = torch.zeros_like(at.theta_sum)
         self.at = Position(zeros, at.steps, at.updates, at.stage + 1, stage_began=at.steps)
         if self.learning:
             self._begin_stage()
 
     def finish(self) -> None:
-        """Leave the policy to be saved in place: the last iterate, unless candidates are checked."""
+        """Set the policy to be saved: the last iterate, unless candidates are checked."""
         if not self.check_share:
             return
         selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution)

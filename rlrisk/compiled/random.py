@@ -29,7 +29,7 @@ def start_streams(world: Stream, chooser: Stream, seed: int, trajectory: int) ->
 @kernel()
 def uniform(stream: Stream) -> float:
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
-    return np.int64(_scramble(stream[0]) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(_scramble(stream[0]) >> np.uint64(11)) * 2.0**-53
 
 
 @kernel()

@@ -62,12 +62,16 @@ class Config(Section):
         if isinstance(algorithm, LearnerSettings) and algorithm.scouts is None:
             algorithm.scouts = 10 if table else 0
         if isinstance(algorithm, ActorCriticSettings) and algorithm.trace is None:
-            algorithm.trace = 0.5 if table and self.criterion.name == "average" else 0.9 if table else 0.97
+            algorithm.trace = (
+                0.5 if table and self.criterion.name == "average" else 0.9 if table else 0.97
+            )
         if self.steps is None:
-            # A variance of returns gets one sample a trajectory, not one a step.
-            quick = self.criterion.name == "average" or self.objective.name == "mean"
-            self.steps = 10_000_000 if quick else 30_000_000
-            self.steps *= 3 if isinstance(algorithm, PerturbationSettings) else 1
+            perturbs = isinstance(algorithm, PerturbationSettings)
+            if self.criterion.name == "average" or self.objective.name == "mean":
+                self.steps = 30_000_000 if perturbs else 10_000_000
+            else:
+                # A variance of returns gets one sample a trajectory, not one a step.
+                self.steps = 100_000_000 if perturbs or table else 30_000_000
         if self.checkpoint_every is None:
             self.checkpoint_every = max(self.steps // 10, 1)
 

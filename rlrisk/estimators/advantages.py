@@ -18,7 +18,7 @@ from rlrisk.objectives.criteria import Criterion
 
 
 class Valued(NamedTuple):
-    """Trajectories laid end to end, with the critic's V and U as the rows of `before` and `last`."""
+    """Trajectories laid end to end, with V and U as the rows of `before` and `last`."""
 
     rewards: Floats
     before: Floats

@@ -29,9 +29,11 @@ class Estimate:
 
 
 class Estimator(Protocol):
-    smallest_batch: int
     fixed_batch: bool
     """Whether the settings fix the size of a batch, so that `steps` is ignored."""
+
+    @property
+    def smallest_batch(self) -> int: ...
 
     def estimate(self, steps: int, seed: int, progress: float) -> Estimate: ...
 

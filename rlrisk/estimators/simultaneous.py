@@ -56,7 +56,13 @@ class PerturbationEstimator:
         count = self.count or min(max(steps // self.smallest_batch, 1), most)
         random = np.random.default_rng(seed)
         drawn = draw_perturbations(
-            *(settings.name, settings.form, settings.size * (1 + settings.widening * (1 - progress) ** 2), (count, theta.numel()), random),
+            *(
+                settings.name,
+                settings.form,
+                settings.size * (1 + settings.widening * (1 - progress) ** 2),
+                (count, theta.numel()),
+                random,
+            ),
             first_hadamard_row=self.drawn if settings.hadamard else None,
         )
         seeds = random.integers(2**63, size=(self.sides, count))
@@ -65,7 +71,9 @@ class PerturbationEstimator:
         thetas = self.sampler.policy.weights.ravel() + drawn.offsets
         found = self.evaluate(thetas, seeds, self._length, progress)
 
-        self.share_of_length = found.steps / (seeds.size * self.evaluate.trajectories * self._length)
+        self.share_of_length = found.steps / (
+            seeds.size * self.evaluate.trajectories * self._length
+        )
         baseline = self.baseline if self.iterations else [found.mean, found.variance]
         self.baseline = [float(found.mean), float(found.variance)]
         self.iterations += 1

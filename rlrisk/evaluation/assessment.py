@@ -38,7 +38,9 @@ def exact_figures(setup: Setup) -> Figures | None:
     if (model := setup.problem.model) is None:
         return None
     with torch.no_grad():
-        mean, variance = table_moments(model, setup.criterion, policy_table(model, setup.policy).numpy())
+        mean, variance = table_moments(
+            model, setup.criterion, policy_table(model, setup.policy).numpy()
+        )
     if not math.isfinite(mean + variance):
         return None
     return Figures(Interval(*[model.sign * mean + 0.0] * 3), Interval(*[variance] * 3))

@@ -88,7 +88,9 @@ def baseline_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | 
         return None
     neutral = [each for each in runs if each.setup.config.objective.name == "mean"]
     algorithm = run.setup.config.algorithm.name
-    return min(neutral, key=lambda each: each.setup.config.algorithm.name != algorithm, default=None)
+    return min(
+        neutral, key=lambda each: each.setup.config.algorithm.name != algorithm, default=None
+    )
 
 
 def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:

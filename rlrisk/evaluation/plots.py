@@ -85,7 +85,15 @@ def mean_variance(axes: Axes, runs: Runs) -> None:
         errors = {"xerr": np.abs(np.c_[across] - x), "yerr": np.abs(np.c_[up] - y)}
         marker = "D" if run.checkpoint.get("optimality") else "o"
         face = "none" if marker == "D" else colour(number)
-        axes.errorbar(x, y, fmt=marker, ms=10 if marker == "D" else 6, mfc=face, color=colour(number), **errors)
+        axes.errorbar(
+            x,
+            y,
+            fmt=marker,
+            ms=10 if marker == "D" else 6,
+            mfc=face,
+            color=colour(number),
+            **errors,
+        )
     extras = [axes.axvline(x, label="bound", **LIMIT_LINE) for x in _levels(runs, "variance")][:1]
     extras += [axes.axhline(y, label="target", **LIMIT_LINE) for y in _levels(runs, "mean")][:1]
     if drawn := [run.checkpoint["frontier"] for run in runs if "frontier" in run.checkpoint]:

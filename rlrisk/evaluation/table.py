@@ -47,7 +47,9 @@ def table_of(results: Sequence[Result]) -> list[list[str]]:
         "verdict": lambda result: result["verdict"],
     }
     cells = {title: [show(result) for result in results] for title, show in columns.items()}
-    filled = [[title, *(c or "-" for c in column)] for title, column in cells.items() if any(column)]
+    filled = [
+        [title, *(c or "-" for c in column)] for title, column in cells.items() if any(column)
+    ]
     return [list(row) for row in zip(*filled, strict=True)]
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from rlrisk.arrays import Floats, Ints
+from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.errors import RlriskError
 from rlrisk.exact.linear_systems import solve
 from rlrisk.exact.moments import class_anchors
@@ -61,7 +61,7 @@ def _improved(model: TabularModel, chosen: Ints, scores: Floats, size: float) ->
     return np.where(scores[greedy] > scores[chosen] + TOLERANCE * size, greedy, chosen)
 
 
-def towards(model: TabularModel, goal: np.ndarray, allowed: np.ndarray | None = None) -> Ints:
+def towards(model: TabularModel, goal: Bools, allowed: Bools | None = None) -> Ints:
     """In each state, an `allowed` pair that can move nearer to the `goal` states."""
     used = None if allowed is None else allowed[model.outcome_pair]
     distance = csgraph.dijkstra(
@@ -120,7 +120,8 @@ def policy_iteration(
 def _following(model: TabularModel, chosen: Ints, rewards: Floats) -> tuple[Floats, Floats]:
     """The chance of each outcome, and each state's expected reward."""
     table = _table(model, chosen)
-    earned = np.bincount(model.pair_state, table * rewards, len(model.states))
+    earned = np.zeros(len(model.states))
+    earned[~model.terminal] = rewards[chosen]
     return table[model.outcome_pair] * model.probability, earned
 
 
@@ -150,7 +151,9 @@ def _improve_gain(
     _, anchors = class_anchors(model, chances)
     until_anchor = chances * ~anchors[model.next_state]
     from_others = chances * ~anchors[model.outcome_state]
-    cycle_gain = _totals(model, until_anchor, earned) / _totals(model, until_anchor, 1.0 + 0 * earned)
+    cycle_gain = _totals(model, until_anchor, earned) / _totals(
+        model, until_anchor, 1.0 + 0 * earned
+    )
     gains = _totals(model, from_others, cycle_gain * anchors)
     bias = _totals(model, from_others, (earned - gains) * ~anchors)
 

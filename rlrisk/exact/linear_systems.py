@@ -44,7 +44,7 @@ class _Solve(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(context: Any, upstream: Tensor) -> Any:  # type: ignore[override]
+    def backward(context: Any, upstream: Tensor) -> Any:
         (entries, solution), (rows, columns) = context.saved_tensors, context.places
         adjoint = _Solve.apply(entries, upstream, columns, rows)
         return adjoint[rows] * solution[columns], adjoint, None, None

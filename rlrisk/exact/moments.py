@@ -33,7 +33,9 @@ def policy_table(model: TabularModel, policy: BoltzmannPolicy) -> Tensor:
     return log_chances.T.reshape(stages, -1)[:, place].exp()
 
 
-def exact_moments(model: TabularModel, criterion: Criterion, table: Tensor) -> tuple[Tensor, Tensor]:
+def exact_moments(
+    model: TabularModel, criterion: Criterion, table: Tensor
+) -> tuple[Tensor, Tensor]:
     """NaN under `episodic` for a policy that may never end."""
     chances = table[:, model.outcome_pair] * torch.from_numpy(model.probability)
     rewards, start = torch.from_numpy(model.reward), torch.from_numpy(model.start)
@@ -55,7 +57,9 @@ def exact_moments(model: TabularModel, criterion: Criterion, table: Tensor) -> t
             # Equation 50. After a terminal state the reward is 0 for ever, which still deviates.
             rho = (1 - criterion.gamma) * (start @ values)
             before_end = start @ total(torch.ones_like(rewards), criterion.gamma)
-            after_end = (1 / (1 - criterion.gamma) - before_end).clamp_min(0) * model.terminal.any()
+            after_end = (1 / (1 - criterion.gamma) - before_end).clamp_min(0) * bool(
+                model.terminal.any()
+            )
             spread = start @ total((rewards - rho) ** 2, criterion.gamma) + after_end * rho**2
             return start @ values, spread
         # Sobel's recursion in the variance itself, which cannot cancel as U − V² does.
@@ -103,7 +107,9 @@ def class_anchors(model: TabularModel, chances: Floats) -> tuple[Ints, Bools]:
     classes = closed_classes(state_graph(model, chances > 0))
     visits = np.ones(len(classes))
     for _ in range(100):
-        visits = visits + np.bincount(model.next_state, visits[model.outcome_state] * chances, len(visits))
+        visits = visits + np.bincount(
+            model.next_state, visits[model.outcome_state] * chances, len(visits)
+        )
         visits /= 2
     order = np.argsort(-visits)
     labels, first = np.unique(classes[order], return_index=True)

@@ -30,12 +30,20 @@ class Search:
     def __init__(
         self, model: TabularModel, criterion: Criterion, objective: Objective, spread: float
     ) -> None:
-        self.model, self.criterion, self.objective, self.spread = model, criterion, objective, spread
+        self.model, self.criterion, self.objective, self.spread = (
+            model,
+            criterion,
+            objective,
+            spread,
+        )
 
     def best_policy(self, best: Floats, worst: Floats, starts: int, seed: int) -> Floats:
         """`best` and `worst` are the policies of highest and lowest mean."""
         random = np.random.default_rng(seed)
-        rough = [self._climb(start, self.objective, 1e-3) for start in self._starts(best, worst, starts, random)]
+        rough = [
+            self._climb(start, self.objective, 1e-3)
+            for start in self._starts(best, worst, starts, random)
+        ]
         corners = sorted(self._efficient_corners([best, *rough]), key=self._rank)
         near_misses = sorted(corners, key=lambda table: self._rank(table, slack=0.5))
         # A stiff penalty keeps a climb on the island where it began.
@@ -44,7 +52,9 @@ class Search:
             for corner in corners[:POLISHED] + near_misses[:POLISHED]
         ]
         rough.sort(key=lambda table: self._rank(table, slack=2e-3))
-        polished = [self._climb(t, self.objective, INSIDE / 2, penalty=2000.0) for t in rough[:POLISHED]]
+        polished = [
+            self._climb(t, self.objective, INSIDE / 2, penalty=2000.0) for t in rough[:POLISHED]
+        ]
         return min([best, corners[0], *polished, *rough], key=self._rank)
 
     def _efficient_corners(self, tables: list[Floats]) -> list[Floats]:
@@ -63,13 +73,17 @@ class Search:
                     continue
                 seen.add(key)
                 mean, variance = table_moments(model, self.criterion, table)
-                if np.isfinite(variance) and not any(m >= mean and v <= variance for m, v, _ in kept):
+                if np.isfinite(variance) and not any(
+                    m >= mean and v <= variance for m, v, _ in kept
+                ):
                     kept = [each for each in kept if each[0] > mean or each[1] < variance]
                     kept.append((mean, variance, table))
                     expandable.append(kept[-1])
             expandable = [each for each in expandable if any(each is other for other in kept)]
             expandable.sort(key=lambda each: abs(self.objective.excess(*each[:2])))
-            pending = list(islice(self._neighbours(expandable.pop(0)[2]), budget)) if expandable else []
+            pending = (
+                list(islice(self._neighbours(expandable.pop(0)[2]), budget)) if expandable else []
+            )
         return [table for _, _, table in kept] or tables[:1]
 
     def _neighbours(self, table: Floats) -> Iterator[Floats]:
@@ -102,10 +116,14 @@ class Search:
     def _table(self, weights: torch.Tensor) -> torch.Tensor:
         weights = weights.view(self.criterion.stages, -1)
         states = torch.from_numpy(self.model.pair_state)
-        totals = weights.new_zeros(len(weights), len(self.model.states)).index_add(1, states, weights)
+        totals = weights.new_zeros(len(weights), len(self.model.states)).index_add(
+            1, states, weights
+        )
         return weights / totals[:, states]
 
-    def _climb(self, start: Floats, objective: Objective, tolerance: float, penalty: float = 20.0) -> Floats:
+    def _climb(
+        self, start: Floats, objective: Objective, tolerance: float, penalty: float = 20.0
+    ) -> Floats:
         """The method of multipliers, with L-BFGS-B on weights in a box, which can reach 0."""
         multiplier, last_miss = 0.0, np.inf
 

@@ -66,7 +66,7 @@ class _Linear(torch.autograd.Function):
         return torch.from_numpy(_products(weight.detach().numpy(), *features, group))
 
     @staticmethod
-    def backward(context: Any, upstream: Tensor) -> Any:  # type: ignore[override]
+    def backward(context: Any, upstream: Tensor) -> Any:
         total = _weighted_sum(upstream.contiguous().numpy(), *context.features, context.block_count)
         return torch.from_numpy(total), None, None
 

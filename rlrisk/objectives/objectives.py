@@ -26,7 +26,9 @@ class Limit:
 
     def excess(self, mean: Any, variance: Any) -> Any:
         """Positive where the limit is broken."""
-        return (variance - self.level if self.quantity == "variance" else self.level - mean) / self.unit
+        return (
+            variance - self.level if self.quantity == "variance" else self.level - mean
+        ) / self.unit
 
     def moved(self, excess: float) -> "Limit":
         """The limit that allows this much more."""
@@ -43,7 +45,9 @@ class Objective:
         return self.limit.excess(mean, variance) if self.limit else 0.0 * mean
 
 
-def make_objective(settings: ObjectiveSettings, sign: int, spread: float | None = None) -> Objective:
+def make_objective(
+    settings: ObjectiveSettings, sign: int, spread: float | None = None
+) -> Objective:
     """Section 3's objectives. Given the outcomes' `spread`, values and limits have no units."""
     unit = spread or 1.0
     floor = VARIANCE_FLOOR * unit**2

@@ -52,7 +52,11 @@ class Multiplier:
         self.timescale.forget()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"value": self.value, "first": self.first_value, "timescale": self.timescale.state_dict()}
+        return {
+            "value": self.value,
+            "first": self.first_value,
+            "timescale": self.timescale.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.parameter.fill_(state["value"])

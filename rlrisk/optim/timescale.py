@@ -42,7 +42,9 @@ class Timescale:
             for parameter in self.parameters:
                 project(parameter)
 
-    def step(self, progress: float, gain: float = 1.0, decay: float = 0.0, damping: float = 0.0) -> None:
+    def step(
+        self, progress: float, gain: float = 1.0, decay: float = 0.0, damping: float = 0.0
+    ) -> None:
         """Descend along the gradients that the parameters hold, and clear them."""
         self.updates += 1
         self.rate = step_size(self.settings, self.updates, progress)

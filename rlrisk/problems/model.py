@@ -72,7 +72,11 @@ class TabularModel:
         outcomes = kept[self.outcome_state]
         number = np.cumsum(kept) - 1
         indices = np.stack(
-            [number[self.outcome_state], self.pair_action[self.outcome_pair], number[self.next_state]]
+            [
+                number[self.outcome_state],
+                self.pair_action[self.outcome_pair],
+                number[self.next_state],
+            ]
         )
         names = [name for name, keep in zip(self.states, kept, strict=True) if keep]
         model = self.from_rows(

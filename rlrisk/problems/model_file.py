@@ -26,7 +26,9 @@ def read_model(path: Path) -> TabularModel:
         raise sheet.fault(bad[0], f"probability is {cell}. It must lie between 0 and 1.")
     if len(bad := np.flatnonzero(np.abs(payoff) > LARGEST_PAYOFF)):
         cell = sheet.columns[payoff_name][bad[0]]
-        raise sheet.fault(bad[0], f"{payoff_name} is {cell}, too large to square. Use a larger unit.")
+        raise sheet.fault(
+            bad[0], f"{payoff_name} is {cell}, too large to square. Use a larger unit."
+        )
 
     states: dict[str, int] = {}
     actions: dict[str, int] = {}

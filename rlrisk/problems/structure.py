@@ -24,7 +24,7 @@ def reachable(graph: sparse.csr_array, sources: Bools) -> Bools:
 
 
 def closed_classes(graph: sparse.csr_array) -> Ints:
-    """For each state, the number of the closed class it lies in, or -1 if it can be left for good."""
+    """The number of each state's closed class, or -1 if the state can be left for good."""
     _, component = csgraph.connected_components(graph, connection="strong")
     origin, destination = (component[end] for end in graph.nonzero())
     return np.where(np.isin(component, origin[origin != destination]), -1, component)

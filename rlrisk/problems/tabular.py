@@ -1,7 +1,7 @@
 """The simulator of a tabular model. The state is its number; each pair has its own weight.
 
-    ints:  states, pairs, outcomes, first_pair..., first_outcome..., next_state...
-    reals: cumulative probability within each pair..., reward..., cumulative start chance...
+ints:  states, pairs, outcomes, first_pair..., first_outcome..., next_state...
+reals: cumulative probability within each pair..., reward..., cumulative start chance...
 """
 
 from typing import Any
@@ -50,7 +50,9 @@ def _step(
 
 
 @kernel(ACTION_FEATURES)
-def _action_features(reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats) -> None:
+def _action_features(
+    reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats
+) -> None:
     first, end = ints[FIRST_PAIR + int(state[0])], ints[FIRST_PAIR + int(state[0]) + 1]
     for slot in range(len(blocks)):
         blocks[slot] = first + slot if first + slot < end else -1

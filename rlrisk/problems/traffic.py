@@ -86,7 +86,9 @@ def _step(
 
 
 @kernel(ACTION_FEATURES)
-def _action_features(reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats) -> None:
+def _action_features(
+    reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats
+) -> None:
     lanes = ints[LANES]
     for phase in range(len(blocks)):
         one, other = state[2 * phase], state[2 * phase + 1]

@@ -21,7 +21,12 @@ class Curves:
     """Updates are averaged into about POINTS points a run, however many there are."""
 
     def __init__(
-        self, folder: Path, budget: int, sign: int, limit: Limit | None, saved: dict[str, Any] | None
+        self,
+        folder: Path,
+        budget: int,
+        sign: int,
+        limit: Limit | None,
+        saved: dict[str, Any] | None,
     ) -> None:
         self.interval, self.sign, self.limit = max(budget // POINTS, 1), sign, limit
         self.history: list[list[float]] = saved["history"] if saved else []

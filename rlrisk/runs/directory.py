@@ -113,7 +113,7 @@ class RunDirectory:
             version = content["format_version"]
         except Exception:  # Torch raises many kinds for a damaged file.
             raise RlriskError(
-                f"{self.checkpoint_file} is damaged or is not from rlrisk. Restore it or train again."
+                f"{self.checkpoint_file} is damaged or not from rlrisk. Restore it or retrain."
             ) from None
         if version > FORMAT_VERSION:
             raise RlriskError(

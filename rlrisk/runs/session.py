@@ -81,14 +81,18 @@ def learn(
                 curves.add(training.update(), surveying)
                 if curves.due(training.steps) or not training.learning:
                     point = curves.write(training.steps, setup.policy.weights)
-                    shown = {name: point[name] for name in ("mean", "variance") if name in point}
+                    shown = {
+                        name: value for name, value in point.items() if name in ("mean", "variance")
+                    }
                     bar.set_description(training.stage_name, refresh=False)
                     bar.set_postfix(shown, refresh=False)
                     bar.update(training.steps - bar.n)
                 if training.steps // every > before // every or stop or not training.learning:
                     save()
         if stop:
-            raise KeyboardInterrupt(f"Stopped and saved. Continue with --out {directory.path} --resume.")
+            raise KeyboardInterrupt(
+                f"Stopped and saved. Continue with --out {directory.path} --resume."
+            )
         training.finish()
         bar.set_description("done", refresh=False)
         bar.update(training.steps - bar.n)

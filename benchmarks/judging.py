@@ -1,0 +1,119 @@
+"""One training run on a model, judged exactly against the optimum, and many of them in parallel."""
+
+import multiprocessing
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from threadpoolctl import threadpool_limits
+
+import rlrisk
+from benchmarks.random_models import random_model, write_model
+from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.config import goals
+from rlrisk.config.algorithms import ExactSettings
+from rlrisk.exact.moments import table_moments
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.problems.model import TabularModel
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+CRITERIA = {"average": Criterion("average"), "discounted": Criterion("discounted", 0.9)}
+
+
+@dataclass(frozen=True)
+class Case:
+    criterion: str
+    algorithm: str
+    model_seed: int
+    tightness: float
+    """Where the bound lies, from the least variance (0) to the neutral optimum's (1)."""
+    seed: int
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def model(self) -> TabularModel:
+        return _model(self.criterion, self.model_seed)
+
+
+class Result(NamedTuple):
+    gap: float
+    """The optimum's mean minus ours, over the range of achievable means."""
+    variance_ratio: float
+    verdict: str
+
+    def succeeds(self, largest_gap: float) -> bool:
+        return self.gap <= largest_gap and self.variance_ratio <= 1.02
+
+
+@cache
+def _model(criterion: str, seed: int) -> TabularModel:
+    return random_model(seed) if criterion == "average" else random_model(seed, 4, 8)
+
+
+def _optimum(
+    model: TabularModel, criterion: str, objective: goals.ObjectiveSettings
+) -> tuple[float, float]:
+    table = solve_exactly(model, CRITERIA[criterion], objective, ExactSettings()).table
+    return table_moments(model, CRITERIA[criterion], table)
+
+
+@cache
+def _variance_range(model: TabularModel, criterion: str) -> tuple[float, float]:
+    ends = (goals.MinVarianceSettings(), goals.MeanSettings())
+    least, neutral = (_optimum(model, criterion, objective)[1] for objective in ends)
+    return least, neutral
+
+
+@cache
+def _reference(model: TabularModel, criterion: str, bound: float) -> tuple[float, float]:
+    """The best mean within the bound, and the range of achievable means."""
+    highest = _optimum(model, criterion, goals.MeanSettings())[0]
+    lowest = -_optimum(replace(model, reward=-model.reward), criterion, goals.MeanSettings())[0]
+    best = _optimum(model, criterion, goals.VarianceConstrainedSettings(bound=bound))[0]
+    return best, highest - lowest
+
+
+def summary_of(config: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        return rlrisk.train(config, folder, overrides=overrides).summary
+
+
+def judge(
+    model: TabularModel, criterion: str, bound: float, overrides: Mapping[str, Any]
+) -> Result:
+    best, width = _reference(model, criterion, bound)
+    with tempfile.TemporaryDirectory() as folder:
+        config = {
+            "problem": {"name": "tabular", "path": write_model(model, Path(folder, "model.csv"))},
+            "criterion": criterion,
+            "objective": {"name": "variance-constrained", "bound": bound},
+        }
+        summary = summary_of(config, overrides)
+    return Result((best - summary["mean"]) / width, summary["variance"] / bound, summary["verdict"])
+
+
+def run_case(case: Case) -> Result:
+    least, neutral = _variance_range(case.model, case.criterion)
+    bound = max(least + case.tightness * (neutral - least), least * (1 + 1e-6))
+    overrides = {"algorithm.name": case.algorithm, "seed": case.seed, **case.overrides}
+    return judge(case.model, case.criterion, bound, overrides)
+
+
+def _one_thread() -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+
+
+def in_parallel(
+    function: Callable[[Item], Outcome], items: Iterable[Item], together: int = 1
+) -> Iterable[Outcome]:
+    """`together` neighbouring items go to one worker, which then solves their model once."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(mp_context=context, initializer=_one_thread) as pool:
+        yield from pool.map(function, items, chunksize=together)

@@ -1,0 +1,81 @@
+"""How often the default settings land on the exact optimum."""
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from benchmarks.judging import Case, Result, in_parallel, judge, run_case
+from rlrisk.config.problems import MaintenanceSettings
+from rlrisk.problems.maintenance import maintenance_model
+
+# The defaults were tuned on models numbered below 1000.
+FIRST_MODEL = 20_000
+TIGHTNESS = (0.25, 0.5, 0.75)
+METHODS = ("actor-critic", "spsa", "sf", "spsa-newton", "sf-newton")
+
+
+def report(title: str, results: Sequence[Result], largest_gap: float) -> None:
+    gaps = 100 * np.array([result.gap for result in results])
+    print(
+        f"{title}: {sum(result.succeeds(largest_gap) for result in results)} of {len(results)} "
+        f"with gap <= {largest_gap:.0%} and variance <= 1.02 x bound; "
+        f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met",
+        flush=True,
+    )
+
+
+def _run(cases: Sequence[Case], together: int, largest_gap: float) -> list[Result]:
+    results = []
+    for case, result in zip(cases, in_parallel(run_case, cases, together), strict=True):
+        results.append(result)
+        if not result.succeeds(largest_gap) and not case.overrides:
+            print(
+                f"  miss: {case.algorithm}, model {case.model_seed} ({case.model.source}), "
+                f"tightness {case.tightness}, seed {case.seed}: gap {result.gap:.1%}, "
+                f"variance {result.variance_ratio:.3f} x bound",
+                flush=True,
+            )
+    return results
+
+
+def average(first: int, seeds: int) -> None:
+    grid = list(product(range(first, first + 30), TIGHTNESS, range(seeds)))
+    for title, overrides in (("defaults", {}), ("as printed", {"algorithm.update": "per-step"})):
+        cases = [Case("average", "actor-critic", *point, overrides) for point in grid]
+        report(title, _run(cases, 3 * seeds, 0.01), 0.01)
+
+
+def discounted(first: int, seeds: int) -> None:
+    grid = product(range(first, first + 10), range(seeds), METHODS)
+    cases = [Case("discounted", name, m, TIGHTNESS[(m + s) % 3], s) for m, s, name in grid]
+    results = _run(cases, len(METHODS), 0.02)
+    for number, name in enumerate(METHODS):
+        report(name, results[number :: len(METHODS)], 0.02)
+
+
+def maintenance() -> None:
+    model = maintenance_model(MaintenanceSettings())
+    for bound in (1.6, 1.4, 1.0):
+        seeds = [{"seed": seed} for seed in range(10)]
+        results = list(in_parallel(partial(judge, model, "average", bound), seeds))
+        report(f"bound {bound}", results, 0.01)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["average", "discounted", "maintenance"])
+    parser.add_argument("--first-model", type=int, default=FIRST_MODEL)
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    if arguments.study == "maintenance":
+        maintenance()
+    else:
+        study = average if arguments.study == "average" else discounted
+        study(arguments.first_model, arguments.seeds)
+
+
+if __name__ == "__main__":
+    main()

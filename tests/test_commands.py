@@ -1,0 +1,105 @@
+import os
+import re
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from rlrisk.cli import main
+from tests.helpers import MACHINE_CSV, ROOT
+
+
+def python(*words, folder, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, words)],
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_two_scripts_train_and_compare(tmp_path):
+    train = (ROOT / "train.py", "steps=5e5", "--config", "machine")
+    python(*train, "objective.name=mean", "--out", "neutral", folder=tmp_path)
+    trained = python(*train, "--out", "limited", "objective.bound=0.01", folder=tmp_path)
+    assert "100%" in trained.stderr
+    assert "variance ≤ 0.01: violated. No policy was found" in trained.stdout
+    table = python(ROOT / "evaluate.py", "neutral", "limited", folder=tmp_path).stdout
+    assert re.search(r"limited +actor-critic +variance ≤ 0.01 .* -9\d\.\d% +violated", table)
+    assert (tmp_path / "report" / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (
+            "train --config machine objective.bond=3",
+            "unknown key 'objective.bond'. Did you mean 'bound'?",
+        ),
+        ("train --config absent.yaml", "absent.yaml: no such config file"),
+        ("train --config machin", "Did you mean 'machine'?"),
+        ("train --config machine problem.path=absent.csv", "absent.csv: no such model file"),
+        (
+            "train --config machine problem.path=short.csv",
+            "state 'good', action 'hard' sum to 0.9.",
+        ),
+        ("train --config machine problem.start=goood", "no state 'goood'. Did you mean 'good'?"),
+        ("train --config machine --out short.csv", "short.csv: cannot make this folder"),
+        ("train --config machine --resume", "Give it with --out"),
+        ("train --config machine seed", "'seed' is not an override"),
+        ("evaluate nowhere", "nowhere is not a run directory"),
+    ],
+)
+def test_bad_input_gets_one_short_line(tmp_path, monkeypatch, capsys, words, expected):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "short.csv").write_text(MACHINE_CSV.replace("0.6", "0.5"))
+    assert main(words.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert expected in line
+    assert [path.name for path in tmp_path.iterdir()] == ["short.csv"]
+
+
+def test_a_config_error_and_the_list_need_no_torch(tmp_path):
+    program = (
+        "import sys; from rlrisk.cli import main; main(['list']);"
+        "main(['train', '--config', 'machine', 'sead=1']); print('torch' in sys.modules)"
+    )
+    output = python("-c", program, folder=tmp_path).stdout
+    assert "papers/rs-spsa-g" in output
+    assert output.endswith("False\n")
+
+
+def test_a_wheel_works_away_from_the_checkout(tmp_path):
+    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, folder=ROOT)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    program = (
+        "import rlrisk; print(rlrisk.__file__);"
+        "run = rlrisk.train('machine', overrides={'algorithm': 'exact'});"
+        "print(rlrisk.evaluate(run, 'out', steps=1000)[0]['exact_mean'])"
+    )
+    place, mean = python("-c", program, folder=tmp_path, PYTHONPATH="site").stdout.split()
+    assert str(tmp_path / "site") in place
+    assert float(mean) == pytest.approx(1.11125, abs=1e-5)
+
+
+def test_a_second_start_compiles_nothing(tmp_path):
+    program = (
+        "import rlrisk; rlrisk.evaluate(rlrisk.train('traffic-limited', overrides={'steps': 1e4}))"
+    )
+    logs = [python("-c", program, folder=tmp_path, NUMBA_DEBUG_CACHE="1").stdout for _ in range(2)]
+    assert "data loaded" in logs[1]
+    assert "data saved" not in logs[1]
+
+
+def test_an_edited_kernel_is_never_served_stale_to_another_file(tmp_path):
+    start = "from rlrisk.compiled.kernel import INT, kernel\n"
+    outer = "from inner import inner\n@kernel(INT())\ndef outer(): return inner()\n"
+    (tmp_path / "outer.py").write_text(start + outer)
+    for value in ("1", "22"):
+        (tmp_path / "inner.py").write_text(f"{start}@kernel()\ndef inner(): return {value}\n")
+        output = python("-c", "import outer; print(outer.outer())", folder=tmp_path).stdout
+        assert output.strip() == value

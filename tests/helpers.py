@@ -25,11 +25,11 @@ CRITERIA = {
 }
 # Random rewards, an illegal action, and a way out that `CONTINUING` closes.
 ENDING = HEADER + (
-    "a,safe,a,0.5,1\na,safe,b,0.3,0\na,safe,end,0.2,2\n"
-    "a,bold,b,0.4,4\na,bold,b,0.3,-3\na,bold,end,0.3,1\n"
-    "b,safe,a,0.8,0.5\nb,safe,end,0.2,-1\n"
+    "a,safe,a,0.5,0\na,safe,b,0.3,-1\na,safe,end,0.2,1\n"
+    "a,bold,b,0.4,6\na,bold,b,0.3,-1\na,bold,end,0.3,3\n"
+    "b,safe,a,0.8,-0.5\nb,safe,end,0.2,-1\n"
     "b,bold,b,0.5,3\nb,bold,a,0.2,-2\nb,bold,end,0.3,0\n"
-    "b,wild,a,0.6,5\nb,wild,end,0.4,-4\n"
+    "b,wild,a,0.6,7\nb,wild,end,0.4,-2\n"
 )
 CONTINUING = ENDING.replace("end", "b")
 

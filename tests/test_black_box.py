@@ -35,7 +35,7 @@ def test_gradient_and_hessian_of_a_noisy_quadratic(module, method, form, hadamar
         "method": method,
         "form": form,
         "size": 0.5,
-        "perturbations": 96,
+        "perturbations": 320 if hadamard and method == "sf" else 96,
         "hadamard": hadamard,
     }
     for estimate, truth in (

@@ -6,6 +6,7 @@ algorithm:
   name: sf-newton
   form: one-sided
   size: 0.2
+  widening: 0
   perturbations: 1
   evaluation: td
   length: 150

@@ -20,7 +20,7 @@ class Candidate(NamedTuple):
     variance: float
     multiplier: float
     noise: float
-    """The standard error of its excess over the limit; infinite after too few updates to tell."""
+    """The standard error of its excess over the limit; infinite after only a rough look."""
 
     @property
     def trusted(self) -> bool:

@@ -40,5 +40,11 @@ class Corners:
         """Nearly the same policy, but trying every action often enough to have a gradient."""
         return (self.middle + SOFT_LEAD / 2 - np.minimum(self._behind(theta), SOFT_LEAD))[:, None]
 
+    def mixed(self, first: Floats, second: Floats, share: float) -> Floats:
+        """The policy that acts like `second` with the chance `share`, and else like `first`."""
+        odds = np.exp([-self._behind(first), -self._behind(second)])
+        chances = odds / np.add.reduceat(odds, self.firsts, axis=1)[:, self.group]
+        return self.middle + SOFT_LEAD / 2 + np.log([1 - share, share] @ chances + 1e-12)[:, None]
+
     def key(self, corner: Floats) -> bytes:
         return (corner > self.middle).tobytes()

@@ -21,7 +21,7 @@ CHECK_TAIL = 1e-3
 # Shares of the steps: for each end of the line, and for each later round.
 END_SHARE, ROUND_SHARES = 0.14, (0.3, 0.24, 0.18)
 # Places on the line run from 0 (bold) to 1 (safe), and may overshoot by this much.
-OVERSHOOT = 0.3
+OVERSHOOT = 0.6
 # Checks whose excesses differ by fewer margins than this are taken to lie on one straight piece.
 NEAR = 3.0
 

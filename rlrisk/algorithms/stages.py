@@ -8,6 +8,7 @@ trials, and the winner is refined. docs/methods.md has the whole plan.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 from rlrisk.algorithms.candidates import Candidate, Found, Judge
@@ -15,7 +16,7 @@ from rlrisk.algorithms.corners import Corners
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective, closeness_to
 
-FINALS, RECHECKS = 2, 10
+FINALS, RECHECKS, EDGES, BISECTIONS = 2, 10, 3, 6
 CORNERS_A_WEIGHT, MOST_CORNERS, MOST_WEIGHTS_FOR_CORNERS = 6, 150, 64
 # Scouts aim from this far above the best mean down to the worst, as a share of that range.
 HIGHEST_AIM = 0.25
@@ -34,11 +35,13 @@ class Stage:
     name: str
     share: float
     updates: int
+    """With 0, the starting policy is only measured."""
     progress: tuple[float, float]
     """The part of the schedules that it runs through."""
     start: Callable[[Found], Start]
     warm_up: int = 0
     """Updates over which the actor's step grows from 0, while the critic catches up with a jump."""
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,13 @@ class Planner:
                 stages.append(Stage("survey", 0.08 / self.scouts, 18, (0.0, 0.2), start))
         if self.corners and self.initial.size <= MOST_WEIGHTS_FOR_CORNERS:
             for number in range(min(CORNERS_A_WEIGHT * self.initial.size, MOST_CORNERS)):
-                stages.append(_measurement(0.14 / MOST_CORNERS, 1, partial(self._corner, number)))
+                stages.append(_measurement(0.08 / MOST_CORNERS, partial(self._corner, number), rough=True))
             rechecks = [partial(self._recheck, n, len(stages) + 1) for n in range(RECHECKS)]
-            stages += [_measurement(0.05 / RECHECKS, 8, recheck) for recheck in rechecks]
+            stages += [_measurement(0.04 / RECHECKS, recheck) for recheck in rechecks]
+            entrants = len(stages) + 1
+            if self.objective.limit:
+                for edge, step in product(range(EDGES), range(BISECTIONS)):
+                    stages.append(_measurement(0.004, partial(self._bisect, edge, step, entrants)))
         return stages
 
     @property
@@ -123,19 +130,34 @@ class Planner:
         order = self._judge.promising(rough)[1:] if number % 2 else self._judge.ranked(rough)
         return Start(self.objective, (order or rough)[number // 2 % len(order or rough)].theta)
 
+    def _bisect(self, edge: int, step: int, entrants: int, found: Found) -> Start:
+        """Towards the limit, on the line from the best safe policy to a bolder one.
+
+        A climb along that line gathers speed, and can shoot over the ridge of variance on it.
+        """
+        assert self.corners
+        starts = self._starts(found[:entrants])
+        safe, bold = starts[0], starts[min(1 + edge, len(starts) - 1)]
+        share = 0.5
+        for number, measured in enumerate(found[len(found) - step :]):
+            share += 0.5 ** (number + 2) * (-1 if self._judge.excess(measured) > 0 else 1)
+        return Start(self.objective, self.corners.mixed(safe.theta, bold.theta, share))
+
     def _afresh(self, number: int, found: Found) -> Start:
         """Without a survey, trials set out from the neutral policy and the first one in turn."""
         return Start(self.objective, self.initial if number % 2 else found[0].theta, 0.05)
 
-    def _trial(self, number: int, entrants: int, found: Found) -> Start:
-        trusted = _trusted(found[:entrants])
+    def _starts(self, found: Found) -> Found:
         width = abs(found[0].mean - found[1].mean) if self.scouts else self.spread
-        starts = self._judge.distinct(self._judge.promising(trusted, errors=-1), width)
-        return self._from(starts[number % len(starts)], trusted)
+        return self._judge.distinct(self._judge.promising(_trusted(found), errors=-1), width)
+
+    def _trial(self, number: int, entrants: int, found: Found) -> Start:
+        starts = self._starts(found[:entrants])
+        return self._from(starts[number % len(starts)], _trusted(found[:entrants]))
 
     def _winner(self, found: Found) -> Start:
         winner = self._judge.winner(found[-FINALS:], _trusted(found))
-        return self._from(winner, _trusted(found))._replace(objective=self._inside(found, 0.6))
+        return self._from(winner, _trusted(found))
 
     def _from(self, candidate: Candidate, found: Found) -> Start:
         price = self._judge.price(candidate, found)
@@ -153,9 +175,8 @@ class Planner:
         return replace(self.objective, limit=self.objective.limit.moved(-margin))
 
 
-def _measurement(share: float, updates: int, start: Callable[[Found], Start]) -> Stage:
-    """A stage whose warm-up never ends, so that its policy is measured and not changed."""
-    return Stage("survey", share, updates, (1.0, 1.0), start, warm_up=10**12)
+def _measurement(share: float, start: Callable[[Found], Start], rough: bool = False) -> Stage:
+    return Stage("survey", share, 0, (1.0, 1.0), start, rough=rough)
 
 
 def _trusted(found: Found) -> Found:

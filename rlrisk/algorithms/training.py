@@ -20,6 +20,7 @@ from rlrisk.errors import RlriskError
 from rlrisk.estimators.estimate import Units
 from rlrisk.estimators.score_function import ScoreFunctionEstimator
 from rlrisk.estimators.simultaneous import PerturbationEstimator
+from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import make_objective
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.sampler import Sampler, derive_seed
@@ -75,7 +76,7 @@ class Training:
     def _pilot(self) -> tuple[Units, int]:
         """The size of the outcomes under the first policy, so that no default depends on it."""
         steps = min(PILOT_STEPS, self.budget // 100)
-        totals = measure(self.sampler, self.policy.weights, steps, self._seed(PILOT), 1e-2)
+        totals = measure(self.sampler, self.policy.weights, steps, self._seed(PILOT), TRAINING_TAIL)
         mean, spread = float(totals.outcomes.mean), math.sqrt(totals.outcomes.variance)
         if spread <= 1e-12 * abs(mean):
             spread = abs(mean) or 1.0
@@ -143,6 +144,8 @@ class Training:
     def update(self) -> Update:
         at, stage, end = self.at, self.stages[self.at.stage], self.stage_ends[self.at.stage]
         span = max(end - at.stage_began, 1)
+        if not stage.updates:
+            return self._measure(span, stage.rough)
         done = (at.steps - at.stage_began) / span
         progress = stage.progress[0] + done * (stage.progress[1] - stage.progress[0])
         steps = self.learner.batch_for(span // stage.updates)
@@ -159,8 +162,19 @@ class Training:
         if self.objective.limit:
             update.curves["multiplier"] = self.learner.multiplier.value
         if last:
-            self._end_stage()
+            self._end_stage(self._averaged())
         return update
+
+    def _measure(self, steps: int, rough: bool) -> Update:
+        theta, seed = self.policy.weights.copy(), self._seed(UPDATE, self.at.updates)
+        outcomes, steps, _ = measure(self.sampler, theta, steps, seed, TRAINING_TAIL)
+        excesses = self.objective.excess(outcomes.values, outcomes.variance_terms)
+        noise = math.inf if rough else float(excesses.std()) / math.sqrt(len(excesses))
+        mean, variance = float(outcomes.mean), float(outcomes.variance)
+        self.at.steps += steps
+        self.at.updates += 1
+        self._end_stage(Candidate(theta, mean, variance, 0.0, noise))
+        return Update(mean, variance, steps, {})
 
     def _check_finite(self, update: Update) -> None:
         quantities = {"the mean": update.mean, "the variance": update.variance}
@@ -181,15 +195,17 @@ class Training:
         at.multiplier_sum += self.learner.multiplier.value
         at.excess_squares += self.objective.excess(update.mean, update.variance) ** 2
 
-    def _end_stage(self) -> None:
+    def _averaged(self) -> Candidate:
         at = self.at
         mean, variance = at.mean_sum / at.count, at.variance_sum / at.count
         scatter = max(at.excess_squares / at.count - self.objective.excess(mean, variance) ** 2, 0)
-        theta, noise = at.theta_sum.numpy() / at.count, math.sqrt(scatter / at.count)
-        noise = noise if at.count > 2 else math.inf
-        self.candidates.append(
-            Candidate(theta, mean, variance, at.multiplier_sum / at.count, noise)
-        )
+        noise = math.sqrt(scatter / at.count) if at.count > 2 else math.inf
+        theta = at.theta_sum.numpy() / at.count
+        return Candidate(theta, mean, variance, at.multiplier_sum / at.count, noise)
+
+    def _end_stage(self, candidate: Candidate) -> None:
+        at = self.at
+        self.candidates.append(candidate)
         zeros = torch.zeros_like(at.theta_sum)
         self.at = Position(zeros, at.steps, at.updates, at.stage + 1, stage_began=at.steps)
         if self.learning:

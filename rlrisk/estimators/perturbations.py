@@ -68,8 +68,9 @@ def draw_perturbations(
     """`shape` is (perturbations, parameters).
 
     Hadamard signs (Bhatnagar, Fu, Marcus and Wang, 2003) cancel the cross-talk between
-    coordinates exactly over each cycle of rows. For `sf` they flip the signs of one Gaussian
-    vector a cycle, which leaves every Δ Gaussian.
+    coordinates exactly over each cycle of rows. Every other cycle is negated, which cancels the
+    curvature's bias in one-sided forms. For `sf` the signs flip one Gaussian vector a cycle,
+    which leaves every Δ Gaussian.
     """
 
     def rademacher() -> Floats:
@@ -86,4 +87,6 @@ def draw_perturbations(
         if gaussian:
             cycle -= cycle[0]
             delta *= random.standard_normal((cycle[-1] + 1, shape[1]))[cycle]
+        else:
+            delta *= 1 - 2 * (cycle[:, None] & 1)
     return Perturbations(form, size, delta, rademacher() if method == "spsa-newton" else None)

@@ -72,7 +72,8 @@ def towards(model: TabularModel, goal: Bools, allowed: Bools | None = None) -> I
 
 
 def backward_induction(model: TabularModel, horizon: int) -> Solution:
-    rewards, values = model.expected(model.reward), np.zeros(len(model.states))
+    rewards = model.expected(model.reward)
+    values: Floats = np.zeros(len(model.states))
     table = np.zeros((horizon, model.pairs))
     for stage in reversed(range(horizon)):
         scores = rewards + model.transitions @ values
@@ -84,6 +85,9 @@ def backward_induction(model: TabularModel, horizon: int) -> Solution:
 def value_iteration(model: TabularModel, criterion: Criterion, iterations: int) -> Solution:
     """Under `average` it is relative, with half steps so that periodic chains converge too."""
     rewards, values = model.expected(model.reward), np.zeros(len(model.states))
+    if criterion.name == "episodic":
+        # From above, the values could settle on those of a free loop that never ends.
+        values += _totals(model, *_following(model, towards(model, model.terminal), rewards))
     average, size = criterion.name == "average", np.abs(rewards).max()
     for _ in range(iterations):
         scores = rewards + criterion.gamma * (model.transitions @ values)

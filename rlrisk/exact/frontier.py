@@ -9,6 +9,7 @@ only while that triangle could hold something better.
 
 import heapq
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import count, pairwise
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ FLAT = 1e-10
 # Aims just inside a limit, so that rounding cannot put the answer outside it.
 INSIDE = 1e-9
 DRAWING_TOLERANCE = 1e-4
-CONNECTION = 1e-7
+CONNECTION, ROOM = 1e-7, 1e-5
 Rank = tuple[float, float]
 
 
@@ -71,6 +72,17 @@ class Polygon:
 
     def best_policy(self, objective: Objective) -> Floats:
         """If no policy meets the limit, the one that comes nearest."""
+        occupancy = self._best_occupancy(objective)
+        table = policy_of(self.model, occupancy)
+        wanted = self.moments(self.features @ occupancy)
+        missed = np.subtract(table_moments(self.model, AVERAGE, table), wanted)
+        if np.abs(missed / [self.spread, self.spread**2]).max() < CONNECTION:
+            return table
+        # A mix of two separate recurrent classes needs rare moves between them, and room for those.
+        tighter = replace(objective, limit=objective.limit and objective.limit.moved(-ROOM))
+        return self.model.normalised(self._best_occupancy(tighter) + CONNECTION * self.uniform)
+
+    def _best_occupancy(self, objective: Objective) -> Floats:
         order = count()
         best: tuple[Rank, Floats] = ((np.inf, np.inf), self.uniform)
         queue: list[tuple[Rank, int, Corner, Corner]] = []
@@ -91,7 +103,7 @@ class Polygon:
             if corner := self._beyond(first, second, FLAT):
                 consider(first, corner)
                 consider(corner, second)
-        return self._realised(best[1])
+        return best[1]
 
     def _best_between(self, objective: Objective, start: Floats, end: Floats) -> tuple[Rank, float]:
         def moments_at(shares: Floats) -> tuple[Floats, Floats]:
@@ -105,15 +117,6 @@ class Polygon:
         excess, values = np.maximum(objective.excess(*moments), 0.0), objective.value(*moments)
         first = np.lexsort((-values, excess))[0]
         return (excess[first], -values[first]), shares[first]
-
-    def _realised(self, occupancy: Floats) -> Floats:
-        """A mix of two policies with separate recurrent classes needs rare moves between them."""
-        table = policy_of(self.model, occupancy)
-        wanted = self.moments(self.features @ occupancy)
-        missed = np.subtract(table_moments(self.model, AVERAGE, table), wanted)
-        if np.abs(missed / [self.spread, self.spread**2]).max() < 1e-7:
-            return table
-        return self.model.normalised(occupancy + CONNECTION * self.uniform)
 
     def frontier(self) -> Floats:
         """Rows of (mean, the least variance at that mean), from the best mean to the worst."""

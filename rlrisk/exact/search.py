@@ -100,7 +100,7 @@ class Search:
         yield best
         means = [table_moments(self.model, self.criterion, table)[0] for table in (worst, best)]
         for number in range(1, count):
-            start = random.uniform(size=best.shape) ** 3
+            start: Floats = random.uniform(size=best.shape) ** 3
             if number % 2:
                 level = means[1] + (means[0] - means[1]) * random.uniform() ** 1.5
                 nearness = closeness_to(level, self.spread, self.criterion.between_weight)

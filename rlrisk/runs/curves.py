@@ -53,7 +53,7 @@ class Curves:
         point = {tag: float(sum(values) / len(values)) for tag, values in self.pending.items()}
         point["steps_per_second"] = self.pending_steps / (now - self.since)
         point["theta/rms"] = float(np.sqrt(np.mean(theta**2)))
-        point |= {f"theta/{i}": value for i, value in enumerate(theta.flat[:THETA_CURVES])}
+        point |= {f"theta/{i}": float(value) for i, value in enumerate(theta.flat[:THETA_CURVES])}
         if self.limit and self.limit.quantity == "variance":
             point["bound"] = self.limit.level
         elif self.limit:

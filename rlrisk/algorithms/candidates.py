@@ -9,7 +9,7 @@ from rlrisk.objectives.objectives import Objective
 
 # Starts closer than both of these, in share of the range of means and in excess, count as one.
 SAME_MEAN, SAME_EXCESS = 0.02, 0.08
-REPARABLE = 0.025
+REPARABLE = 0.015
 
 
 class Candidate(NamedTuple):

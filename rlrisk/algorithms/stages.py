@@ -17,7 +17,8 @@ from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective, closeness_to
 
 FINALS, RECHECKS, EDGES, BISECTIONS = 2, 10, 3, 6
-CORNERS_A_WEIGHT, MOST_CORNERS, MOST_WEIGHTS_FOR_CORNERS = 6, 150, 64
+CORNERS_A_WEIGHT, MOST_CORNERS, MOST_WEIGHTS_FOR_CORNERS = 5, 150, 64
+BASES = 16
 # Scouts aim from this far above the best mean down to the worst, as a share of that range.
 HIGHEST_AIM = 0.25
 LEAST_TIGHTENING, MOST_TIGHTENING = 0.02, 0.15
@@ -120,9 +121,9 @@ class Planner:
         assert corners
         measured = {corners.key(each.theta) for each in found if not each.trusted}
         bases = self._judge.promising(found)[number % 2 :]
-        nearby = (corner for base in bases[:8] for corner in corners.around(base.theta))
+        nearby = (corner for base in bases[:BASES] for corner in corners.around(base.theta))
         unmeasured = (corner for corner in nearby if corners.key(corner) not in measured)
-        return Start(self.objective, next(unmeasured, bases[0].theta))
+        return Start(self.objective, next(unmeasured, self.initial))
 
     def _recheck(self, number: int, entrants: int, found: Found) -> Start:
         """The best of many rough measurements are partly the luckiest, so they are repeated."""
@@ -136,7 +137,7 @@ class Planner:
         A climb along that line gathers speed, and can shoot over the ridge of variance on it.
         """
         assert self.corners
-        starts = self._starts(found[:entrants])
+        starts = self._starts(found[:entrants], errors=1)
         safe, bold = starts[0], starts[min(1 + edge, len(starts) - 1)]
         share = 0.5
         for number, measured in enumerate(found[len(found) - step :]):
@@ -147,12 +148,12 @@ class Planner:
         """Without a survey, trials set out from the neutral policy and the first one in turn."""
         return Start(self.objective, self.initial if number % 2 else found[0].theta, 0.05)
 
-    def _starts(self, found: Found) -> Found:
+    def _starts(self, found: Found, errors: float) -> Found:
         width = abs(found[0].mean - found[1].mean) if self.scouts else self.spread
-        return self._judge.distinct(self._judge.promising(_trusted(found), errors=-1), width)
+        return self._judge.distinct(self._judge.promising(_trusted(found), errors), width)
 
     def _trial(self, number: int, entrants: int, found: Found) -> Start:
-        starts = self._starts(found[:entrants])
+        starts = self._starts(found[:entrants], errors=-0.5)
         return self._from(starts[number % len(starts)], _trusted(found[:entrants]))
 
     def _winner(self, found: Found) -> Start:

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -42,10 +43,18 @@ def _run(cases: Sequence[Case], together: int, largest_gap: float) -> list[Resul
 
 
 def average(first: int, seeds: int) -> None:
-    grid = list(product(range(first, first + 30), TIGHTNESS, range(seeds)))
-    for title, overrides in (("defaults", {}), ("as printed", {"algorithm.update": "per-step"})):
-        cases = [Case("average", "actor-critic", *point, overrides) for point in grid]
-        report(title, _run(cases, 3 * seeds, 0.01), 0.01)
+    models = range(first, first + 30)
+    cases = [
+        Case("average", "actor-critic", *at) for at in product(models, TIGHTNESS, range(seeds))
+    ]
+    # Both methods meet each model in one worker, so that it is solved once.
+    printed = [
+        replace(case, overrides={"algorithm.update": "per-step"}) for case in cases if not case.seed
+    ]
+    mixed = sorted(cases + printed, key=lambda case: case.model_seed)
+    results = list(zip(mixed, _run(mixed, len(mixed) // len(models), 0.01), strict=True))
+    report("defaults", [result for case, result in results if not case.overrides], 0.01)
+    report("as printed, first seed", [result for case, result in results if case.overrides], 0.01)
 
 
 def discounted(first: int, seeds: int) -> None:

@@ -9,7 +9,10 @@ from rlrisk.objectives.objectives import Objective
 
 # Starts closer than both of these, in share of the range of means and in excess, count as one.
 SAME_MEAN, SAME_EXCESS = 0.02, 0.08
+# The excess that refining can be counted on to remove.
 REPARABLE = 0.015
+# Standard errors inside the limit. Among so many candidates, fewer are reached by luck alone.
+SURELY = 2.5
 
 
 class Candidate(NamedTuple):
@@ -82,7 +85,7 @@ class Judge:
 
     def winner(self, finalists: Found, found: Found) -> Candidate:
         """A finalist that two rounds of trials left clearly outside the limit is stuck there."""
-        safe = self.ranked(found, errors=1)[0]
+        safe = self.ranked(found, SURELY)[0]
         price = self.price(safe, found)
 
         def merit(each: Candidate) -> tuple[float, float]:

@@ -49,7 +49,7 @@ class Selector:
             return theta
         fallbacks = {
             min(range(len(others)), key=lambda i: others[i].rank(self.objective, errors))
-            for errors in (0.5, 2.0, 6.0)
+            for errors in (1.0, 2.5, 4.0, 8.0)
         }
         spare = max(steps - self.steps, 1)
         fallback, checked = self._best_of([others[i] for i in sorted(fallbacks)], spare)

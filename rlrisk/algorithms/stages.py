@@ -11,7 +11,7 @@ from functools import partial
 from itertools import product
 from typing import NamedTuple
 
-from rlrisk.algorithms.candidates import Candidate, Found, Judge
+from rlrisk.algorithms.candidates import SURELY, Candidate, Found, Judge
 from rlrisk.algorithms.corners import Corners
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective, closeness_to
@@ -87,7 +87,9 @@ class Planner:
                 stages.append(Stage("survey", 0.08 / self.scouts, 18, (0.0, 0.2), start))
         if self.corners and self.initial.size <= MOST_WEIGHTS_FOR_CORNERS:
             for number in range(min(CORNERS_A_WEIGHT * self.initial.size, MOST_CORNERS)):
-                stages.append(_measurement(0.08 / MOST_CORNERS, partial(self._corner, number), rough=True))
+                stages.append(
+                    _measurement(0.08 / MOST_CORNERS, partial(self._corner, number), rough=True)
+                )
             rechecks = [partial(self._recheck, n, len(stages) + 1) for n in range(RECHECKS)]
             stages += [_measurement(0.04 / RECHECKS, recheck) for recheck in rechecks]
             entrants = len(stages) + 1
@@ -137,7 +139,7 @@ class Planner:
         A climb along that line gathers speed, and can shoot over the ridge of variance on it.
         """
         assert self.corners
-        starts = self._starts(found[:entrants], errors=1)
+        starts = self._starts(found[:entrants], errors=SURELY)
         safe, bold = starts[0], starts[min(1 + edge, len(starts) - 1)]
         share = 0.5
         for number, measured in enumerate(found[len(found) - step :]):

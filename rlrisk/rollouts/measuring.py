@@ -12,7 +12,6 @@ from rlrisk.rollouts.sampler import Sampler, derive_seed
 BATCHES = 50
 WARM_UP_SHARE = 0.05
 MOST_TRAJECTORIES = 4_000_000
-CHUNK = 256
 
 
 def measure(
@@ -38,13 +37,16 @@ def measure(
     length = sampler.criterion.length(tail)
     if not sampler.simulator.can_end:
         return _joined([run(0, min(max(steps // length, 2), MOST_TRAJECTORIES), length)])
-    # Episodes vary in length, so run small lots until another might not fit.
-    lot = min(max(steps // length, 2), CHUNK)
-    parts = [run(0, lot, length)]
-    used = parts[0].steps
-    while used * (1 + 1.5 / len(parts)) <= steps and lot * len(parts) < MOST_TRAJECTORIES:
-        parts.append(run(len(parts), lot, length))
-        used += parts[-1].steps
+    # Episodes vary in length, so lots grow from small until one is cut short to fit the steps.
+    parts = [run(0, 2, length)]
+    used, episodes = parts[0].steps, 2
+    while episodes < MOST_TRAJECTORIES:
+        planned, fitting = max(episodes // 2, 2), int(0.95 * (steps - used) * episodes / used)
+        if fitting > 0:
+            parts.append(run(len(parts), min(planned, fitting), length))
+            used, episodes = used + parts[-1].steps, episodes + planned
+        if fitting < planned:
+            break
     return _joined(parts)
 
 

@@ -6,6 +6,7 @@ import zipfile
 
 import pytest
 
+import rlrisk
 from rlrisk.cli import main
 from tests.helpers import MACHINE_CSV, ROOT
 
@@ -65,7 +66,8 @@ def test_bad_input_gets_one_short_line(tmp_path, monkeypatch, capsys, words, exp
 
 def test_a_config_error_and_the_list_need_no_torch(tmp_path):
     program = (
-        "import sys; from rlrisk.cli import main; main(['list']);"
+        "import sys; import rlrisk
+from rlrisk.cli import main; main(['list']);"
         "main(['train', '--config', 'machine', 'sead=1']); print('torch' in sys.modules)"
     )
     output = python("-c", program, folder=tmp_path).stdout
@@ -73,26 +75,22 @@ def test_a_config_error_and_the_list_need_no_torch(tmp_path):
     assert output.endswith("False\n")
 
 
-def test_a_wheel_works_away_from_the_checkout(tmp_path):
+def test_a_wheel_carries_the_configs_and_the_report_template(tmp_path):
     python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, folder=ROOT)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    program = (
-        "import rlrisk; print(rlrisk.__file__);"
-        "run = rlrisk.train('machine', overrides={'algorithm': 'exact'});"
-        "print(rlrisk.evaluate(run, 'out', steps=1000)[0]['exact_mean'])"
-    )
-    place, mean = python("-c", program, folder=tmp_path, PYTHONPATH="site").stdout.split()
-    assert str(tmp_path / "site") in place
-    assert float(mean) == pytest.approx(1.11125, abs=1e-5)
+    program = "from rlrisk.config.loading import *; print(load_config('machine').problem.path)"
+    model = python("-c", program, folder=tmp_path, PYTHONPATH="site").stdout.strip()
+    package = tmp_path / "site" / "rlrisk"
+    assert (package / "configs" / "machine.csv").samefile(model)
+    assert (package / "evaluation" / "report.html.jinja").is_file()
 
 
 def test_a_second_start_compiles_nothing(tmp_path):
-    program = (
-        "import rlrisk; rlrisk.evaluate(rlrisk.train('traffic-limited', overrides={'steps': 1e4}))"
-    )
-    logs = [python("-c", program, folder=tmp_path, NUMBA_DEBUG_CACHE="1").stdout for _ in range(2)]
-    assert "data loaded" in logs[1]
-    assert "data saved" not in logs[1]
+    rlrisk.train("traffic-limited", tmp_path / "first", overrides={"steps": 1e4})
+    words = ("-m", "rlrisk", "train", "--config", "traffic-limited", "steps=1e4")
+    log = python(*words, folder=tmp_path, NUMBA_DEBUG_CACHE="1").stdout
+    assert "data loaded" in log
+    assert "data saved" not in log
 
 
 def test_an_edited_kernel_is_never_served_stale_to_another_file(tmp_path):

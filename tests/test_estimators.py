@@ -95,7 +95,8 @@ def test_perturbation_gradients(tmp_path, kind, settings):
     # Symmetric perturbations leave a bias of order β² times third derivatives, which for a
     # softmax are no larger than the first.
     bias = 0.15**2 * np.abs(truth).max(1, keepdims=True)
-    assert_unbiased(gradient_samples(estimator, 200_000, 50), truth, bias, resolution=0.06)
+    steps = 200_000 if settings.get("common_random_numbers", True) else 600_000
+    assert_unbiased(gradient_samples(estimator, steps, 50), truth, bias, resolution=0.06)
 
 
 @pytest.mark.parametrize("form", ["one-sided", "two-sided"])

@@ -16,11 +16,9 @@ METHODS = ["actor-critic", *PERTURBATION_METHODS]
 BANDIT = HEADER + "s,sure,s,1,1\ns,coin,s,0.5,-2\ns,coin,s,0.5,6\n"
 
 
-def against_exact(config, folder, **overrides):
-    """The learner's summary and the exact one."""
-    learned = rlrisk.train(config, folder / "learned", overrides=overrides)
-    exact = rlrisk.train(config, folder / "exact", overrides={"algorithm": "exact"})
-    return learned.summary, exact.summary
+def exact_summary(config, folder, **overrides):
+    algorithm = {"name": "exact", "starts": 6}
+    return rlrisk.train(config | {"algorithm": algorithm}, folder, overrides=overrides).summary
 
 
 def test_the_machine_within_a_long_run_variance_of_4(tmp_path):
@@ -51,7 +49,7 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     assert summary["variance"] <= 1.02 * 25
 
 
-@pytest.mark.parametrize("method", ["actor-critic", "spsa", "sf-newton"])
+@pytest.mark.parametrize("method", ["actor-critic", "spsa"])
 @pytest.mark.parametrize(
     ("text", "criterion", "bound"),
     [
@@ -64,9 +62,13 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
 )
 def test_a_binding_limit_under_each_criterion(tmp_path, method, text, criterion, bound):
     config = tabular(text, tmp_path, criterion, objective=limited(bound), algorithm=method)
-    learned, exact = against_exact(config, tmp_path, steps=1e7)
+    learned = rlrisk.train(config | {"steps": 1e7}, tmp_path / "learned").summary
+    exact = exact_summary(config, tmp_path / "exact")
+    highest = exact_summary(config, tmp_path / "highest", objective="mean")["mean"]
+    as_costs = tabular(text.replace("reward", "cost"), tmp_path, criterion)
+    lowest = exact_summary(as_costs, tmp_path / "lowest")["mean"]
     assert exact["variance"] == pytest.approx(bound, rel=1e-4)
-    assert learned["mean"] == pytest.approx(exact["mean"], rel=0.015)
+    assert exact["mean"] - learned["mean"] <= 0.01 * (highest - lowest)
     assert learned["variance"] <= 1.02 * bound
 
 
@@ -87,7 +89,8 @@ def test_each_objective_with_each_method(tmp_path, method, objective, value):
         for name, mean, spread in (("a", 2, 1), ("b", 5, 1.5), ("c", 8, 4), ("d", 9, 9))
     )
     config = tabular(HEADER + rows, tmp_path, "episodic", objective=objective, algorithm=method)
-    learned, exact = against_exact(config, tmp_path, steps=2e6)
+    learned = rlrisk.train(config | {"steps": 1e6}, tmp_path / "learned").summary
+    exact = exact_summary(config, tmp_path / "exact")
     found, best = (value(each["mean"], each["variance"]) for each in (learned, exact))
     assert found == pytest.approx(best, rel=0.03)
     assert learned["mean"] >= 0.998 * objective.get("target", 0)

@@ -29,6 +29,8 @@ PILOT, START, UPDATE, CHECK = range(4)
 PILOT_STEPS = 50_000
 FEWEST_UPDATES_FOR_SEARCH = 1000
 FEWEST_UPDATES_FOR_CHECK = 50
+# Anything larger is about to overflow when it is squared.
+DIVERGED = 1e140
 
 
 @dataclass
@@ -179,7 +181,7 @@ class Training:
     def _check_finite(self, update: Update) -> None:
         quantities = {"the mean": update.mean, "the variance": update.variance}
         for name, value in (quantities | {"θ": self.policy.weights.sum()}).items():
-            if not math.isfinite(value):
+            if not abs(value) < DIVERGED:
                 raise RlriskError(
                     f"Training stopped at step {self.at.steps:,}: {name} is not finite. Lower "
                     "algorithm.critic.rate and algorithm.actor.rate, or rescale huge rewards. "

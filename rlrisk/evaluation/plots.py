@@ -27,6 +27,7 @@ STYLE: Any = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
 }
+FEW_VALUES = 10
 LIMIT_LINE: Any = {"color": "#333333", "linestyle": "--", "linewidth": 1}
 
 
@@ -56,13 +57,31 @@ def _levels(runs: Runs, quantity: str) -> set[float]:
     return {sign * limit.level for limit in limits if limit and limit.quantity == quantity}
 
 
-def distributions(axes: Axes, runs: Runs) -> None:
-    low, high = np.quantile(np.concatenate([run.draws for run in runs]), [0.0005, 0.9995])
-    edges = np.histogram_bin_edges([low, high], bins=_bin_count(runs[0].draws, high - low))
+def _side_by_side(axes: Axes, runs: Runs, values: Floats) -> None:
+    width = 0.8 / len(runs)
+    for number, run in enumerate(runs):
+        shares = [np.mean(run.draws == value) for value in values]
+        places = np.arange(len(values)) + (number + 0.5) * width - 0.4
+        axes.bar(places, shares, width, color=colour(number))
+    axes.set_xticks(range(len(values)), [f"{value + 0.0:.4g}" for value in values])
+
+
+def _histograms(axes: Axes, runs: Runs, draws: Floats) -> None:
+    """The outermost bins also hold the rare outcomes beyond them."""
+    low, high = np.quantile(draws, [0.0005, 0.9995])
+    edges = np.histogram_bin_edges([low, high], bins=_bin_count(draws, high - low))
     for number, run in enumerate(runs):
         shares = np.histogram(np.clip(run.draws, low, high), edges)[0] / len(run.draws)
         axes.stairs(shares, edges, fill=True, alpha=0.15, color=colour(number))
         axes.stairs(shares, edges, linewidth=1.4, color=colour(number))
+
+
+def distributions(axes: Axes, runs: Runs) -> None:
+    draws = np.concatenate([run.draws for run in runs])
+    if len(values := np.unique(draws)) <= FEW_VALUES:
+        _side_by_side(axes, runs, values)
+    else:
+        _histograms(axes, runs, draws)
     setup = runs[0].setup
     kind = {"average": "one-step", "discounted": "discounted"}.get(setup.criterion.name, "total")
     axes.set(xlabel=f"{kind} {setup.quantity}", ylabel="share of outcomes")
@@ -111,6 +130,8 @@ def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
         if history := run.checkpoint.get("curves", {}).get("history"):
             steps, *moments = np.array(history).T
             axes.plot(steps, moments[moment == "variance"], color=colour(number), linewidth=1)
+        elif run.exact:
+            axes.axhline(getattr(run.exact, moment).estimate, color=colour(number), linestyle=":")
     name = "bound" if moment == "variance" else "target"
     extras = [axes.axhline(y, label=name, **LIMIT_LINE) for y in _levels(runs, moment)][:1]
     label = "variance" if moment == "variance" else f"mean {runs[0].setup.quantity}"

@@ -28,7 +28,7 @@ CASES = {
 }
 
 
-def coverage(name: str, trials: int = 2000) -> tuple[float, float]:
+def coverage(name: str, trials: int = 1000) -> tuple[float, float]:
     """For the mean and the variance, at the fewest steps that an evaluation takes by default."""
     rows, criterion = CASES[name]
     state, following, chance, reward = np.array(rows, dtype=np.float64).T

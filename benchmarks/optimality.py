@@ -12,8 +12,8 @@ from benchmarks.judging import Case, Result, in_parallel, judge, run_case
 from rlrisk.config.problems import MaintenanceSettings
 from rlrisk.problems.maintenance import maintenance_model
 
-# The defaults were tuned on models numbered below 1000.
-FIRST_MODEL = 20_000
+# The defaults were tuned on models with lower numbers.
+FIRST_MODEL = 30_000
 TIGHTNESS = (0.25, 0.5, 0.75)
 METHODS = ("actor-critic", "spsa", "sf", "spsa-newton", "sf-newton")
 

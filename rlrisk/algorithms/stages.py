@@ -54,6 +54,8 @@ class Planner:
     corners: Corners | None
     scouts: int
     trials: int
+    of_return: bool
+    """Only the variance of a return has ridges between corners that scouts cannot cross."""
     caution: float
     """Scales how far inside the limit the last two stages aim. With 0 there is no such aim."""
 
@@ -85,7 +87,7 @@ class Planner:
         for number in range(self.scouts):
             for start in (partial(self._aimed, number), self._released):
                 stages.append(Stage("survey", 0.08 / self.scouts, 18, (0.0, 0.2), start))
-        if self.corners and self.initial.size <= MOST_WEIGHTS_FOR_CORNERS:
+        if self.of_return and self.corners and self.initial.size <= MOST_WEIGHTS_FOR_CORNERS:
             for number in range(min(CORNERS_A_WEIGHT * self.initial.size, MOST_CORNERS)):
                 stages.append(
                     _measurement(0.08 / MOST_CORNERS, partial(self._corner, number), rough=True)

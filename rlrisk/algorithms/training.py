@@ -111,6 +111,7 @@ class Training:
             corners=self._corners(),
             scouts=settings.scouts or 0,
             trials=trials,
+            of_return=self.sampler.criterion.of_return,
             caution=self.caution if checks and limited else 0,
         )
         return planner.stages(), settings.check if checks else 0.0

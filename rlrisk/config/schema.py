@@ -57,6 +57,12 @@ class Config(Section):
             policy.box = (-30.0, 30.0) if table else (0.0, 10.0)
         if policy.initial is None:
             policy.initial = min(max(0.0 if table else 1.0, policy.box[0]), policy.box[1])
+        if isinstance(algorithm, LearnerSettings) and table and self.criterion.name == "average":
+            # Every step is a sample of the variance here, which allows bolder, shorter climbs.
+            _default(algorithm, check=0.3)
+            if algorithm.actor.optimiser == "adam":
+                _default(algorithm.actor, rate=1.2, decay=0.03)
+            _default(algorithm.multiplier, penalty=5.0)
         if isinstance(algorithm, LearnerSettings) and algorithm.actor.decay is None:
             algorithm.actor.decay = 0.04 if table and algorithm.actor.optimiser == "adam" else 0.0
         if isinstance(algorithm, LearnerSettings) and algorithm.scouts is None:
@@ -111,6 +117,11 @@ class Config(Section):
                 f"under '{self.criterion.name}'. Use {' or '.join(methods)}."
             )
         return None
+
+
+def _default(section: Section, **values: float) -> None:
+    for key in values.keys() - section.model_fields_set:
+        setattr(section, key, values[key])
 
 
 def _actor_critic_conflict(algorithm: ActorCriticSettings, criterion: str) -> str | None:

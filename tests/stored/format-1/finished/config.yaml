@@ -13,9 +13,9 @@ algorithm:
   actor:
     optimiser: adam
     schedule: anneal
-    rate: 0.8
+    rate: 1.2
     exponent: 0.75
-    decay: 0.04
+    decay: 0.03
   critic:
     optimiser: sgd
     schedule: constant
@@ -27,13 +27,13 @@ algorithm:
     rate: 0.15
     exponent: 1.0
     method: penalty
-    penalty: 8.0
+    penalty: 5.0
     maximum: 1000.0
   normalise: true
   smoothing: 0.5
   trials: 4
   scouts: 10
-  check: 0.2
+  check: 0.3
   update: batch
   batch: null
   trace: 0.5

@@ -66,8 +66,7 @@ def test_bad_input_gets_one_short_line(tmp_path, monkeypatch, capsys, words, exp
 
 def test_a_config_error_and_the_list_need_no_torch(tmp_path):
     program = (
-        "import sys; import rlrisk
-from rlrisk.cli import main; main(['list']);"
+        "import sys; from rlrisk.cli import main; main(['list']);"
         "main(['train', '--config', 'machine', 'sead=1']); print('torch' in sys.modules)"
     )
     output = python("-c", program, folder=tmp_path).stdout

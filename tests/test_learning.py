@@ -49,7 +49,7 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     assert summary["variance"] <= 1.02 * 25
 
 
-@pytest.mark.parametrize("method", ["actor-critic", "spsa"])
+@pytest.mark.parametrize(("method", "steps"), [("actor-critic", 1e7), ("spsa", 3e7)])
 @pytest.mark.parametrize(
     ("text", "criterion", "bound"),
     [
@@ -60,9 +60,9 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     ],
     ids=["average", "normalised", "finite-horizon", "episodic"],
 )
-def test_a_binding_limit_under_each_criterion(tmp_path, method, text, criterion, bound):
+def test_a_binding_limit_under_each_criterion(tmp_path, method, steps, text, criterion, bound):
     config = tabular(text, tmp_path, criterion, objective=limited(bound), algorithm=method)
-    learned = rlrisk.train(config | {"steps": 1e7}, tmp_path / "learned").summary
+    learned = rlrisk.train(config | {"steps": steps}, tmp_path / "learned").summary
     exact = exact_summary(config, tmp_path / "exact")
     highest = exact_summary(config, tmp_path / "highest", objective="mean")["mean"]
     as_costs = tabular(text.replace("reward", "cost"), tmp_path, criterion)

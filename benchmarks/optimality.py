@@ -57,12 +57,12 @@ def average(first: int, seeds: int) -> None:
     report("as printed, first seed", [result for case, result in results if case.overrides], 0.01)
 
 
-def discounted(first: int, seeds: int) -> None:
-    grid = product(range(first, first + 10), range(seeds), METHODS)
+def discounted(first: int, seeds: int, methods: Sequence[str]) -> None:
+    grid = product(range(first, first + 10), range(seeds), methods)
     cases = [Case("discounted", name, m, TIGHTNESS[(m + s) % 3], s) for m, s, name in grid]
-    results = _run(cases, len(METHODS), 0.02)
-    for number, name in enumerate(METHODS):
-        report(name, results[number :: len(METHODS)], 0.02)
+    results = _run(cases, len(methods), 0.02)
+    for number, name in enumerate(methods):
+        report(name, results[number :: len(methods)], 0.02)
 
 
 def maintenance() -> None:
@@ -78,12 +78,14 @@ def main() -> None:
     parser.add_argument("study", choices=["average", "discounted", "maintenance"])
     parser.add_argument("--first-model", type=int, default=FIRST_MODEL)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
-    if arguments.study == "maintenance":
-        maintenance()
+    if arguments.study == "average":
+        average(arguments.first_model, arguments.seeds)
+    elif arguments.study == "discounted":
+        discounted(arguments.first_model, arguments.seeds, arguments.methods)
     else:
-        study = average if arguments.study == "average" else discounted
-        study(arguments.first_model, arguments.seeds)
+        maintenance()
 
 
 if __name__ == "__main__":

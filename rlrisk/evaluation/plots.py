@@ -126,12 +126,19 @@ def mean_variance(axes: Axes, runs: Runs) -> None:
 
 
 def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
+    """The axis fits where runs begin and end, since a trial that lost can stray very far."""
+    in_view = list(_levels(runs, moment))
     for number, run in enumerate(runs):
         if history := run.checkpoint.get("curves", {}).get("history"):
             steps, *moments = np.array(history).T
-            axes.plot(steps, moments[moment == "variance"], color=colour(number), linewidth=1)
+            curve = moments[moment == "variance"]
+            axes.plot(steps, curve, color=colour(number), linewidth=1)
+            in_view += [curve[0], *curve[len(curve) * 2 // 3 :]]
         elif run.exact:
-            axes.axhline(getattr(run.exact, moment).estimate, color=colour(number), linestyle=":")
+            in_view.append(getattr(run.exact, moment).estimate)
+            axes.axhline(in_view[-1], color=colour(number), linestyle=":")
+    if (span := np.nanmax(in_view) - np.nanmin(in_view)) > 0:
+        axes.set_ylim(np.nanmin(in_view) - span / 4, np.nanmax(in_view) + span / 4)
     name = "bound" if moment == "variance" else "target"
     extras = [axes.axhline(y, label=name, **LIMIT_LINE) for y in _levels(runs, moment)][:1]
     label = "variance" if moment == "variance" else f"mean {runs[0].setup.quantity}"

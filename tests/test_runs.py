@@ -120,7 +120,7 @@ def test_resuming_with_other_settings_or_another_model_names_the_difference(mach
     with pytest.raises(rlrisk.RlriskError, match="seed is 0 against 1"):
         rlrisk.train(config | {"seed": 1}, run, resume=True)
     (tmp_path / "machine.csv").write_text(MACHINE_CSV.replace(",5", ",6"))
-    with pytest.raises(rlrisk.RlriskError, match="model files differ at line 4"):
+    with pytest.raises(rlrisk.RlriskError, match=r"files of problem\.path differ at line 4"):
         rlrisk.train(config, run, resume=True)
 
 

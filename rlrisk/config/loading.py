@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from rlrisk.config.problems import TabularSettings
-from rlrisk.config.schema import KINDS, Config, default_name
+from rlrisk.config.schema import FILE_KEYS, KINDS, Config, default_name
 from rlrisk.config.shipped import find_config
 from rlrisk.config.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
 from rlrisk.errors import RlriskError, suggestion, warn
@@ -60,14 +59,17 @@ def read_config(
         if not isinstance(data, dict):
             raise RlriskError(f"{file}: a config is a list of keys, such as `problem: traffic`.")
     _expand_names(data)
-    if isinstance(problem := data.get("problem"), dict) and isinstance(problem.get("path"), str):
-        problem["path"] = str(_located(problem["path"], folder, origin))
-    if isinstance(data.get("code"), str):
-        data["code"] = str(_located(data["code"], folder, origin))
+
+    def locate(settings: Any, keys: Iterable[str]) -> None:
+        for key in keys if isinstance(settings, dict) else ():
+            if isinstance(settings.get(key), str):
+                settings[key] = str(_located(settings[key], folder, origin))
+
+    locate(data.get("problem"), FILE_KEYS)
+    locate(data, ["code"])
     _override_all(data, overrides or {})
     swept = _plain(point or {})
-    if isinstance(swept.get("problem.path"), str):
-        swept["problem.path"] = _located(swept["problem.path"], folder, origin)
+    locate(swept, (f"problem.{key}" for key in FILE_KEYS))
     _override_all(data, swept)
     for section in ("algorithm", "policy", "objective"):
         data[section] = data.get(section) or {"name": _default_name(section, data)}
@@ -99,8 +101,9 @@ def load_config(
         faults = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
         explained = [_explain(fault, data) for fault in faults[:5]]
         raise RlriskError("\n".join(f"{place(at)}: {why}" for at, why in explained)) from None
-    if isinstance(config.problem, TabularSettings) and config.problem.path:
-        config.problem.path = str(_located(config.problem.path, Path.cwd(), origin))
+    for key in config.problem.files:
+        if path := getattr(config.problem, key):
+            setattr(config.problem, key, str(_located(path, Path.cwd(), origin)))
     if config.names_code:
         config.code = str(_located(config.code or str(folder), Path.cwd(), origin))
     return config

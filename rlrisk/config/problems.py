@@ -1,8 +1,8 @@
 """Settings of the problems and of the policy."""
 
 import codecs
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
@@ -77,6 +77,8 @@ class TabularSettings(ListedStatesSettings):
     arrays: dict[str, Any] | None = Field(None, repr=False)
     _episodic: bool = False
 
+    files: ClassVar[Mapping[str, str]] = {"path": "model.csv"}
+
     @field_validator("encoding")
     @classmethod
     def _known(cls, encoding: str | None) -> str | None:
@@ -96,6 +98,10 @@ class TabularSettings(ListedStatesSettings):
     @property
     def holds_arrays(self) -> bool:
         return self.path is None or self.path.lower().endswith(".npz")
+
+    @property
+    def copy_names(self) -> dict[str, str]:
+        return {"path": "model.npz"} if self.holds_arrays else super().copy_names
 
     @property
     def episodic(self) -> bool:

@@ -17,7 +17,9 @@ from rlrisk.config.sections import AlgorithmSection, ProblemSection
 from rlrisk.errors import warn
 
 _FAMILIES = (phantom, weighted_cost, finite_horizon, baselines)
-_PROBLEMS = [kind for family in (problems, environments, *_FAMILIES) for kind in family.PROBLEMS]
+_PROBLEMS: list[type[ProblemSection]] = [
+    kind for family in (problems, environments, *_FAMILIES) for kind in family.PROBLEMS
+]
 _ALGORITHMS = [kind for family in (algorithms, *_FAMILIES) for kind in family.ALGORITHMS]
 
 if TYPE_CHECKING:
@@ -38,6 +40,7 @@ KINDS = {
     "algorithm": _by_name(*get_args(AlgorithmSettings)),
     "policy": _by_name(PolicySettings, NetworkSettings),
 }
+FILE_KEYS = sorted({key for kind in _PROBLEMS for key in kind.files})
 DEFAULT_STEPS = 10_000_000
 
 

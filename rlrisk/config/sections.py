@@ -1,6 +1,7 @@
 """What the whole config asks of a problem's and an algorithm's settings."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from rlrisk.config.fields import Section
 
@@ -22,6 +23,14 @@ class NamedSection(Section):
 
 
 class ProblemSection(NamedSection):
+    files: ClassVar[Mapping[str, str]] = {}
+    """The keys that name a file, each with the name of its copy in a run directory."""
+
+    @property
+    def copy_names(self) -> dict[str, str]:
+        """Those of `files` that are in use."""
+        return {key: name for key, name in self.files.items() if getattr(self, key)}
+
     @property
     def has_model(self) -> bool:
         """Whether there is a table of transitions, for `exact` and for exact evaluation."""

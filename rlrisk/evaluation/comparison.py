@@ -26,7 +26,8 @@ from rlrisk.evaluation.assessment import (
 from rlrisk.evaluation.groups import without_seed
 from rlrisk.evaluation.verdicts import judgement
 from rlrisk.rollouts.batches import Totals
-from rlrisk.runs.directory import RunDirectory, comparable, first_difference
+from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.sameness import comparable, first_difference
 from rlrisk.runs.setup import Setup, open_run
 
 # These shape what a policy sees or may do, or how it is run, so runs may differ in them.

@@ -12,10 +12,8 @@ import torch
 import yaml
 
 from rlrisk.config.loading import load_config
-from rlrisk.config.problems import TabularSettings
-from rlrisk.config.schema import KINDS, Config
+from rlrisk.config.schema import FILE_KEYS, KINDS, Config
 from rlrisk.errors import RlriskError
-from rlrisk.problems.model_file import model_bytes
 from rlrisk.runs.files import (
     draft_of,
     make_folder,
@@ -25,11 +23,10 @@ from rlrisk.runs.files import (
     write_json,
 )
 from rlrisk.runs.migration import from_format_1
-from rlrisk.runs.sameness import comparable, first_difference, model_digest
+from rlrisk.runs.sameness import comparable, contents, file_bytes, files_digest, first_difference
 from rlrisk.text import read_bytes
 
 FORMAT_VERSION = 2
-MODEL_COPIES = ("model.csv", "model.npz")
 # In the order in which they are written.
 RESULTS = ("policy.csv", "summary.json")
 LOCK = ".lock"
@@ -88,29 +85,31 @@ class RunDirectory:
             if not self.path.is_dir() or (resume and self.config_file.exists()):
                 return
             names = {entry.name for entry in self.path.iterdir()}
-        names -= {LOCK, *map(draft_of, (*MODEL_COPIES, self.config_file.name))}
-        begun = _model_copy(config) in names and len(names) == 1 and self._has_model(config)
+        copies = config.problem.copy_names.values()
+        names -= {LOCK, *map(draft_of, (*copies, self.config_file.name))}
+        begun = bool(names) and names <= set(copies) and self._has_copies(config, names)
         if names and not (begun and resume):
             cure = ", or add --resume to continue its run" * (begun or self.config_file.exists())
             raise RlriskError(
                 f"{self.path} already exists and is never overwritten. Choose another --out{cure}."
             )
 
-    def _has_model(self, config: Config) -> bool:
+    def _has_copies(self, config: Config, names: set[str]) -> bool:
+        problem = config.problem
+        here = {k: str(self.path / name) for k, name in problem.copy_names.items() if name in names}
         try:
-            return model_digest(self._config_of(_settings(config))) == model_digest(config)
+            return contents(problem.model_copy(update=here)) == contents(problem)
         except RlriskError:
             return False
 
     def _config_of(self, settings: dict[str, Any]) -> Config:
-        if (copy := settings["problem"].get("path")) in MODEL_COPIES:
-            return load_config(settings, {"problem.path": self.path / copy})
-        return load_config(settings)
+        copies = {key: name for key in FILE_KEYS if (name := settings["problem"].get(key))}
+        return load_config(settings, {f"problem.{k}": self.path / n for k, n in copies.items()})
 
     def _store(self, config: Config) -> None:
-        if (copy := _model_copy(config)) and not (self.path / copy).exists():
-            assert isinstance(config.problem, TabularSettings)
-            write_bytes(self.path / copy, model_bytes(config.problem))
+        for key, name in config.problem.copy_names.items():
+            if not (self.path / name).exists():
+                write_bytes(self.path / name, file_bytes(config.problem, key))
         with replacing(self.config_file) as file:
             yaml.safe_dump(_settings(config), file, sort_keys=False, allow_unicode=True)
 
@@ -121,8 +120,8 @@ class RunDirectory:
         difference = first_difference(
             comparable(trained) | {"steps": 0}, comparable(config) | {"steps": 0}
         )
-        if not difference and checkpoint.get("model") not in (None, model_digest(trained)):
-            difference = f"its {_model_copy(trained)} has been edited"
+        if not difference and checkpoint.get("model") not in (None, files_digest(trained)):
+            difference = f"its {' or '.join(trained.problem.copy_names.values())} has been edited"
         if difference:
             raise RlriskError(
                 f"{self.path}: cannot resume with changed settings: {difference}. "
@@ -210,20 +209,14 @@ class RunDirectory:
             ) from None
 
 
-def _model_copy(config: Config) -> str | None:
-    problem = config.problem
-    return MODEL_COPIES[problem.holds_arrays] if isinstance(problem, TabularSettings) else None
-
-
 def _settings(config: Config) -> dict[str, Any]:
     """The content of config.yaml."""
     settings = config.model_dump(mode="json", exclude={"problem": {"arrays"}})
-    if copy := _model_copy(config):
-        settings["problem"]["path"] = copy
+    settings["problem"] |= config.problem.copy_names
     for key in KINDS:
         settings[key] = {"name": settings[key]["name"]} | settings[key]
     return settings
 
 
 def _origin(config: Config) -> dict[str, Any]:
-    return {"settings": _settings(config), "model": model_digest(config)}
+    return {"settings": _settings(config), "model": files_digest(config)}

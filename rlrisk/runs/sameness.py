@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from rlrisk.config.problems import TabularSettings
-from rlrisk.config.schema import Config
-from rlrisk.problems.model_file import model_arrays
+from rlrisk.config.schema import FILE_KEYS, Config
+from rlrisk.config.sections import ProblemSection
+from rlrisk.problems.model_file import model_arrays, model_bytes
 from rlrisk.text import read_bytes
 
 
 def comparable(config: Config) -> dict[str, Any]:
-    """The settings that decide a result. A model counts by its content, not its place."""
+    """The settings that decide a result. A file counts by its content, not its place."""
     settings = config.model_dump(
         exclude={
             "checkpoint_every": True,
@@ -23,24 +24,29 @@ def comparable(config: Config) -> dict[str, Any]:
             "problem": {"arrays", "workers"},
         }
     )
-    if isinstance(config.problem, TabularSettings):
-        settings["problem"]["path"] = _content(config.problem)
+    settings["problem"] |= contents(config.problem)
     return settings
 
 
-def model_digest(config: Config) -> str | None:
-    if not isinstance(config.problem, TabularSettings):
-        return None
-    content = _content(config.problem)
-    whole = content if isinstance(content, bytes) else b"".join(content.values())
-    return hashlib.sha256(whole).hexdigest()
+def files_digest(config: Config) -> str | None:
+    found = contents(config.problem).values()
+    parts = [each if isinstance(each, bytes) else b"".join(each.values()) for each in found]
+    return hashlib.sha256(b"\0".join(parts)).hexdigest() if parts else None
 
 
-def _content(settings: TabularSettings) -> bytes | dict[str, bytes]:
-    """The text with plain line ends, or a digest of each array."""
-    if settings.path and not settings.holds_arrays:
-        return read_bytes(Path(settings.path), "model file").replace(b"\r\n", b"\n")
-    return {name: _digest(array) for name, array in sorted(model_arrays(settings).items())}
+def contents(problem: ProblemSection) -> dict[str, bytes | dict[str, bytes]]:
+    """For each key that names a file: its text with plain line ends, or a digest of each array."""
+    if isinstance(problem, TabularSettings) and problem.holds_arrays:
+        arrays = sorted(model_arrays(problem).items())
+        return {"path": {name: _digest(array) for name, array in arrays}}
+    return {key: file_bytes(problem, key).replace(b"\r\n", b"\n") for key in problem.copy_names}
+
+
+def file_bytes(problem: ProblemSection, key: str) -> bytes:
+    """What a run directory keeps a copy of."""
+    if isinstance(problem, TabularSettings):
+        return model_bytes(problem)
+    return read_bytes(Path(getattr(problem, key)), "file")
 
 
 def _digest(array: np.ndarray) -> bytes:
@@ -58,9 +64,11 @@ def first_difference(old: Any, new: Any, key: str = "") -> str | None:
         return None
     if not isinstance(old, bytes) and not isinstance(new, bytes):
         return f"{key} is {old} against {new}"
-    if key != "problem.path":
+    if key.removeprefix("problem.") not in FILE_KEYS:
         return f"the models differ in the array {key.removeprefix('problem.path.')}"
+    if old is None or new is None:
+        return f"only one has {key}"
     if type(old) is not type(new):
         return "one model is a table and the other is arrays"
     lines = enumerate(zip_longest(old.split(b"\n"), new.split(b"\n")), 1)
-    return f"the model files differ at line {next(n for n, (a, b) in lines if a != b)}"
+    return f"the files of {key} differ at line {next(n for n, (a, b) in lines if a != b)}"

@@ -21,7 +21,7 @@ from rlrisk.exact.dynamic_programming import backward_induction
 from rlrisk.exact.queue import transition_matrix
 from rlrisk.problems.flow_control import rate_grid, start_chances
 from rlrisk.rollouts.measuring import measure
-from rlrisk.runs.flow_control import rate_table, solve_queue
+from rlrisk.runs.flow_control import QueueTables
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
 
@@ -40,7 +40,7 @@ def trained(config: ConfigSource, overrides: Mapping[str, Any] | None = None) ->
     """Without a run directory."""
     setup = set_up(load_config(config, overrides))
     if setup.config.algorithm.name == "exact":
-        solve_queue(setup)
+        QueueTables(setup).solve()
         return setup
     method = make_method(setup)
     while method.learning:
@@ -60,7 +60,7 @@ def stage_costs(setup: Setup, rates: Floats | None = None) -> Floats:
     settings = setup.config.problem
     assert isinstance(settings, FlowControlSettings)
     if rates is None:
-        table = rate_table(setup)
+        table = QueueTables(setup).rate_table()
         assert table
         rates, chances = table.rates[table.actions], table.chances
     else:

@@ -9,10 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import rlrisk
-from rlrisk.evaluation.listing import list_policy
 from rlrisk.evaluation.policy_plots import action_chances, mean_actions
 from rlrisk.evaluation.table import with_interval
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import open_run
 from tests.helpers import HEADER, limited, tabular
 
@@ -106,7 +106,7 @@ def test_the_report_plots_each_policy_by_stage_with_its_names_as_text(tmp_path):
     image = base64.b64decode(re.search(r'alt="Policy: run" src="[^,]*,(.*?)"', page)[1])
     assert {HOSTILE, "stay", "a", "b", "stage"} <= set(ElementTree.fromstring(image).itertext())
 
-    listing, axes = list_policy(open_run(RunDirectory(run.path))[0]), Figure().subplots()
+    listing, axes = tables_of(open_run(RunDirectory(run.path))[0]).listing(), Figure().subplots()
     action_chances(axes, listing)
     dots = [np.rint(stage.get_offsets()).tolist() for stage in axes.collections]
     assert dots == [[[0, 0], [1, 1]], [[0, 1], [1, 1]]]

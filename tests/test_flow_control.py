@@ -13,11 +13,15 @@ from benchmarks.finite_horizon import exact_mean, stage_costs, trained
 from rlrisk.config.loading import load_config
 from rlrisk.evaluation.assessment import exact_figures, fresh_rollouts
 from rlrisk.exact.queue import backward_induction, transition_matrix
-from rlrisk.runs.flow_control import queue_moments
+from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import set_up
 from tests.helpers import assert_unbiased, limited, policy_rows
 
 SMALL = {"problem.buffer": 10, "problem.period": 1, "criterion.horizon": 3}
+
+
+def queue_moments(setup):
+    return tables_of(setup).exact_figures()
 
 
 def flow(**problem):

@@ -6,6 +6,8 @@ import shutil
 import pytest
 
 import rlrisk
+from rlrisk.config.loading import load_config
+from rlrisk.runs.setup import set_up
 from tests.helpers import HEADER, MACHINE_CSV, ROOT
 
 STORED = ROOT / "tests" / "stored"
@@ -47,3 +49,12 @@ def test_a_run_opens_though_its_model_file_would_now_be_refused(tmp_path, model)
     before = list(rlrisk.load_policy(run).probabilities("good").values())
     (run / "model.csv").write_bytes(model)
     assert list(rlrisk.load_policy(run).probabilities("good").values()) == before
+    assert set_up(load_config(run / "config.yaml")).problem.model.pairs == 4
+
+    # Only the run's own copy is excused, not a file that happens to lie beside a checkpoint.
+    (run / "other.csv").write_bytes(model)
+    with pytest.raises(rlrisk.RlriskError):
+        rlrisk.train("machine", tmp_path / "new", overrides={"problem.path": run / "other.csv"})
+    (run / "config.yaml").write_text("learning_rate: 0.1")
+    with pytest.raises(rlrisk.RlriskError, match=r"model\.csv"):
+        rlrisk.train("machine", tmp_path / "new", overrides={"problem.path": run / "model.csv"})

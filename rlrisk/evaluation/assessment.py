@@ -1,6 +1,5 @@
 """What a saved policy achieves."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,13 +7,12 @@ from typing import Any
 from rlrisk.config.environments import GymnasiumSettings
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, mean_interval, quantile_interval
-from rlrisk.exact.moments import table_costs, table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Tail
 from rlrisk.rollouts.batches import Totals
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.sampler import derive_seed
-from rlrisk.runs.policy_table import table_of
+from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
 
 # Training's seeds use small keys, so these streams are never its own.
@@ -44,21 +42,11 @@ def default_steps(setup: Setup) -> int:
 
 
 def exact_figures(setup: Setup) -> Figures | None:
-    if setup.config.problem.name == "flow-control":
-        from rlrisk.runs.flow_control import queue_moments  # Compiled only when used.
-
-        moments = queue_moments(setup)
-        return moments and Figures(
-            Interval(*[moments[0]] * 3).signed(-1), Interval(*[moments[1]] * 3)
-        )
-    if (model := setup.problem.model) is None or (table := table_of(setup)) is None:
+    if (figures := tables_of(setup).exact_figures()) is None:
         return None
-    mean, variance = table_moments(model, setup.criterion, table)
-    costs = table_costs(model, setup.criterion, table)
-    if not math.isfinite(mean + variance):
-        return None
-    named = {n: Interval(*[cost] * 3) for n, cost in zip(setup.criterion.costs, costs, strict=True)}
-    return Figures(Interval(*[mean] * 3).signed(model.sign), Interval(*[variance] * 3), named)
+    mean, variance, *costs = (Interval(figure, figure, figure) for figure in figures)
+    named = dict(zip(setup.criterion.costs, costs, strict=True))
+    return Figures(mean.signed(setup.problem.sign), variance, named)
 
 
 def fresh_rollouts(setup: Setup, steps: int, purpose: int, seed: int) -> Totals:

@@ -8,9 +8,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.evaluation.listing import Listing, list_policy
 from rlrisk.evaluation.plots import Runs, as_image, colour
 from rlrisk.models.action_spaces import as_numbers
+from rlrisk.runs.policy_table import tables_of
+from rlrisk.runs.tables import Listing
 
 MOST_RUNS, MOST_STAGES, MOST_NAMES = 12, 10, 16
 MOST_POINTS, MOST_DOTS = 400, 60
@@ -21,7 +22,7 @@ def policy_figures(runs: Runs) -> dict[str, str]:
     """Numbers are drawn as lines, one figure a dimension; other actions as dots."""
     figures = {}
     for run in runs[:MOST_RUNS]:
-        if (listing := list_policy(run.setup)) is None:
+        if (listing := tables_of(run.setup).listing()) is None:
             continue
         title, numbers = f"Policy: {run.name}", as_numbers(listing.actions)
         if numbers is None:

@@ -7,8 +7,8 @@ from pathlib import Path
 from rlrisk.config.families.phantom import ChangingSettings
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_checks import checked_model
-from rlrisk.problems.model_file import LABELS, read_rows
-from rlrisk.problems.sheet import Sheet, read_sheet
+from rlrisk.problems.model_file import model_sheet, rows_of
+from rlrisk.problems.sheet import Sheet
 from rlrisk.problems.structure import check_fits_criterion
 
 _CHANGE = re.compile(r"(?i:from)[\s_]+(\d.*)")
@@ -17,13 +17,11 @@ _STEP = re.compile(r"\d{1,18}(e\d)?")
 
 def build(settings: ChangingSettings) -> TabularModel:
     assert settings.path
-    path = Path(settings.path)
-    rows = read_rows(path, settings.encoding)
-    sheet = read_sheet(path, "model file", (*LABELS, "probability"), settings.encoding)
-    columns = _changes(sheet)
+    sheet = model_sheet(Path(settings.path), settings.encoding)
+    rows, columns = rows_of(sheet), _changes(sheet)
     forms = [checked_model(rows)]
     for column, chances in zip(columns.values(), sheet.numbers(*columns.values()), strict=True):
-        later = replace(rows, source=f"{path}, column {column}", probability=chances)
+        later = replace(rows, source=f"{sheet.path}, column {column}", probability=chances)
         forms.append(checked_model(later))
     for form in forms[:-1]:
         check_fits_criterion(

@@ -1,5 +1,8 @@
 """The reader of model files. docs/problems.md describes the format."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,11 +14,22 @@ from rlrisk.problems.array_files import Arrays, flattened, packed, unpacked
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_arrays import model_of_arrays
 from rlrisk.problems.model_checks import PAYOFFS, Rows, checked_model, named_costs
-from rlrisk.problems.sheet import read_sheet
+from rlrisk.problems.sheet import Sheet, read_sheet
 from rlrisk.text import read_bytes
 
 LABELS = ("state", "action", "next_state")
 GIVEN_ARRAYS = "problem.arrays"
+_SETTLED = ContextVar("settled", default=False)
+
+
+@contextmanager
+def reading(settled: bool) -> Iterator[None]:
+    """A `settled` file has been trained on, perhaps by a release that refused less."""
+    token = _SETTLED.set(settled)
+    try:
+        yield
+    finally:
+        _SETTLED.reset(token)
 
 
 def build(settings: TabularSettings) -> TabularModel:
@@ -38,12 +52,15 @@ def model_bytes(settings: TabularSettings) -> bytes:
 
 
 def read_model(path: Path, encoding: str | None = None) -> TabularModel:
-    return checked_model(read_rows(path, encoding))
+    return checked_model(rows_of(model_sheet(path, encoding)))
 
 
-def read_rows(path: Path, encoding: str | None) -> Rows:
+def model_sheet(path: Path, encoding: str | None) -> Sheet:
     sheet = read_sheet(path, "model file", (*LABELS, "probability", *PAYOFFS), encoding)
-    sheet = replace(sheet, settled=path.with_name("checkpoint.pt").exists())
+    return replace(sheet, settled=_SETTLED.get())
+
+
+def rows_of(sheet: Sheet) -> Rows:
     payoffs = [name for name in PAYOFFS if name in sheet.header]
     if not payoffs:
         raise sheet.fault(
@@ -52,7 +69,7 @@ def read_rows(path: Path, encoding: str | None) -> Rows:
     if len(payoffs) > 1:
         raise sheet.fault(None, "there is both a 'reward' and a 'cost' column. Keep one.")
     try:
-        named = named_costs(sheet.header, f"{path}, line {sheet.header_line}")
+        named = named_costs(sheet.header, f"{sheet.path}, line {sheet.header_line}")
         if sheet.settled and named:
             sheet.numbers("probability", *payoffs, *named.values())
     except RlriskError:
@@ -66,7 +83,7 @@ def read_rows(path: Path, encoding: str | None) -> Rows:
     probability, payoff, *costs = sheet.numbers("probability", *payoffs, *named.values())
     sheet.warn_of_guess()
     return Rows(
-        *(str(path), list(states), list(actions), indices, probability, payoffs[0], payoff),
+        *(str(sheet.path), list(states), list(actions), indices, probability, payoffs[0], payoff),
         costs=dict(zip(named, costs, strict=True)),
         lines=sheet.lines,
     )

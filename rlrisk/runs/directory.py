@@ -3,7 +3,7 @@
 import io
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import yaml
 
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import FILE_KEYS, KINDS, Config
+from rlrisk.config.sections import ProblemSection
 from rlrisk.errors import RlriskError
 from rlrisk.runs.files import (
     draft_of,
@@ -207,6 +208,17 @@ class RunDirectory:
             raise RlriskError(
                 f"{self.summary_file} is damaged. Delete it and train with --resume to rewrite it."
             ) from None
+
+
+def is_trained_copy(problem: ProblemSection) -> bool:
+    """Whether the problem's file is the copy that a run directory keeps, and has trained on."""
+    for key, name in problem.copy_names.items():
+        file = Path(getattr(problem, key))
+        run = RunDirectory(file.parent)
+        with suppress(RlriskError, OSError):
+            if file.name == name and run.checkpoint_file.is_file():
+                return getattr(run.config().problem, key, None) == str(file)
+    return False
 
 
 def _settings(config: Config) -> dict[str, Any]:

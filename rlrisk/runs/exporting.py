@@ -17,8 +17,9 @@ from rlrisk.problems.problem import Problem
 from rlrisk.rollouts.sampler import Sampler
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.files import replacing
-from rlrisk.runs.policy_table import linear_log_chances, sees_accumulated, table_of
+from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup, open_run
+from rlrisk.runs.tables import linear_log_chances
 
 # A batch of 0 or 1 would be taken for a fixed size.
 EXAMPLES = 2
@@ -86,18 +87,8 @@ class _Affine(nn.Module):
 def _standalone(setup: Setup) -> tuple[nn.Module, list[Tensor]]:
     """The module, and example inputs."""
     problem, policy, stages = setup.problem, setup.policy, setup.criterion.stages
-    if setup.config.problem.name == "flow-control" and not sees_accumulated(setup):
-        from rlrisk.runs.flow_control import rate_table  # Compiled only when used.
-
-        rates = rate_table(setup)
-        assert rates
-        continuous = rates.chances.shape[-1] == 1
-        entries = rates.rates[rates.actions[..., 0]] if continuous else rates.chances
+    if (entries := tables_of(setup).lookup()) is not None:
         return _Table(torch.from_numpy(entries)), [torch.zeros(EXAMPLES, 1 + (stages > 1))]
-    if (model := problem.model) and (table := table_of(setup)) is not None:
-        chances = torch.zeros(stages, len(model.states), len(model.actions), dtype=torch.float64)
-        chances[:, model.pair_state, model.pair_action] = torch.from_numpy(table)
-        return _Table(chances), [torch.zeros(EXAMPLES, 1 + (stages > 1))]
     if isinstance(policy, NetworkPolicy):
         width = max(policy.encoder.extras, default=len(policy.spaces.levels) - 1) + 1
         masks = [torch.ones(EXAMPLES, len(policy.spaces.existing), dtype=torch.bool)]

@@ -1,8 +1,7 @@
 """A flow-control run and its exact model, which has a cost for each stage and is no plain table."""
 
 from dataclasses import replace
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +17,7 @@ from rlrisk.problems.flow_control import rate_grid, rate_name
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_copies import shown
 from rlrisk.rollouts.staged import ContinuousSampler, StagedSampler
-from rlrisk.runs.files import write_csv
-from rlrisk.runs.policy_table import linear_log_chances, sees_accumulated
-from rlrisk.runs.setup import Setup
+from rlrisk.runs.tables import Listing, Tables, linear_log_chances, sees_accumulated
 
 # The grid that stands in for continuous rates, by the dimension of an action. With the default
 # limits the first puts rates 0.01 apart.
@@ -28,80 +25,86 @@ FINE_LEVELS = {1: 446, 2: 64}
 
 
 class RateTable(NamedTuple):
-    """Choice k at a stage and length is row `actions[stage, length, k]` of `rates` and `names`."""
+    """Choice k at a stage and length is row `actions[stage, length, k]` of `rates`."""
 
     rates: Floats
-    names: list[str]
     actions: Ints
     chances: Floats
 
 
-def _settings(setup: Setup) -> FlowControlSettings:
-    assert isinstance(setup.config.problem, FlowControlSettings)
-    return setup.config.problem
+class QueueTables(Tables):
+    @property
+    def settings(self) -> FlowControlSettings:
+        assert isinstance(self.setup.config.problem, FlowControlSettings)
+        return self.setup.config.problem
 
+    def encoded(self, state: Any, stage: int) -> Floats:
+        encoded = super().encoded(state, stage)
+        encoded[1] = stage
+        return encoded
 
-def rate_table(setup: Setup) -> RateTable | None:
-    """None for a network that also sees the cost so far."""
-    settings, sampler = _settings(setup), setup.sampler
-    if sees_accumulated(setup):
-        return None
-    if isinstance(sampler, ContinuousSampler):
-        chosen = sampler.rates()
-        rates, actions = np.unique(np.concatenate(chosen), axis=0, return_inverse=True)
-        actions = actions.reshape(*chosen.shape[:2], 1)
-        chances = np.ones(actions.shape)
-    else:
+    def rate_table(self) -> RateTable | None:
+        """A continuous rate is the one choice of its stage and length."""
+        settings, sampler = self.settings, self.setup.sampler
+        if sees_accumulated(self.setup):
+            return None
+        if isinstance(sampler, ContinuousSampler):
+            chosen = sampler.rates()
+            rates, actions = np.unique(np.concatenate(chosen), axis=0, return_inverse=True)
+            actions = actions.reshape(*chosen.shape[:2], 1)
+            return RateTable(rates, actions, np.ones(actions.shape))
         assert settings.rate_levels
         rates = rate_grid(settings, settings.rate_levels)
-        chances = np.stack([_chances(setup, stage) for stage in range(setup.criterion.stages)])
-        actions = np.broadcast_to(np.arange(len(rates)), chances.shape)
-    return RateTable(rates, [rate_name(each) for each in rates], actions, chances)
+        chances = np.stack([self._chances(stage) for stage in range(self.setup.criterion.stages)])
+        return RateTable(rates, np.broadcast_to(np.arange(len(rates)), chances.shape), chances)
 
+    @torch.no_grad()
+    def _chances(self, stage: int) -> Floats:
+        problem, policy = self.setup.problem, self.setup.policy
+        assert isinstance(problem, Problem)
+        states = np.stack([self.encoded(n, stage) for n in range(self.settings.buffer + 1)])
+        if isinstance(policy, BoltzmannPolicy):
+            return np.exp([linear_log_chances(problem, policy, each, stage)[0] for each in states])
+        seen, masks = shown(problem, policy.spaces, states)
+        return policy.behaviour(np.c_[seen, states[:, 1:]], masks)[:, 0]
 
-@torch.no_grad()
-def _chances(setup: Setup, stage: int) -> Floats:
-    problem, policy, lengths = setup.problem, setup.policy, _settings(setup).buffer + 1
-    assert isinstance(problem, Problem)
-    states = np.c_[np.arange(lengths), np.tile([stage, 0.0], (lengths, 1))]
-    if isinstance(policy, BoltzmannPolicy):
-        return np.exp([linear_log_chances(problem, policy, state, stage)[0] for state in states])
-    seen, masks = shown(problem, policy.spaces, states)
-    return policy.behaviour(np.c_[seen, states[:, 1:]], masks)[:, 0]
-
-
-def write_rates(setup: Setup, path: Path) -> None:
-    """policy.csv. A continuous rate is the one action of its stage and state."""
-    if table := rate_table(setup):
-        rows = (
-            (*place[:2], table.names[table.actions[place]], float(chance))
-            for place, chance in np.ndenumerate(table.chances)
+    def listing(self) -> Listing | None:
+        if (table := self.rate_table()) is None:
+            return None
+        stages, lengths, choices = table.chances.shape
+        return Listing(
+            states=[str(length) for length in range(lengths)],
+            actions=[rate_name(rates) for rates in table.rates],
+            pair_state=np.arange(lengths).repeat(choices),
+            pair_action=table.actions.reshape(stages, -1),
+            chances=table.chances.reshape(stages, -1),
         )
-        write_csv(path, ("stage", "state", "action", "probability"), rows)
 
+    def lookup(self) -> Floats | None:
+        if (table := self.rate_table()) is None:
+            return None
+        return table.chances if self.settings.rate_levels else table.rates[table.actions[..., 0]]
 
-def queue_moments(setup: Setup) -> tuple[float, float] | None:
-    """The policy's exact mean reward and variance, if the queue has a model of a workable size."""
-    settings = _settings(setup)
-    table = rate_table(setup) if settings.has_model else None
-    if not table or not (chain := chain_of(settings, table.rates[table.actions], table.chances)):
-        return None
-    return table_moments(chain, replace(setup.criterion, name="episodic"), np.ones(chain.pairs))
+    def exact_figures(self) -> tuple[float, ...] | None:
+        table = self.rate_table() if self.settings.has_model else None
+        chain = table and chain_of(self.settings, table.rates[table.actions], table.chances)
+        if not chain:
+            return None
+        episodic = replace(self.setup.criterion, name="episodic")
+        return table_moments(chain, episodic, np.ones(chain.pairs))
 
-
-def solve_queue(setup: Setup) -> str:
-    """Set the policy to what `exact` finds, and say how good that is known to be."""
-    settings, config, sampler = _settings(setup), setup.config, setup.sampler
-    assert isinstance(config.algorithm, ExactSettings) and isinstance(sampler, StagedSampler)
-    optimality = "best found"
-    rates = rate_grid(settings, settings.rate_levels or FINE_LEVELS[len(settings.ranges)])
-    if isinstance(sampler, ContinuousSampler):
-        best = backward_induction(settings, rates)[0]
-        sampler.actor.weights[:] = sampler.space.positions(rates[best])
-    elif config.is_neutral:
-        best, optimality = backward_induction(settings, rates)[0], "optimal"
-        sampler.policy.set_table((best[..., None] == np.arange(len(rates))).astype(float))
-    else:
-        search = QueueSearch(settings, rates, config.objective)
-        sampler.policy.set_table(search.best_policy(config.algorithm.starts))
-    return optimality
+    def solve(self) -> dict[str, Any]:
+        settings, config, sampler = self.settings, self.setup.config, self.setup.sampler
+        assert isinstance(config.algorithm, ExactSettings) and isinstance(sampler, StagedSampler)
+        optimality = "best found"
+        rates = rate_grid(settings, settings.rate_levels or FINE_LEVELS[len(settings.ranges)])
+        if isinstance(sampler, ContinuousSampler):
+            best = backward_induction(settings, rates)[0]
+            sampler.actor.weights[:] = sampler.space.positions(rates[best])
+        elif config.is_neutral:
+            best, optimality = backward_induction(settings, rates)[0], "optimal"
+            sampler.policy.set_table((best[..., None] == np.arange(len(rates))).astype(float))
+        else:
+            search = QueueSearch(settings, rates, config.objective)
+            sampler.policy.set_table(search.best_policy(config.algorithm.starts))
+        return {"optimality": optimality}

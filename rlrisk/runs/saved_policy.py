@@ -14,8 +14,9 @@ from rlrisk.problems.copies import Environment
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_copies import shown
 from rlrisk.runs.directory import RunDirectory
-from rlrisk.runs.policy_table import linear_log_chances, sees_accumulated
+from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup, open_run
+from rlrisk.runs.tables import linear_log_chances, sees_accumulated
 
 
 class Policy:
@@ -27,7 +28,7 @@ class Policy:
     """
 
     def __init__(self, setup: Setup, seed: int | None) -> None:
-        self._setup = setup
+        self._setup, self._tables = setup, tables_of(setup)
         self._random = np.random.default_rng(seed)
 
     def probabilities(
@@ -64,24 +65,17 @@ class Policy:
             return bool(problem.spaces.action["shape"])
         return problem.simulator.heads > 1 or self._setup.config.problem.name == "traffic"
 
-    def _encoded(self, state: Any, stage: int) -> Floats:
-        assert isinstance(self._setup.problem, Problem)
-        encoded = self._setup.problem.encode_state(state)
-        if self._setup.config.problem.name == "flow-control":
-            encoded[1] = stage
-        return encoded
-
     def _behaviour(self, state: Any, stage: int, accumulated: float | None, mask: Any) -> Any:
         """Each head's chances by action, or a Gaussian's outputs."""
         problem, policy, criterion = self._setup.problem, self._setup.policy, self._setup.criterion
         if criterion.name == "finite-horizon" and not 0 <= stage < criterion.stages:
             raise RlriskError(f"There is no stage {stage}. Give 0 to {criterion.stages - 1}.")
         if rates := getattr(self._setup.sampler, "rates", None):
-            chosen = rates()[stage, int(self._encoded(state, stage)[0])].tolist()
+            chosen = rates()[stage, int(self._tables.encoded(state, stage)[0])].tolist()
             return [{chosen[0] if len(chosen) == 1 else tuple(chosen): 1.0}]
         if isinstance(policy, BoltzmannPolicy):
             assert isinstance(problem, Problem)
-            encoded = self._encoded(state, stage)
+            encoded = self._tables.encoded(state, stage)
             chances = linear_log_chances(problem, policy, encoded, stage % criterion.stages)
             names = problem.action_names(encoded)
             return [dict(zip(names, head, strict=False)) for head in np.exp(chances).tolist()]
@@ -92,7 +86,7 @@ class Policy:
         if isinstance(problem, Environment):
             observations, masks = _as_given(policy, state, mask)
         else:
-            encoded = self._encoded(state, stage)
+            encoded = self._tables.encoded(state, stage)
             observations, masks = shown(problem, spaces, encoded[None])
         past = [criterion.clock(stage), problem.sign * (accumulated or 0.0)]
         found = policy.behaviour(np.c_[observations, [past]], masks)[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rlrisk.config.environments import OwnProblemSettings
-from rlrisk.config.families.finite_horizon import StagedSettings
+from rlrisk.config.families.finite_horizon import samples_by_stage
 from rlrisk.config.problems import PolicySettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning
@@ -16,11 +16,12 @@ from rlrisk.objectives.objectives import Limit, make_objective
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.building import build_problem
 from rlrisk.problems.copies import Environment
+from rlrisk.problems.model_file import reading
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.spaces import Spaces
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import Sampler
-from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.directory import RunDirectory, is_trained_copy
 from rlrisk.runs.network_setup import network_sampler, own_environment
 
 MOST_PARAMETERS = 50_000_000
@@ -50,14 +51,15 @@ def set_up(config: Config, spaces: Spaces | None = None) -> Setup:
     if isinstance(config.problem, OwnProblemSettings):
         problem = own_environment(config, spaces)
     else:
-        problem = build_problem(config.problem, config.criterion.name)
+        with reading(settled=is_trained_copy(config.problem)):
+            problem = build_problem(config.problem, config.criterion.name)
     criterion = replace(make_criterion(config.criterion), costs=tuple(config.constraints))
     if (wanted := config.objective).name == "cvar-constrained":
         criterion = replace(criterion, tail=Tail(wanted.level, problem.sign * wanted.bound))
     sampler: Sampler | NetworkSampler
     if isinstance(problem, Problem) and isinstance(config.policy, PolicySettings):
         sampler = _linear_sampler(problem, config.policy, criterion)
-        if isinstance(config.algorithm, StagedSettings) or config.problem.name == "flow-control":
+        if samples_by_stage(config):
             from rlrisk.runs.staged import staged_sampler  # Compiled only when used.
 
             sampler = staged_sampler(config, problem, criterion, sampler.policy)

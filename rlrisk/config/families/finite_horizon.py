@@ -168,7 +168,7 @@ class StagedSettings(AlgorithmSection):
                 f"algorithm '{self.name}' is for criterion 'finite-horizon'. Use that, or "
                 "algorithm actor-critic."
             )
-        if not config.problem.has_model and config.problem.name != "flow-control":
+        if not (config.problem.has_model or isinstance(config.problem, FlowControlSettings)):
             return (
                 f"algorithm '{self.name}' must list the states and start from any of them, which "
                 f"{config.problem.name} does not allow. Use actor-critic or spsa."
@@ -215,7 +215,7 @@ class DeterministicSettings(TwoTimescaleSettings):
     def fill_defaults(self, config: "Config") -> None:
         super().fill_defaults(config)
         if self.jumps is None:
-            self.jumps = not self.printed and config.problem.name != "flow-control"
+            self.jumps = not (self.printed or isinstance(config.problem, FlowControlSettings))
 
     def conflict(self, config: "Config") -> str | None:
         if self.jumps and self.printed:
@@ -271,6 +271,13 @@ class WeightsSettings(StagedSettings):
                     f"is {horizon}. Give one rule a stage."
                 )
         return super().conflict(config)
+
+
+def samples_by_stage(config: "Config") -> bool:
+    """Whether the linear policy needs the sampler that can start from any stage and state."""
+    return isinstance(config.algorithm, StagedSettings) or isinstance(
+        config.problem, FlowControlSettings
+    )
 
 
 PROBLEMS: tuple[type[ProblemSection], ...] = (FlowControlSettings,)

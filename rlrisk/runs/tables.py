@@ -1,0 +1,141 @@
+"""A run's policy and model as tables, wherever its states can be listed."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.config.exact import ExactSettings
+from rlrisk.exact.moments import policy_table, table_costs, table_moments
+from rlrisk.models.features import Features
+from rlrisk.models.network_policy import NetworkPolicy
+from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.problems.copies import Environment
+from rlrisk.problems.problem import Problem
+from rlrisk.problems.simulator_copies import shown
+from rlrisk.runs.setup import Setup
+
+STATES_AT_ONCE = 500
+
+
+class Listing(NamedTuple):
+    """At a stage, pair p takes action `pair_action[stage, p]` with chance `chances[stage, p]`."""
+
+    states: Sequence[str]
+    actions: Sequence[str]
+    pair_state: Ints
+    pair_action: Ints
+    chances: Floats
+
+
+class Tables:
+    """Made by `tables_of`. An answer is None where no table can give it."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    def encoded(self, state: Any, stage: int) -> Floats:
+        """The simulator's numbers for a state that the user names."""
+        assert isinstance(self.setup.problem, Problem)
+        return self.setup.problem.encode_state(state)
+
+    def listing(self) -> Listing | None:
+        if (chances := _pair_chances(self.setup)) is None:
+            return None
+        states: Sequence[str]
+        actions: Sequence[str]
+        if model := self.setup.problem.model:
+            states, actions = model.states, model.actions
+            pair_state, pair_action = model.pair_state, model.pair_action
+        else:
+            policy = self.setup.policy
+            assert isinstance(policy, NetworkPolicy)
+            legal, spaces = policy.legal.numpy(), policy.spaces
+            states = [str(spaces.starts[0] + n) for n in range(legal.shape[0])]
+            actions = [str(spaces.action["starts"][0] + n) for n in range(legal.shape[1])]
+            pair_state, pair_action = legal.nonzero()
+        pair_action = np.broadcast_to(pair_action, chances.shape)
+        return Listing(states, actions, pair_state, pair_action, chances)
+
+    def lookup(self) -> Floats | None:
+        """What an exported policy answers, by stage and state."""
+        if (model := self.setup.problem.model) is None or (listing := self.listing()) is None:
+            return None
+        chances = np.zeros((len(listing.chances), len(model.states), len(model.actions)))
+        chances[:, model.pair_state, model.pair_action] = listing.chances
+        return chances
+
+    def exact_figures(self) -> tuple[float, ...] | None:
+        """The policy's mean reward, its variance, and then the limited costs."""
+        model, criterion = self.setup.problem.model, self.setup.criterion
+        if model is None or (chances := _pair_chances(self.setup)) is None:
+            return None
+        mean, variance = table_moments(model, criterion, chances)
+        if not math.isfinite(mean + variance):
+            return None
+        return mean, variance, *table_costs(model, criterion, chances)
+
+    def solve(self) -> dict[str, Any]:
+        """Set the policy to what `exact` finds, and give the checkpoint's entries about it."""
+        setup, config, model = self.setup, self.setup.config, self.setup.problem.model
+        assert model and isinstance(config.algorithm, ExactSettings)
+        result = solve_exactly(
+            *(model, setup.criterion, config.objective, config.algorithm),
+            *(config.seed, config.constraints),
+        )
+        setup.policy.set_table(result.table)
+        found: dict[str, Any] = {"optimality": result.optimality}
+        if result.frontier is not None:
+            found["frontier"] = torch.from_numpy(result.frontier * [model.sign, 1])
+        return found
+
+
+def sees_accumulated(setup: Setup) -> bool:
+    return getattr(setup.config.policy, "accumulated", False)
+
+
+@torch.no_grad()
+def linear_log_chances(
+    problem: Problem, policy: BoltzmannPolicy, state: Floats, stage: int
+) -> Floats:
+    """[head, slot] in one encoded state."""
+    simulator = problem.simulator
+    blocks = np.empty(simulator.heads * simulator.slots, np.int64)
+    values = np.empty((len(blocks), simulator.policy_shape[1]))
+    simulator.action_features(simulator.reals, simulator.ints, state, blocks, values)
+    blocks[blocks >= 0] += stage * policy.stage_blocks
+    return policy(Features(blocks, values)).T.numpy()
+
+
+@torch.no_grad()
+def _pair_chances(setup: Setup) -> Floats | None:
+    """[stage, legal (state, action) pair], or None if no table can describe the policy."""
+    problem, policy = setup.problem, setup.policy
+    if sees_accumulated(setup):
+        return None
+    if isinstance(problem, Environment):
+        assert isinstance(policy, NetworkPolicy)
+        if not problem.spaces.listed:
+            return None
+        states = problem.spaces.starts[0] + np.arange(len(policy.legal), dtype=np.float64)
+        return _network_table(setup, policy, states[:, None], policy.legal.numpy())
+    if (model := problem.model) is None:
+        return None
+    if isinstance(policy, BoltzmannPolicy):
+        return policy_table(model, policy).numpy()
+    acting = [problem.encode_state(model.states[n]) for n in np.flatnonzero(~model.terminal)]
+    return _network_table(setup, policy, *shown(problem, policy.spaces, np.stack(acting)))
+
+
+def _network_table(setup: Setup, policy: NetworkPolicy, seen: Floats, masks: Bools) -> Floats:
+    table = []
+    for stage in range(setup.criterion.stages):
+        rows = np.c_[seen, np.tile([stage, 0.0], (len(seen), 1))]
+        for first in range(0, len(rows), STATES_AT_ONCE):
+            some = slice(first, first + STATES_AT_ONCE)
+            table.append(policy.behaviour(rows[some], masks[some])[:, 0][masks[some]])
+    return np.concatenate(table).reshape(setup.criterion.stages, -1)

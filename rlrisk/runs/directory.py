@@ -213,7 +213,7 @@ class RunDirectory:
 def is_trained_copy(problem: ProblemSection) -> bool:
     """Whether the problem's file is the copy that a run directory keeps, and has trained on."""
     for key, name in problem.copy_names.items():
-        file = Path(getattr(problem, key))
+        file = Path(getattr(problem, key) or "")
         run = RunDirectory(file.parent)
         with suppress(RlriskError, OSError):
             if file.name == name and run.checkpoint_file.is_file():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import threading
 import time
@@ -12,6 +13,7 @@ from distributed import Client, LocalCluster
 
 import rlrisk
 from rlrisk.cli import main
+from rlrisk.sweeps import sweeping
 from tests.environments import Constant, own
 from tests.helpers import MACHINE_CSV
 
@@ -62,7 +64,8 @@ def test_local_processes_and_a_cluster_that_loses_a_worker_agree(tmp_path):
     assert local.groups[1]["mean_interval"] == pytest.approx([middle - reach, middle + reach])
     rlrisk.evaluate(local.runs, tmp_path / "report", steps=1000)
     groups = json.loads((tmp_path / "report" / "results.json").read_text())["groups"]
-    assert [g["mean_interval"] for g in groups] == [g["mean_interval"] for g in local.groups]
+    for key in ("name", "mean_interval"):
+        assert [group[key] for group in groups] == [group[key] for group in local.groups]
 
 
 def test_a_failure_stops_nothing_and_a_rerun_does_only_what_is_left(tmp_path, capsys):
@@ -74,7 +77,9 @@ def test_a_failure_stops_nothing_and_a_rerun_does_only_what_is_left(tmp_path, ca
     )
     words = ["sweep", "--config", str(config), "--out", str(tmp_path / "out"), "--workers", "1"]
     assert main(words) == 1
-    assert "<b>.csv: no such model file" in capsys.readouterr().err
+    warning, *_, error = capsys.readouterr().err.splitlines()
+    assert "1 of 2 runs cannot start" in warning
+    assert "<b>.csv: no such model file" in error
     page = (tmp_path / "out" / "report.html").read_text()
     assert "&lt;b&gt;.csv" in page
     assert "<b>" not in page
@@ -83,8 +88,22 @@ def test_a_failure_stops_nothing_and_a_rerun_does_only_what_is_left(tmp_path, ca
     (tmp_path / "<b>.csv").write_text(MACHINE_CSV.replace("reward", "cost"))
     assert main(words) == 0
     assert checkpoint.stat().st_mtime_ns == written
-    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 2
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert page.count("<img") == 2
+    assert re.findall(r"problem\.path=(\S+)</h2>", page) == ["&lt;b&gt;.csv", "a.csv"]
+    assert re.findall(r"(\w+) means are better", page) == ["Lower", "Higher"]
     assert rlrisk.train(config, tmp_path / "plain").summary["mean"] == pytest.approx(13 / 9)
+
+
+def test_the_report_needs_only_the_runs_own_copies_of_the_model(machine, tmp_path, monkeypatch):
+    def after_a_clear_out(paths, workers, real=sweeping.run_locally):
+        (tmp_path / "machine.csv").unlink()
+        return real(paths, workers)
+
+    monkeypatch.setattr(sweeping, "run_locally", after_a_clear_out)
+    config = machine | {"algorithm": "exact", "sweep": {"seed": [0, 1]}}
+    (group,) = rlrisk.sweep(config, tmp_path / "out", workers=1).groups
+    assert group["mean"] == pytest.approx(13 / 9)
 
 
 class Crashing(Constant):

@@ -13,6 +13,7 @@ from matplotlib.ticker import EngFormatter
 
 from rlrisk.arrays import Floats
 from rlrisk.evaluation.comparison import MeasuredRun
+from rlrisk.evaluation.groups import grouped, shared_name
 
 Runs = Sequence[MeasuredRun]
 # Okabe and Ito's colours stay distinct for colour-blind readers.
@@ -28,6 +29,8 @@ STYLE: Any = {
     "legend.frameon": False,
 }
 FEW_VALUES = 10
+# A legend's width in letters, those that a key takes up, and a row's height in inches.
+LEGEND_WIDTH, KEY_WIDTH, LEGEND_ROW = 76, 8, 0.19
 LIMIT_LINE: Any = {"color": "#333333", "linestyle": "--", "linewidth": 1}
 
 
@@ -45,10 +48,34 @@ def as_image(draw: Callable[[Axes], object], height: float = 3.6) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
+def legend_below(axes: Axes, keys: Sequence[Any], names: Sequence[str]) -> None:
+    """The figure grows to hold it, so that it hides nothing however many runs there are."""
+    most = LEGEND_WIDTH - KEY_WIDTH
+    names = [name if len(name) <= most else f"…{name[1 - most :]}" for name in names]
+    columns = LEGEND_WIDTH // (max(map(len, names)) + KEY_WIDTH)
+    figure: Any = axes.figure
+    figure.set_figheight(figure.get_figheight() + LEGEND_ROW * -(-len(names) // columns))
+    figure.legend(keys, names, loc="outside lower center", ncols=columns, fontsize=9)
+
+
+def _colours(groups: Sequence[Any]) -> list[str]:
+    """One for each run, given what it shares with the runs that differ only in their seed."""
+    distinct = [same[0] for same in grouped(groups, lambda group: group)]
+    return [colour(distinct.index(group)) for group in groups]
+
+
+def _coloured(runs: Runs) -> list[tuple[MeasuredRun, str]]:
+    return list(zip(runs, _colours([run.settings for run in runs]), strict=True))
+
+
 def _legend(axes: Axes, runs: Runs, extras: Sequence[Any] = ()) -> None:
-    keys = [axes.plot([], [], "s", color=colour(number))[0] for number in range(len(runs))]
-    names = [run.name if len(run.name) < 40 else f"…{run.name[-38:]}" for run in runs]
-    axes.legend([*keys, *extras], names + [extra.get_label() for extra in extras], fontsize=9)
+    groups = grouped(runs, lambda run: run.settings)
+    keys = [axes.plot([], [], "s", color=colour(number))[0] for number in range(len(groups))]
+    names = [
+        shared_name([run.name for run in group]) + f" ({len(group)} seeds)" * (len(group) > 1)
+        for group in groups
+    ]
+    legend_below(axes, [*keys, *extras], names + [extra.get_label() for extra in extras])
 
 
 def _levels(runs: Runs, quantity: str) -> set[float]:
@@ -59,10 +86,10 @@ def _levels(runs: Runs, quantity: str) -> set[float]:
 
 def _side_by_side(axes: Axes, runs: Runs, values: Floats) -> None:
     width = 0.8 / len(runs)
-    for number, run in enumerate(runs):
+    for number, (run, shade) in enumerate(_coloured(runs)):
         shares = [np.mean(run.draws == value) for value in values]
         places = np.arange(len(values)) + (number + 0.5) * width - 0.4
-        axes.bar(places, shares, width, color=colour(number))
+        axes.bar(places, shares, width, color=shade)
     axes.set_xticks(range(len(values)), [f"{value + 0.0:.4g}" for value in values])
 
 
@@ -70,10 +97,10 @@ def _histograms(axes: Axes, runs: Runs, draws: Floats) -> None:
     """The outermost bins also hold the rare outcomes beyond them."""
     low, high = np.quantile(draws, [0.0005, 0.9995])
     edges = np.histogram_bin_edges([low, high], bins=_bin_count(draws, high - low))
-    for number, run in enumerate(runs):
+    for run, shade in _coloured(runs):
         shares = np.histogram(np.clip(run.draws, low, high), edges)[0] / len(run.draws)
-        axes.stairs(shares, edges, fill=True, alpha=0.15, color=colour(number))
-        axes.stairs(shares, edges, linewidth=1.4, color=colour(number))
+        axes.stairs(shares, edges, fill=True, alpha=0.15, color=shade)
+        axes.stairs(shares, edges, linewidth=1.4, color=shade)
 
 
 def distributions(axes: Axes, runs: Runs) -> None:
@@ -98,21 +125,14 @@ def _bin_count(draws: Floats, span: float) -> int:
 
 
 def mean_variance(axes: Axes, runs: Runs) -> None:
-    for number, run in enumerate(runs):
+    for run, shade in _coloured(runs):
         figures = run.exact or run.sampled
         (x, *across), (y, *up) = figures.variance, figures.mean
         errors = {"xerr": np.abs(np.c_[across] - x), "yerr": np.abs(np.c_[up] - y)}
-        marker = "D" if run.checkpoint.get("optimality") else "o"
-        face = "none" if marker == "D" else colour(number)
-        axes.errorbar(
-            x,
-            y,
-            fmt=marker,
-            ms=10 if marker == "D" else 6,
-            mfc=face,
-            color=colour(number),
-            **errors,
+        marker, size, face = (
+            ("D", 10, "none") if run.checkpoint.get("optimality") else ("o", 6, shade)
         )
+        axes.errorbar(x, y, fmt=marker, ms=size, mfc=face, color=shade, **errors)
     extras = [axes.axvline(x, label="bound", **LIMIT_LINE) for x in _levels(runs, "variance")][:1]
     extras += [axes.axhline(y, label="target", **LIMIT_LINE) for y in _levels(runs, "mean")][:1]
     if drawn := [run.checkpoint["frontier"] for run in runs if "frontier" in run.checkpoint]:
@@ -128,15 +148,15 @@ def mean_variance(axes: Axes, runs: Runs) -> None:
 def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
     """The axis fits where runs begin and end, since a trial that lost can stray very far."""
     in_view = list(_levels(runs, moment))
-    for number, run in enumerate(runs):
+    for run, shade in _coloured(runs):
         if history := run.checkpoint.get("curves", {}).get("history"):
             steps, *moments = np.array(history).T
             curve = moments[moment == "variance"]
-            axes.plot(steps, curve, color=colour(number), linewidth=1)
+            axes.plot(steps, curve, color=shade, linewidth=1)
             in_view += [curve[0], *curve[len(curve) * 2 // 3 :]]
         elif run.exact:
             in_view.append(getattr(run.exact, moment).estimate)
-            axes.axhline(in_view[-1], color=colour(number), linestyle=":")
+            axes.axhline(in_view[-1], color=shade, linestyle=":")
     if (span := np.nanmax(in_view) - np.nanmin(in_view)) > 0:
         axes.set_ylim(np.nanmin(in_view) - span / 4, np.nanmax(in_view) + span / 4)
     name = "bound" if moment == "variance" else "target"
@@ -148,7 +168,7 @@ def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
 
 
 def bars(axes: Axes, results: Sequence[dict[str, Any]], key: str, label: str) -> None:
-    colours = [colour(number) for number in range(len(results))]
+    colours = _colours([result["group"] for result in results])
     drawn = axes.barh(range(len(results)), [r[key] or 0.0 for r in results], 0.6, color=colours)
     axes.bar_label(drawn, fmt="%.3f", padding=3)
     axes.set_yticks(range(len(results)), [result["name"][-30:] for result in results])

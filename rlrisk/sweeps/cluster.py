@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from rlrisk.errors import RlriskError
+from rlrisk.errors import RlriskError, warn
 from rlrisk.runs.directory import LOCK, RESULTS
 from rlrisk.runs.files import write_bytes
 from rlrisk.sweeps.local import Ending, finish
@@ -40,7 +40,9 @@ def run_on_cluster(paths: Sequence[Path], address: str) -> Iterator[tuple[Path, 
             f"No Dask scheduler answers at {address}: {error}. Check --scheduler."
         ) from None
     with client:
-        if any(threads > 1 for threads in client.nthreads().values()):
+        if not (workers := client.nthreads()) and paths:
+            warn(f"the scheduler at {address} has no workers yet. The sweep waits for one.")
+        if any(threads > 1 for threads in workers.values()):
             raise RlriskError(
                 f"Workers at {address} have several threads, and runs cannot share a process. "
                 "Start them with --nthreads 1 and --nworkers set to the number of cores."

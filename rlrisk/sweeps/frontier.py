@@ -13,7 +13,7 @@ from rlrisk.config.exact import ExactSettings
 from rlrisk.config.goals import VarianceConstrainedSettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning
-from rlrisk.evaluation.plots import colour
+from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import make_criterion
 from rlrisk.problems.building import build_problem
@@ -22,6 +22,7 @@ from rlrisk.problems.building import build_problem
 MOST_FOR_PROGRAMS, MOST_FOR_SEARCH = 20_000, 200
 SEARCH = ExactSettings(starts=6)
 MOST_SEARCHES = 12
+PROVEN = "exact frontier"
 
 
 class Series(NamedTuple):
@@ -52,7 +53,7 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
             )
             if found.frontier is not None:
                 efficient = found.frontier[: np.argmin(found.frontier[:, 1]) + 1]
-                return "exact frontier", efficient * [model.sign, 1]
+                return PROVEN, efficient * [model.sign, 1]
             points.append(table_moments(model, criterion, found.table))
     except RlriskError:
         return None
@@ -70,7 +71,7 @@ def draw_frontier(
             errors: Any = {"xerr": abs(np.c_[across] - x), "yerr": abs(np.c_[up] - y)}
             drawn = axes.errorbar(x, y, fmt="o", ms=5, lw=1, color=colour(number), **errors)
         keys.append(drawn[0])
-        names.append(name[-50:] or "learned, with 95% intervals over seeds")
+        names.append(name)
     missed = [run for each in series for run in each.runs if run["verdict"] == "violated"]
     if missed:
         places = ([run[figure] for run in missed] for figure in (risk, "mean"))
@@ -81,8 +82,9 @@ def draw_frontier(
         # The view fits the runs, since the frontier can go on far below them.
         axes.autoscale_view()
         axes.autoscale(len(series[0].groups) < 2)
-        keys += axes.plot(exact[1][:, 1], exact[1][:, 0], color="#999999", zorder=0)
+        style = "-" if exact[0] == PROVEN else ".:"
+        keys += axes.plot(exact[1][:, 1], exact[1][:, 0], style, color="#999999", zorder=0)
         names.append(exact[0])
     quantity = series[0].groups[0]["quantity"]
     axes.set(xlabel="CVaR" if risk == "cvar" else risk, ylabel=f"mean {quantity}")
-    axes.legend(keys, names, fontsize=9)
+    legend_below(axes, keys, names)

@@ -12,7 +12,6 @@ from rlrisk.evaluation.groups import grouped, over_seeds, without_seed
 from rlrisk.evaluation.plots import as_image
 from rlrisk.evaluation.report import write_page, write_results
 from rlrisk.evaluation.table import group_table
-from rlrisk.runs.directory import RunDirectory
 from rlrisk.sweeps.frontier import Series, draw_frontier, exact_frontier
 from rlrisk.sweeps.grid import Point
 
@@ -20,7 +19,11 @@ from rlrisk.sweeps.grid import Point
 class Member(NamedTuple):
     point: Point
     config: Config
-    result: dict[str, Any]
+    run: Run
+
+    @property
+    def result(self) -> dict[str, Any]:
+        return {"name": self.run.path.name} | self.run.summary
 
     def label(self, *left_out: str) -> str:
         kept = (key for key in self.point if not key.startswith(left_out))
@@ -28,15 +31,12 @@ class Member(NamedTuple):
 
 
 def write_sweep_report(
-    folder: Path, finished: Sequence[tuple[Point, Run]], failures: Mapping[str, str]
+    folder: Path, members: Sequence[Member], failures: Mapping[str, str]
 ) -> list[dict[str, Any]]:
     """Returns the groups. Runs of different problems or criteria get separate plots."""
-    members = [
-        Member(point, RunDirectory(run.path).config(), {"name": run.path.name} | run.summary)
-        for point, run in finished
-    ]
     sections, groups = [], []
-    for task in grouped(members, lambda each: task_of(each.config)):
+    tasks = grouped(members, lambda each: task_of(each.config))
+    for task in tasks:
         methods = grouped(task, lambda each: each.label("seed", "objective"))
         series = [_series(method, named=len(methods) > 1) for method in methods]
         own_groups = [group for each in series for group in each.groups]
@@ -45,8 +45,14 @@ def write_sweep_report(
         bounds = {each.bound for each in objectives if each.name == "variance-constrained"}
         exact = exact_frontier(first, list(bounds)) if risk == "variance" else None
         draw = partial(draw_frontier, series=series, risk=risk, exact=exact)
-        title = f"{first.problem.name.capitalize()}, {first.criterion.name}"
-        sections.append({"title": title, "image": as_image(draw), "table": group_table(own_groups)})
+        sections.append(
+            {
+                "title": _title(task, alone=len(tasks) == 1),
+                "runs": [each.result for each in task],
+                "image": as_image(draw),
+                "table": group_table(own_groups),
+            }
+        )
         groups += own_groups
     results = [member.result for member in members]
     write_results(folder, results, groups=groups, failures=dict(failures))
@@ -54,10 +60,18 @@ def write_sweep_report(
     return groups
 
 
+def _title(task: list[Member], alone: bool) -> str:
+    """With the swept settings that tell it from the other plots."""
+    point, config, _ = task[0]
+    shared = (key for key in point if all(each.point.get(key) == point[key] for each in task))
+    own = [f"{key}={point[key]}" for key in shared if key.startswith(("problem", "criterion"))]
+    return ", ".join([config.problem.name.capitalize(), config.criterion.name, *own * (not alone)])
+
+
 def _series(members: list[Member], named: bool) -> Series:
     groups = [
         over_seeds(seeds[0].label("seed") or "all seeds", [each.result for each in seeds])
         for seeds in grouped(members, lambda each: without_seed(each.config))
     ]
-    name = members[0].label("seed", "objective") if named else ""
+    name = members[0].label("seed", "objective") if named else members[0].config.algorithm.name
     return Series(name, groups, [each.result for each in members])

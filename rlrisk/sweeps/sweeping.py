@@ -10,12 +10,13 @@ from tqdm import tqdm
 
 from rlrisk.api import Run
 from rlrisk.config.loading import ConfigSource, load_config, read_config
+from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, warn
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.sweeps.cluster import run_on_cluster
 from rlrisk.sweeps.grid import AUTOMATIC_BOUNDS, BOUND, Point, axes_of, name_of, points_of
 from rlrisk.sweeps.local import cores, run_locally
-from rlrisk.sweeps.report import write_sweep_report
+from rlrisk.sweeps.report import Member, write_sweep_report
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,20 @@ def sweep(
     folder = Path(out or Path("runs", stem))
     failures: dict[str, str] = {}
 
-    def complete(points: list[Point]) -> list[tuple[Point, Run]]:
+    def complete(points: list[Point]) -> list[Member]:
         paths = {folder / name_of(point): point for point in points}
+        configs = {}
         for path, point in paths.items():
             try:
-                with RunDirectory(path).writing(load_config(config, overrides, point), resume=True):
-                    pass
+                configs[path] = _stored(load_config(config, overrides, point), path)
             except RlriskError as error:
                 failures[path.name] = str(error)
-        todo = [p for p in paths if p.name not in failures and not RunDirectory(p).summary()]
+        if configs and (refused := [path.name for path in paths if path not in configs]):
+            warn(
+                f"{len(refused)} of {len(paths)} runs cannot start; the others go on. "
+                f"The first is {refused[0]}: {failures[refused[0]]}"
+            )
+        todo = [path for path in configs if not RunDirectory(path).summary()]
         endings = (
             run_on_cluster(todo, scheduler) if scheduler else run_locally(todo, workers or cores())
         )
@@ -74,7 +80,7 @@ def sweep(
                 f"No run succeeded. The first failed thus: {next(iter(failures.values()))}"
             )
         return [
-            (point, Run(path, RunDirectory(path).summary() or {}))
+            Member(point, configs[path], Run(path, RunDirectory(path).summary() or {}))
             for path, point in paths.items()
             if path.name not in failures
         ]
@@ -86,14 +92,21 @@ def sweep(
         points = _under_neutral(finished)
     finished += complete(points)
     groups = write_sweep_report(folder, finished, failures)
-    return Sweep(folder, [run for _, run in finished], groups, failures)
+    return Sweep(folder, [member.run for member in finished], groups, failures)
 
 
-def _under_neutral(neutral: list[tuple[Point, Run]]) -> list[Point]:
+def _stored(config: Config, path: Path) -> Config:
+    """Start or take up its run directory. It then names the copies there, which no one edits."""
+    with RunDirectory(path).writing(config, resume=True):
+        copies = {key: str(path / name) for key, name in config.problem.copy_names.items()}
+    return config.model_copy(update={"problem": config.problem.model_copy(update=copies)})
+
+
+def _under_neutral(neutral: list[Member]) -> list[Point]:
     """All the seeds of one setting get the same bounds, from the first one's variance."""
     variances: dict[str, float] = {}
     points = []
-    for point, run in neutral:
+    for point, _, run in neutral:
         rest = {key: value for key, value in point.items() if key != "objective.name"}
         variance = variances.setdefault(name_of(rest | {"seed": 0}), run.summary["variance"])
         bounds = dict.fromkeys(float(f"{share * variance:.3g}") for share in AUTOMATIC_BOUNDS)

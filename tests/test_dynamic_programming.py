@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 
-from rlrisk.exact.dynamic_programming import policy_iteration
+from rlrisk.exact.dynamic_programming import policy_iteration, value_iteration
+from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
+from rlrisk.problems.model import TabularModel
 from tests.helpers import HEADER, model_of
 
 
@@ -16,3 +19,33 @@ def test_policy_iteration_swims_up_a_river(tmp_path, length):
     model = model_of(HEADER + "\n".join(rows), tmp_path)
     best = policy_iteration(model, Criterion("average"), 100)
     assert best.mean == pytest.approx(0.6 * (11 / 12) / (1 - 12.0**-length))
+
+
+def test_value_iteration_ends_where_the_best_gain_differs_by_state(tmp_path):
+    """Once `rich` is left there is no way back, however well leaving pays."""
+    rows = "rich,stay,rich,1,2\nrich,leave,poor,1,100\npoor,stay,poor,1,1\n"
+    best = value_iteration(model_of(HEADER + rows, tmp_path), Criterion("average"), 1000)
+    assert (best.table.tolist(), best.mean) == ([1, 0, 1], pytest.approx(2))
+
+
+@pytest.mark.parametrize("shape", ["anywhere", "band", "ring", "certain"])
+def test_policy_iteration_is_exact_with_each_way_of_solving_a_large_model(shape):
+    size, branches, random = 2500, 1 if shape == "certain" else 3, np.random.default_rng(0)
+    state, action, _ = np.indices((size, 2, branches)).reshape(3, -1)
+    near = state + random.integers(-3, 4, len(state))
+    following = {"band": near.clip(0, size - 1), "ring": near % size}.get(
+        shape, random.integers(size + 1, size=len(state))
+    )
+    model = TabularModel.from_rows(
+        *(shape, list(map(str, range(size + 1))), "ab", np.c_[state, action, following]),
+        *random.uniform(size=(2, len(state))),
+    )
+    criterion, values = Criterion("discounted", 0.97), np.zeros(size + 1)
+    rewards = model.expected(model.reward)
+    for _ in range(1100):
+        scores = rewards + model.transitions @ (0.97 * values)
+        values[:size] = np.maximum(scores[::2], scores[1::2])
+    best = policy_iteration(model, criterion, 100)
+    assert scores[best.table > 0] == pytest.approx(values[:size], rel=1e-11)
+    achieved, _ = table_moments(model, criterion, best.table)
+    assert [best.mean, achieved] == pytest.approx([values[0]] * 2, rel=1e-11)

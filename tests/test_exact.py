@@ -1,4 +1,5 @@
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,11 +14,12 @@ from rlrisk.config import goals
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.problems import MaintenanceSettings
 from rlrisk.exact import linear_systems
-from rlrisk.exact.moments import exact_moments, table_moments
+from rlrisk.exact.moments import exact_moments, policy_table, table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import make_objective
 from rlrisk.problems import maintenance
-from tests.helpers import CRITERIA, HEADER, MACHINE_CSV, model_of, small_sampler
+from rlrisk.problems.model import TabularModel
+from tests.helpers import CRITERIA, HEADER, MACHINE_CSV, model_of, sampler_for, small_sampler
 
 AVERAGE, DISCOUNTED = Criterion("average"), Criterion("discounted", 0.9)
 METHODS = ("policy-iteration", "value-iteration", "linear-program")
@@ -82,13 +84,30 @@ def test_exact_gradients_match_finite_differences(tmp_path, kind):
     assert torch.autograd.gradgradcheck(moments, logits)
 
 
-@pytest.mark.parametrize(("dense", "direct"), [(0, 1000), (0, 0)])
+def test_one_state_with_many_actions_does_not_pad_the_others():
+    size = 3000
+    state, action = np.r_[np.zeros(size, int), 1:size], np.r_[:size, np.zeros(size - 1, int)]
+    names = list(map(str, range(size)))
+    model = TabularModel.from_rows(
+        "hub", names, names, np.c_[state, action, action], *np.ones((2, len(state)))
+    )
+    policy = sampler_for(model, DISCOUNTED).policy
+    tracemalloc.start()
+    table = policy_table(model, policy).detach().numpy()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert table[0] == pytest.approx(model.normalised(np.exp(policy.weights[:, 0])))
+    assert peak < size**2
+
+
+@pytest.mark.parametrize(("band", "direct"), [(60, 0), (0, 1000), (0, 0)])
 @pytest.mark.parametrize("criterion", [AVERAGE, DISCOUNTED])
-def test_sparse_solvers_agree_with_the_dense_one(monkeypatch, criterion, dense, direct):
+def test_sparse_solvers_agree_with_the_dense_one(monkeypatch, criterion, band, direct):
     model = random_model(1, 60, 60)
     table = model.normalised(np.arange(1.0, model.pairs + 1))
     expected = table_moments(model, criterion, table)
-    monkeypatch.setattr(linear_systems, "DENSE_UP_TO", dense)
+    monkeypatch.setattr(linear_systems, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(linear_systems, "WIDEST_BAND", band)
     monkeypatch.setattr(linear_systems, "DIRECT_UP_TO", direct)
     assert table_moments(model, criterion, table) == pytest.approx(expected, rel=1e-7)
 

@@ -18,7 +18,7 @@ from rlrisk.exact.moments import table_moments
 from rlrisk.optim.multiplier import Multiplier
 from rlrisk.optim.projections import box
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.structure import check_fits_criterion
+from rlrisk.problems.structure import check_fits_criterion, state_graph, states_in_play
 from rlrisk.rollouts.measuring import measure
 from tests.helpers import CRITERIA, sampler_for, true_moments
 
@@ -58,15 +58,20 @@ def test_every_solver_finds_the_best_of_all_deterministic_policies(kind, seed):
     best = best_by_enumeration(model, criterion)
     for method in ("policy-iteration", "value-iteration", "linear-program"):
         solver = ExactSettings(method=method, max_iterations=2000)
-        try:
-            table = solve_exactly(model, criterion, MeanSettings(), solver).table
-        except RlriskError as error:
-            # Relative value iteration needs one best gain for all states, and must say so if not.
-            starts = (model.starting_from({state: 1}) for state in model.states)
-            assert (kind, method) == ("average", "value-iteration") and "converged" in str(error)
-            assert np.ptp([best_by_enumeration(each, criterion) for each in starts]) > 1e-6
-            continue
+        table = solve_exactly(model, criterion, MeanSettings(), solver).table
         assert table_moments(model, criterion, table)[0] == pytest.approx(best, abs=1e-7), method
+
+
+@given(seed=SEEDS)
+def test_rows_are_kept_in_order_and_restriction_changes_no_figure(seed):
+    model, criterion = degenerate_model(seed, "discounted"), CRITERIA["discounted"]
+    keys = (model.reward, model.next_state, model.pair_action[model.outcome_pair])
+    assert np.lexsort((*keys, model.outcome_state)).tolist() == list(range(len(model.reward)))
+    in_play, steps = states_in_play(model), state_graph(model).toarray() + np.eye(len(model.states))
+    assert in_play.tolist() == (model.start @ np.linalg.matrix_power(steps, 6) > 0).tolist()
+    table = model.normalised(np.arange(1.0, model.pairs + 1))
+    part = table_moments(model.restricted_to(in_play), criterion, table[in_play[model.pair_state]])
+    assert part == pytest.approx(table_moments(model, criterion, table))
 
 
 @pytest.mark.parametrize("kind", CRITERIA)

@@ -22,7 +22,7 @@ from rlrisk.exact.search import Search
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import make_objective
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.structure import reachable, state_graph
+from rlrisk.problems.structure import states_in_play
 
 
 class ExactResult(NamedTuple):
@@ -41,11 +41,11 @@ def solve_exactly(
     constraints: Mapping[str, float] | None = None,
 ) -> ExactResult:
     """States that cannot be reached from the start get the uniform policy."""
-    in_play = reachable(state_graph(model), model.start > 0)
+    in_play = states_in_play(model)
     criterion = replace(criterion, costs=tuple(constraints or {}))
     reached = model.restricted_to(in_play)
     result = _solve(reached, criterion, objective, constraints or {}, settings, seed)
-    table = np.tile(model.normalised(np.ones(model.pairs)), (criterion.stages, 1))
+    table = _uniform(model, criterion)
     table[:, in_play[model.pair_state]] = result.table
     return result._replace(table=table)
 
@@ -69,7 +69,7 @@ def _solve(
 ) -> ExactResult:
     if wanted.name == "mean" and not constraints:
         return ExactResult(best_mean(model, criterion, settings).table, "optimal")
-    uniform = np.tile(model.normalised(np.ones(model.pairs)), (criterion.stages, 1))
+    uniform = _uniform(model, criterion)
     spread = table_moments(model, criterion, uniform)[1] ** 0.5 or 1.0
     units = [_cost_unit(model, criterion, uniform, name) for name in constraints]
     risk = make_objective(wanted, model.sign, spread)
@@ -95,6 +95,10 @@ def _solve(
     search = Search(model, criterion, replace(risk, limits=risk.limits + costs), spread)
     table = search.best_policy(np.atleast_2d(best), worst, settings.starts, seed)
     return ExactResult(table, "best found")
+
+
+def _uniform(model: TabularModel, criterion: Criterion) -> Floats:
+    return np.tile(1.0 / model.action_counts[model.pair_state], (criterion.stages, 1))
 
 
 def _cost_unit(model: TabularModel, criterion: Criterion, uniform: Floats, name: str) -> float:

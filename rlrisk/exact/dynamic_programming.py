@@ -6,14 +6,19 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.kernel import FLOATS, INTS, kernel
 from rlrisk.errors import RlriskError
-from rlrisk.exact.linear_systems import solve
+from rlrisk.exact.linear_systems import improve, solve
 from rlrisk.exact.moments import class_anchors
+from rlrisk.exact.sparse_rows import Rows, some_rows
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import closed_classes, state_graph
 
 TOLERANCE = 1e-11
+# A policy that is about to be replaced is evaluated only to this share of its latest gain.
+ROUGHNESS = 0.01
+STALLED = 1e-6
 
 
 class Solution(NamedTuple):
@@ -35,16 +40,29 @@ def _capped(method: str, iterations: int) -> RlriskError:
     )
 
 
-def _best(model: TabularModel, scores: Floats) -> Floats:
-    best = np.zeros(len(model.states))
-    best[~model.terminal] = np.maximum.reduceat(scores, model.first_pair[:-1][~model.terminal])
-    return best
+@kernel(INTS(INTS, FLOATS), allocates=True)
+def _first_best(first_pair: Ints, scores: Floats) -> Ints:
+    chosen, count = np.empty(len(first_pair), np.int64), 0
+    for state in range(len(first_pair) - 1):
+        best, highest = first_pair[state], -np.inf
+        for pair in range(best, first_pair[state + 1]):
+            # Arithmetic, since a branch here is guessed wrong half of the time.
+            score = scores[np.uint64(pair)]
+            best, highest = best + (pair - best) * (score > highest), max(highest, score)
+        chosen[count] = best
+        count += best < first_pair[state + 1]
+    return chosen[:count]
 
 
 def _greedy(model: TabularModel, scores: Floats) -> Ints:
     """The first best pair of each state that has any."""
-    attaining = np.flatnonzero(scores >= _best(model, scores)[model.pair_state])
-    return attaining[np.diff(model.pair_state[attaining], prepend=-1) != 0]
+    return _first_best(model.first_pair, np.ascontiguousarray(scores, np.float64))
+
+
+def _of_states(model: TabularModel, per_pair: Floats, chosen: Ints) -> Floats:
+    amounts = np.zeros(len(model.states))
+    amounts[~model.terminal] = per_pair[chosen]
+    return amounts
 
 
 def _table(model: TabularModel, chosen: Ints) -> Floats:
@@ -77,8 +95,8 @@ def backward_induction(model: TabularModel, horizon: int) -> Solution:
     table = np.zeros((horizon, model.pairs))
     for stage in reversed(range(horizon)):
         scores = rewards + model.transitions @ values
-        values = _best(model, scores)
-        table[stage] = greedy_table(model, scores)
+        chosen = _greedy(model, scores)
+        values, table[stage, chosen] = _of_states(model, scores, chosen), 1.0
     return Solution(table, float(model.start @ values))
 
 
@@ -88,15 +106,18 @@ def value_iteration(model: TabularModel, criterion: Criterion, iterations: int) 
     if criterion.name == "episodic":
         # From above, the values could settle on those of a free loop that never ends.
         values += _totals(model, *_following(model, towards(model, model.terminal), rewards))
-    average, size = criterion.name == "average", np.abs(rewards).max()
+    average, size, change = criterion.name == "average", np.abs(rewards).max(), values + np.inf
     for _ in range(iterations):
         scores = rewards + criterion.gamma * (model.transitions @ values)
-        change = _best(model, scores) - values
+        chosen = _greedy(model, scores)
+        before, change = change, _of_states(model, scores, chosen) - values
         tolerance = TOLERANCE * size + 1e-15 * np.abs(values).max()
         if average and np.ptp(change) <= tolerance:
-            return Solution(greedy_table(model, scores), float(change.mean()))
+            return Solution(_table(model, chosen), float(change.mean()))
+        if average and np.abs(change - before).max() <= STALLED * np.ptp(change):
+            # Gains differ by state, or seem to for now. Only Howard's test can tell which.
+            return _best_gain(model, rewards, chosen, iterations)
         if not average and np.abs(change).max() <= tolerance:
-            chosen = _greedy(model, scores)
             if criterion.name == "episodic":
                 tied = scores >= (values + change)[model.pair_state] - 100 * tolerance
                 chosen = towards(model, model.terminal, tied)
@@ -105,51 +126,62 @@ def value_iteration(model: TabularModel, criterion: Criterion, iterations: int) 
     raise _capped("Value iteration", iterations)
 
 
-def policy_iteration(
-    model: TabularModel, criterion: Criterion, iterations: int, rewards: Floats | None = None
-) -> Solution:
-    """`rewards`, one a pair, replace the model's own."""
-    rewards = model.expected(model.reward) if rewards is None else rewards
-    episodic = criterion.name == "episodic"
+def policy_iteration(model: TabularModel, criterion: Criterion, iterations: int) -> Solution:
+    """It ends only when no action improves on the exact values of the policy."""
+    rewards, episodic = model.expected(model.reward), criterion.name == "episodic"
     chosen = towards(model, model.terminal) if episodic else _greedy(model, rewards)
-    improve = _improve_gain if criterion.name == "average" else _improve_total
+    if criterion.name == "average":
+        return _best_gain(model, rewards, chosen, iterations)
+    # Undiscounted, rough values could make a free loop look like a gain.
+    slack = 0.0 if episodic else ROUGHNESS * float(np.ptp(rewards))
+    values: Floats = np.zeros(len(model.states))
     for _ in range(iterations):
-        values, better = improve(model, criterion, rewards, chosen)
-        if np.array_equal(better, chosen):
+        if episodic:
+            _check_ends(model, chosen)
+        moves, earned = _moves(model, chosen, criterion.gamma), _of_states(model, rewards, chosen)
+        values, exact = improve(moves, earned, values, slack)
+        scores = rewards + model.transitions @ (criterion.gamma * values)
+        better = _improved(model, chosen, scores, np.abs(scores).max())
+        if exact and np.array_equal(better, chosen):
             return Solution(_table(model, chosen), float(model.start @ values))
+        # The slack always shrinks, so rough values cannot keep policies going round.
+        slack = min(slack / 2, ROUGHNESS * (scores[better] - scores[chosen]).max())
+        chosen = better
+    raise _capped("Policy iteration", iterations)
+
+
+def _check_ends(model: TabularModel, chosen: Ints) -> None:
+    looping = closed_classes(state_graph(model, _table(model, chosen)[model.outcome_pair] > 0)) >= 0
+    if (looping & ~model.terminal).any():
+        raise unbounded(model)
+
+
+def _moves(model: TabularModel, chosen: Ints, gamma: float) -> Rows:
+    pairs = np.full(len(model.states), -1)
+    pairs[~model.terminal] = chosen
+    return Rows(*some_rows(model.first_outcome, model.next_state, model.probability, pairs, gamma))
+
+
+def _best_gain(model: TabularModel, rewards: Floats, chosen: Ints, iterations: int) -> Solution:
+    for _ in range(iterations):
+        gains, better = _improve_gain(model, rewards, chosen)
+        if np.array_equal(better, chosen):
+            return Solution(_table(model, chosen), float(model.start @ gains))
         chosen = better
     raise _capped("Policy iteration", iterations)
 
 
 def _following(model: TabularModel, chosen: Ints, rewards: Floats) -> tuple[Floats, Floats]:
     """The chance of each outcome, and each state's expected reward."""
-    table = _table(model, chosen)
-    earned = np.zeros(len(model.states))
-    earned[~model.terminal] = rewards[chosen]
-    return table[model.outcome_pair] * model.probability, earned
+    chances = _table(model, chosen)[model.outcome_pair] * model.probability
+    return chances, _of_states(model, rewards, chosen)
 
 
 def _totals(model: TabularModel, chances: Floats, amounts: Floats) -> Floats:
-    used = chances > 0
-    return solve(model.outcome_state[used], model.next_state[used], chances[used], amounts)
+    return solve(model.outcome_state, model.next_state, chances, amounts)
 
 
-def _improve_total(
-    model: TabularModel, criterion: Criterion, rewards: Floats, chosen: Ints
-) -> tuple[Floats, Ints]:
-    chances, earned = _following(model, chosen, rewards)
-    if criterion.name == "episodic":
-        looping = closed_classes(state_graph(model, chances > 0)) >= 0
-        if (looping & ~model.terminal).any():
-            raise unbounded(model)
-    values = _totals(model, criterion.gamma * chances, earned)
-    scores = rewards + criterion.gamma * (model.transitions @ values)
-    return values, _improved(model, chosen, scores, np.abs(scores).max())
-
-
-def _improve_gain(
-    model: TabularModel, criterion: Criterion, rewards: Floats, chosen: Ints
-) -> tuple[Floats, Ints]:
+def _improve_gain(model: TabularModel, rewards: Floats, chosen: Ints) -> tuple[Floats, Ints]:
     """Howard's multichain step: improve the gain if possible, and else the bias."""
     chances, earned = _following(model, chosen, rewards)
     _, anchors = class_anchors(model, chances)

@@ -6,32 +6,110 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.linalg import blas, lapack
 from scipy.sparse import linalg
 from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
+from rlrisk.exact.sparse_rows import Rows, bandwidth, by_rows, fill_band, step, sweep
 
 DENSE_UP_TO = 300
 DIRECT_UP_TO = 2000
+WIDEST_BAND = 24
+# Plain steps go on while this many of them halve the residual.
+PATIENCE = 4
+ROUNDS, STEPS_A_ROUND = 8, 50
+# A residual this small beside the solution is about what a factorisation would leave.
+ROUNDING = 1e-14
 
 
 def solve(rows: Ints, columns: Ints, entries: Floats, right: Floats) -> Floats:
     """Repeated (row, column) entries add up. A singular system gives NaN."""
-    size = len(right)
-    if size <= DENSE_UP_TO:
+    if (size := len(right)) <= DENSE_UP_TO:
         matrix = np.bincount(rows * size + columns, entries, size * size).reshape(size, size)
         try:
             return np.linalg.solve(np.eye(size) - matrix, right)
         except np.linalg.LinAlgError:
             return np.full(size, np.nan)
-    system = sparse.eye_array(size) - sparse.csr_array((entries, (rows, columns)), (size, size))
-    if size > DIRECT_UP_TO:
-        # Factors of a well-mixed chain fill in, but iteration converges fast on just those.
-        solution, failed = linalg.gmres(system, right, rtol=1e-11, restart=50, maxiter=20)
-        if not failed:
-            return solution
+    given = map(np.ascontiguousarray, (rows, columns, entries))
+    return improve(Rows(*by_rows(*given, size)), np.ascontiguousarray(right), np.zeros(size))[0]
+
+
+def improve(matrix: Rows, right: Floats, guess: Floats, slack: float = 0.0) -> tuple[Floats, bool]:
+    """An x whose residuals are within `slack`, and whether they are only rounding.
+
+    Factors of a well-mixed chain fill in, but iteration converges fast on just those.
+    """
+    if not np.isfinite(matrix.entries.sum() + right.sum()):
+        return np.full(len(right), np.nan), True
+    if (width := bandwidth(*matrix, WIDEST_BAND)) <= WIDEST_BAND:
+        return _banded(matrix, right, width), True
+    # One sweep alone solves a chain that only ever moves on, or only back.
+    x, residual, rounds = guess.copy(), np.inf, 1
+    # With one successor a state, iteration is at its slowest and factors stay sparse.
+    if DIRECT_UP_TO < len(x) < len(matrix.entries):
+        residual, rounds = _step_while_fast(matrix, right, x, slack), ROUNDS
+    for number in range(rounds):
+        if residual <= (allowed := max(_rounding(x), slack)):
+            break
+        if number:
+            x += _correction(matrix, right, x, 0.3 * allowed / residual)
+        sweep(*matrix, right, x)
+        residual, _ = step(*matrix, right, x)
+    if residual <= max(_rounding(x), slack):
+        return x, residual <= _rounding(x)
+    system = sparse.eye_array(len(x)) - sparse.csr_array(matrix[::-1], (len(x),) * 2)
     with warnings.catch_warnings(action="ignore", category=linalg.MatrixRankWarning):
-        return linalg.spsolve(system.tocsc(), right)
+        return linalg.spsolve(system.tocsc(), right), True
+
+
+def _rounding(x: Floats) -> float:
+    return ROUNDING * abs(x[blas.idamax(x)])
+
+
+def _banded(matrix: Rows, right: Floats, width: int) -> Floats:
+    band = np.zeros((len(right), 3 * width + 1))
+    fill_band(*matrix, band)
+    *_, solution, singular = lapack.dgbsv(width, width, band.T, right, overwrite_ab=True)
+    return np.full(len(right), np.nan) if singular else solution
+
+
+def _step_while_fast(matrix: Rows, right: Floats, x: Floats, slack: float) -> float:
+    """Improve x in place, and return its residual.
+
+    Each step is as if from x plus the constant that makes its changes sum to 0. That removes the
+    error which shrinks only by γ a step, and leaves those which shrink as fast as the chain mixes.
+    """
+    of_one, residuals = np.ones(len(x)), [np.inf] * PATIENCE
+    _, leak = step(*matrix, np.zeros(len(x)), of_one)
+    while True:
+        residual, total = step(*matrix, right, x)
+        if leak >= 0 or not max(_rounding(x), slack) < residual < residuals[-PATIENCE] / 2:
+            return residual
+        residuals.append(residual)
+        blas.daxpy(of_one, x, a=-total / leak)
+
+
+def _correction(matrix: Rows, right: Floats, x: Floats, share: float) -> Floats:
+    """BiCGSTAB on the equation that a sweep changes nothing, until `share` of a change is left."""
+
+    def undone(constants: Floats, before: Floats) -> Floats:
+        after = before.copy()
+        sweep(*matrix, constants, after)
+        return np.subtract(before, after, out=after)
+
+    zeros, wanted = np.zeros(len(x)), -undone(right, x)
+    operator = linalg.LinearOperator((len(x),) * 2, lambda v: undone(zeros, v), dtype=np.float64)
+    # SciPy's tests for a breakdown are not relative.
+    unit = np.abs(wanted).max() or 1.0
+    with np.errstate(all="ignore"):
+        found, _ = linalg.bicgstab(operator, wanted / unit, rtol=share, maxiter=STEPS_A_ROUND)
+    return unit * found if np.isfinite(found).all() else zeros
+
+
+def at(values: Tensor, places: Ints) -> Tensor:
+    """`values[..., places]`, with a gradient that is several times cheaper."""
+    return values.index_select(-1, torch.from_numpy(places))
 
 
 class _Solve(torch.autograd.Function):
@@ -47,7 +125,7 @@ class _Solve(torch.autograd.Function):
     def backward(context: Any, upstream: Tensor) -> Any:
         (entries, solution), (rows, columns) = context.saved_tensors, context.places
         adjoint = _Solve.apply(entries, upstream, columns, rows)
-        return adjoint[rows] * solution[columns], adjoint, None, None
+        return at(adjoint, rows) * at(solution, columns), adjoint, None, None
 
 
 def differentiable_solve(rows: Ints, columns: Ints, entries: Tensor, right: Tensor) -> Tensor:

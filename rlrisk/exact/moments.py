@@ -5,6 +5,7 @@ random and depend on the next state, so where equations 2 and 39 square the expe
 these square the reward itself.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.exact.linear_systems import differentiable_solve
+from rlrisk.exact.linear_systems import at, differentiable_solve
 from rlrisk.models.features import Features
 from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.criteria import Criterion
@@ -23,17 +24,24 @@ from rlrisk.problems.structure import closed_classes, reachable, state_graph
 
 def policy_table(model: TabularModel, policy: BoltzmannPolicy) -> Tensor:
     """The probabilities of each pair under a linear policy."""
-    slot = np.arange(model.pairs) - model.first_pair[model.pair_state]
-    place = model.pair_state * policy.slots + slot
     stages = len(policy.theta) // policy.stage_blocks
-    blocks = np.full((stages, len(model.states) * policy.slots), -1)
-    # A terminal state gets a stand-in choice, since a softmax over nothing has no gradient.
-    blocks[:, np.flatnonzero(model.terminal) * policy.slots] = 0
-    values = np.ones(blocks.shape)
-    own, values[:, place] = model.pair_features or (np.arange(model.pairs), 1.0)
-    blocks[:, place] = own + policy.stage_blocks * np.arange(stages)[:, None]
-    log_chances = policy(Features(blocks.ravel(), values.reshape(-1, 1)))
-    return log_chances.T.reshape(stages, -1)[:, place].exp()
+    own, features = model.pair_features or (np.arange(model.pairs), np.ones(model.pairs))
+    table = policy.theta.new_zeros(stages, model.pairs)
+    # States are taken in groups with about as many actions, so that none is padded much.
+    groups = np.frexp(model.action_counts)[1]
+    for group in np.unique(groups[~model.terminal]):
+        states = np.flatnonzero(groups == group)
+        narrow, counts = copy.copy(policy), model.action_counts[states, None]
+        narrow.slots = int(counts.max())
+        legal = np.arange(narrow.slots) < counts
+        pairs = (model.first_pair[states, None] + np.arange(narrow.slots))[legal]
+        blocks, values = np.full((stages, legal.size), -1), np.ones((stages, legal.size))
+        places = np.flatnonzero(legal)
+        blocks[:, places] = own[pairs] + policy.stage_blocks * np.arange(stages)[:, None]
+        values[:, places] = features[pairs]
+        log_chances = narrow(Features(blocks.ravel(), values.reshape(-1, 1)))
+        table[:, pairs] = log_chances.T.reshape(stages, -1)[:, places].exp()
+    return table
 
 
 def table_costs(model: TabularModel, criterion: Criterion, table: Floats) -> list[float]:
@@ -46,19 +54,19 @@ def exact_moments(
     model: TabularModel, criterion: Criterion, table: Tensor
 ) -> tuple[Tensor, Tensor]:
     """NaN under `episodic` for a policy that may never end."""
-    chances = table[:, model.outcome_pair] * torch.from_numpy(model.probability)
+    chances = at(table, model.outcome_pair) * torch.from_numpy(model.probability)
     rewards, start = torch.from_numpy(model.reward), torch.from_numpy(model.start)
     if criterion.name == "average":
-        frequency = long_run_states(model, chances[0])[model.outcome_state] * chances[0]
+        frequency = at(long_run_states(model, chances[0]), model.outcome_state) * chances[0]
         mean = frequency @ rewards
         return mean, frequency @ (rewards - mean) ** 2
     if criterion.name == "finite-horizon":
         values = variances = torch.zeros_like(start)
         for stage in chances.flip(0):
-            ahead = rewards + values[model.next_state]
+            ahead = rewards + at(values, model.next_state)
             values = _by_state(model, stage * ahead)
-            surprise = ahead - values[model.outcome_state]
-            variances = _by_state(model, stage * (surprise**2 + variances[model.next_state]))
+            surprise = ahead - at(values, model.outcome_state)
+            variances = _by_state(model, stage * (surprise**2 + at(variances, model.next_state)))
     else:
         total = _discounted_totals(model, chances[0], criterion.gamma)
         values = total(rewards, criterion.gamma)
@@ -72,8 +80,8 @@ def exact_moments(
             spread = start @ total((rewards - rho) ** 2, criterion.gamma) + after_end * rho**2
             return start @ values, spread
         # Sobel's recursion in the variance itself, which cannot cancel as U − V² does.
-        ahead = rewards + criterion.gamma * values[model.next_state]
-        variances = total((ahead - values[model.outcome_state]) ** 2, criterion.gamma**2)
+        ahead = rewards + criterion.gamma * at(values, model.next_state)
+        variances = total((ahead - at(values, model.outcome_state)) ** 2, criterion.gamma**2)
     mean = start @ values
     return mean, start @ (variances + (values - mean) ** 2)
 
@@ -95,14 +103,11 @@ def _discounted_totals(
     model: TabularModel, chances: Tensor, gamma: float
 ) -> Callable[[Tensor, float], Tensor]:
     """A function that gives, for each state, E[Σ factorⁿ · amount]."""
-    if gamma == 1:
-        graph = state_graph(model, (chances > 0).numpy())
-        endless = (closed_classes(graph) >= 0) & ~model.terminal
-        if endless.any():
-            # Loops that the policy never enters must not make the system singular.
-            entered = (endless & reachable(graph, model.start > 0)).any()
-            chances = chances * torch.from_numpy(~endless[model.outcome_state])
-            chances = chances * (np.nan if entered else 1.0)
+    if gamma == 1 and (found := _endless_states(model, (chances > 0).numpy())):
+        # Loops that the policy never enters must not make the system singular.
+        endless, entered = found
+        chances = chances * torch.from_numpy(~endless[model.outcome_state])
+        chances = chances * (np.nan if entered else 1.0)
 
     def total(amounts: Tensor, factor: float) -> Tensor:
         right = _by_state(model, chances * amounts)
@@ -111,15 +116,25 @@ def _discounted_totals(
     return total
 
 
+def _endless_states(model: TabularModel, used: Bools) -> tuple[Bools, bool] | None:
+    """The states of loops that the `used` outcomes never leave, and whether any is entered."""
+    # What only ever moves on to a later state has no loop to search for.
+    if not (used & (model.next_state <= model.outcome_state)).any():
+        return None
+    graph = state_graph(model, used)
+    endless = (closed_classes(graph) >= 0) & ~model.terminal
+    if not endless.any():
+        return None
+    return endless, bool((endless & reachable(graph, model.start > 0)).any())
+
+
 def class_anchors(model: TabularModel, chances: Floats) -> tuple[Ints, Bools]:
     """Each state's recurrent class (or -1), and one often-visited state in each class."""
     classes = closed_classes(state_graph(model, chances > 0))
-    visits = np.ones(len(classes))
+    used, visits = chances > 0, np.ones(len(classes))
+    origin, destination, chances = model.outcome_state[used], model.next_state[used], chances[used]
     for _ in range(100):
-        visits = visits + np.bincount(
-            model.next_state, visits[model.outcome_state] * chances, len(visits)
-        )
-        visits /= 2
+        visits = (visits + np.bincount(destination, visits[origin] * chances, len(visits))) / 2
     order = np.argsort(-visits)
     labels, first = np.unique(classes[order], return_index=True)
     anchors = np.zeros(len(classes), dtype=bool)

@@ -14,6 +14,7 @@ from scipy import optimize
 
 from rlrisk.arrays import Floats
 from rlrisk.exact.dynamic_programming import greedy_table
+from rlrisk.exact.linear_systems import at
 from rlrisk.exact.moments import exact_moments, table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Objective, closeness_to
@@ -32,12 +33,8 @@ class Search:
     def __init__(
         self, model: TabularModel, criterion: Criterion, objective: Objective, spread: float
     ) -> None:
-        self.model, self.criterion, self.objective, self.spread = (
-            model,
-            criterion,
-            objective,
-            spread,
-        )
+        self.model, self.criterion = model, criterion
+        self.objective, self.spread = objective, spread
         self.costs = [replace(model, reward=model.costs[name]) for name in criterion.costs]
 
     def _figures(self, table: Floats) -> tuple[float, ...]:
@@ -131,7 +128,7 @@ class Search:
         totals = weights.new_zeros(len(weights), len(self.model.states)).index_add(
             1, states, weights
         )
-        return weights / totals[:, states]
+        return weights / at(totals, self.model.pair_state)
 
     def _climb(
         self, start: Floats, objective: Objective, tolerance: float, penalty: float = 20.0

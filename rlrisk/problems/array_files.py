@@ -5,6 +5,7 @@ A sparse array X is held in coordinate form, as X_data, X_coords and X_shape.
 
 import io
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from rlrisk.text import check_size, read_bytes
 
 Arrays = dict[str, np.ndarray]
 SPARSE_PARTS = ("data", "coords", "shape")
+SAMPLE = 4096
 
 
 class Sparse(NamedTuple):
@@ -69,8 +71,12 @@ def _coordinates(matrix: Any) -> Sparse:
 
 def packed(arrays: Arrays) -> bytes:
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with zipfile.ZipFile(buffer, "w", compresslevel=1) as archive:
         for name, array in arrays.items():
+            # Arbitrary reals hardly shrink, and take a second for every 20 MB to show it.
+            sample = array.flat[:: array.size // SAMPLE + 1].tobytes()
+            shrinks = len(zlib.compress(sample, 1)) < 0.8 * len(sample)
+            archive.compression = zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, array, allow_pickle=False)
     return buffer.getvalue()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -49,8 +50,7 @@ class TabularModel:
         """`indices` has the columns state, action, next state. The first row's state starts."""
         start = np.zeros(len(states))
         start[indices[0, 0]] = 1.0
-        possible = np.flatnonzero(probability > 0)
-        order = possible[np.lexsort((payoff[possible], *indices[possible].T[::-1]))]
+        order = _in_order(indices, payoff, probability > 0, len(states), len(actions))
         state, action, next_state = indices[order].T
         opens_pair = np.r_[True, (np.diff(state) != 0) | (np.diff(action) != 0)]
         first_outcome = np.flatnonzero(opens_pair)
@@ -78,22 +78,20 @@ class TabularModel:
 
     def restricted_to(self, kept: Bools) -> Self:
         """The model on a set of states that cannot be left. Pairs keep their order."""
-        outcomes = kept[self.outcome_state]
-        number = np.cumsum(kept) - 1
-        indices = np.stack(
-            [
-                number[self.outcome_state],
-                self.pair_action[self.outcome_pair],
-                number[self.next_state],
-            ]
-        )
-        names = [name for name, keep in zip(self.states, kept, strict=True) if keep]
-        model = self.from_rows(
-            *(self.source, names, self.actions, indices.T[outcomes]),
-            *(self.probability[outcomes], self.sign * self.reward[outcomes], self.sign),
+        if kept.all():
+            return self
+        pairs, outcomes = kept[self.pair_state], kept[self.outcome_state]
+        return type(self)(
+            *(self.source, tuple(compress(self.states, kept)), self.actions, self.sign),
+            start=self.start[kept],
+            first_pair=np.r_[0, np.cumsum(self.action_counts[kept])],
+            pair_action=self.pair_action[pairs],
+            first_outcome=np.r_[0, np.cumsum(np.diff(self.first_outcome)[pairs])],
+            next_state=(np.cumsum(kept) - 1)[self.next_state[outcomes]],
+            probability=self.probability[outcomes],
+            reward=self.reward[outcomes],
             costs={name: cost[outcomes] for name, cost in self.costs.items()},
         )
-        return replace(model, start=self.start[kept])
 
     def acting_state(self, name: str) -> int:
         """The number of a state in which there is a choice to make."""
@@ -136,8 +134,11 @@ class TabularModel:
     @cached_property
     def transitions(self) -> sparse.csr_array:
         """P(next state | pair)."""
-        where = (self.outcome_pair, self.next_state)
-        return sparse.csr_array((self.probability, where), shape=(self.pairs, len(self.states)))
+        # Narrow indices make products faster. Adding up repeats works in place, hence the copy.
+        rows = (self.next_state.astype(np.int32), self.first_outcome.astype(np.int32))
+        matrix = sparse.csr_array((self.probability.copy(), *rows), (self.pairs, len(self.states)))
+        matrix.sum_duplicates()
+        return matrix
 
     def expected(self, per_outcome: Floats) -> Floats:
         """The expectation of a quantity under each pair."""
@@ -148,3 +149,14 @@ class TabularModel:
         totals = np.bincount(self.pair_state, weights)[self.pair_state]
         uniform = 1.0 / self.action_counts[self.pair_state]
         return np.divide(weights, totals, out=uniform, where=totals > 0)
+
+
+def _in_order(indices: Ints, payoff: Floats, kept: Bools, states: int, actions: int) -> Ints:
+    """The `kept` rows by state, action, next state and payoff. `lexsort` is ten times slower."""
+    pair = indices[:, 0] * actions + indices[:, 1]
+    order = np.flatnonzero(kept)[pair[kept].argsort(kind="stable")]
+    pair_number = np.cumsum(np.diff(pair[order], prepend=-1) != 0)
+    # Complex numbers sort by their real parts first.
+    keys = (pair_number * states + indices[order, 2]).astype(np.complex128)
+    keys.imag = payoff[order]
+    return order[keys.argsort(kind="stable")]

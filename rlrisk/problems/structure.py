@@ -5,42 +5,68 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rlrisk.arrays import Bools, Ints
+from rlrisk.compiled.kernel import BOOLS, INTS, VOID, kernel
 from rlrisk.errors import RlriskError, suggestion
 from rlrisk.problems.model import TabularModel
 
 
 def state_graph(model: TabularModel, used: Bools | None = None) -> sparse.csr_array:
-    """The possible moves, over all outcomes or the `used` ones."""
-    moves = np.stack([model.outcome_state, model.next_state])
-    moves = moves if used is None else moves[:, used]
-    return sparse.csr_array((np.ones(moves.shape[1]), moves), shape=(len(model.states),) * 2)
+    """The possible moves, over all outcomes or the `used` ones. One may be listed twice."""
+    first, ends = model.first_outcome[model.first_pair], model.next_state.astype(np.int32)
+    if used is not None:
+        first, ends = np.r_[0, np.cumsum(used)][first], ends[used]
+    rows = (np.ones(len(ends)), ends, first.astype(np.int32))
+    return sparse.csr_array(rows, shape=(len(model.states),) * 2)
+
+
+@kernel(VOID(INTS, INTS, BOOLS, INTS))
+def _search(first: Ints, ends: Ints, found: Bools, queue: Ints) -> None:
+    """Breadth first. Unlike SciPy's it takes many sources, and stops once all states are found."""
+    done = count = 0
+    for state in range(len(found)):
+        queue[count] = state
+        count += found[state]
+    while done < count < len(found):
+        for end in ends[first[queue[done]] : first[queue[done] + 1]]:
+            queue[count] = end
+            count += not found[end]
+            found[end] = True
+        done += 1
+
+
+def _reached(first: Ints, ends: Ints, sources: Bools) -> Bools:
+    found, queue = sources.copy(), np.empty(len(sources) + 1, np.int64)
+    _search(*(np.ascontiguousarray(each, np.int64) for each in (first, ends)), found, queue)
+    return found
 
 
 def reachable(graph: sparse.csr_array, sources: Bools) -> Bools:
-    distance = csgraph.dijkstra(
-        graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True
-    )
-    return np.isfinite(distance)
+    return _reached(graph.indptr, graph.indices, sources)
+
+
+def states_in_play(model: TabularModel) -> Bools:
+    """Those that some policy can reach from the start."""
+    return _reached(model.first_outcome[model.first_pair], model.next_state, model.start > 0)
 
 
 def closed_classes(graph: sparse.csr_array) -> Ints:
     """The number of each state's closed class, or -1 if the state can be left for good."""
+    # SciPy's search for components can go round for ever on a repeated move.
+    graph.sum_duplicates()
     _, component = csgraph.connected_components(graph, connection="strong")
     origin, destination = (component[end] for end in graph.nonzero())
     return np.where(np.isin(component, origin[origin != destination]), -1, component)
 
 
 def check_fits_criterion(model: TabularModel, criterion: str) -> None:
-    graph = state_graph(model)
-    in_play = reachable(graph, model.start > 0)
     if criterion == "episodic":
-        _check_episodes_end(model, graph, in_play)
+        _check_episodes_end(model, state_graph(model), states_in_play(model))
     elif criterion == "average":
-        _check_one_long_run(model, graph, in_play)
+        _check_one_long_run(model, state_graph(model), states_in_play(model))
 
 
 def _check_episodes_end(model: TabularModel, graph: sparse.csr_array, in_play: Bools) -> None:
-    can_end = reachable(graph.T, model.terminal) if model.terminal.any() else model.terminal
+    can_end = reachable(graph.T.tocsr(), model.terminal)
     if len(endless := np.flatnonzero(in_play & ~can_end)):
         raise RlriskError(
             f"{model.source}: no episode can end once in state '{model.states[endless[0]]}'. "

@@ -1,0 +1,1 @@
+"""Speed beside the fastest peers, each measured in the same run."""

@@ -1,15 +1,12 @@
 """What the commands do, as functions."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-from threadpoolctl import threadpool_limits
-
+from rlrisk.compiled.threads import own_threads
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import warn_about_schedules
@@ -41,19 +38,7 @@ class Run:
         return str(self.path)
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Batches are too small to gain from threads, and results must not depend on their number."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1), torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@_one_thread()
+@own_threads()
 def train(
     config: ConfigSource,
     out: PathName | None = None,
@@ -118,7 +103,7 @@ def _summary(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-@_one_thread()
+@own_threads()
 def evaluate(
     runs: PathName | Iterable[PathName],
     out: PathName | None = None,

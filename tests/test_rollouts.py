@@ -1,11 +1,18 @@
+import threading
+
 import numpy as np
 import pytest
 import torch
 
+from rlrisk.compiled.threads import own_threads
+from rlrisk.config.loading import load_config
 from rlrisk.estimators.intervals import mean_interval
+from rlrisk.estimators.scores import scored
 from rlrisk.exact.moments import policy_table
 from rlrisk.models.features import Features, linear
 from rlrisk.rollouts.measuring import measure
+from rlrisk.runs.methods import make_method
+from rlrisk.runs.setup import set_up
 from tests.helpers import CRITERIA, HEADER, model_of, sampler_for, small_sampler, true_moments
 
 
@@ -76,3 +83,50 @@ def test_the_compiled_product_has_the_right_gradient():
     expected = (weight[features.blocks] * torch.from_numpy(features.values)).sum(1)
     torch.testing.assert_close(linear(weight, features, 2), expected.view(-1, 2).T)
     assert torch.autograd.gradcheck(lambda w: linear(w, features, 2), weight)
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.2])
+@pytest.mark.parametrize("problem", ["traffic", "parking", "inventory"])
+def test_the_closed_form_score_is_autograds(problem, offset):
+    criterion = {"name": "finite-horizon", "horizon": 4}
+    config = {"problem": problem, "criterion": criterion, "policy": {"offset": offset}}
+    sampler, random = set_up(load_config(config)).sampler, np.random.default_rng(0)
+    policy = sampler.policy
+    policy.weights[:] = random.normal(size=policy.weights.shape)
+    batch = sampler.transitions(600, 4, seed=0)
+    weights, mix = random.normal(size=(2, len(batch.rewards))), torch.tensor([1.0, -2.0]).double()
+    by_autograd = torch.from_numpy(weights) @ policy.log_likelihood(batch.choices, batch.actions)
+    expected, found = (
+        torch.autograd.grad(mix @ each, policy.theta)[0]
+        for each in (by_autograd, scored(policy, batch, weights))
+    )
+    assert expected.any()
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"algorithm.batch": 20_000},
+        {"algorithm.batch": 20_000, "criterion": "average", "objective": "mean"},
+        {"algorithm": "spsa", "algorithm.perturbations": 50},
+    ],
+    ids=["trajectories", "chains", "totals"],
+)
+def test_results_do_not_depend_on_the_number_of_threads(overrides, monkeypatch):
+    started, trained = [], []
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda self: started.append(start(self)))
+    for threads in (1, 3):
+        setup = set_up(load_config("traffic-limited", {"steps": 100_000} | overrides))
+        torch.set_num_threads(threads)
+        try:
+            with own_threads():
+                method = make_method(setup)
+                figures = [method.update().figures for _ in range(3)]
+                signals = measure(setup.sampler, setup.policy.weights, 20_000, 0).signals
+        finally:
+            torch.set_num_threads(1)
+        trained.append((figures, signals, setup.policy.weights.tolist()))
+        assert bool(started) == (threads > 1)
+    assert trained[0] == trained[1]

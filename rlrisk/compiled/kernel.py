@@ -4,6 +4,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -16,6 +17,8 @@ FLOATS, FLOATS_2D, FLOATS_3D = FLOAT[::1], FLOAT[:, ::1], FLOAT[:, :, ::1]
 INTS, INTS_2D = INT[::1], INT[:, ::1]
 BOOLS = BOOL[::1]
 STREAM = types.uint64[::1]
+# The options below are part of every kernel.
+_OWN_SOURCE = Path(__file__).read_bytes()
 
 
 def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], Kernel]:
@@ -34,15 +37,27 @@ def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel],
             and hasattr(value, "source_digest")
             and value.__module__ != function.__module__
         }
-        source = Path(inspect.getfile(function)).read_bytes()
+        source = Path(inspect.getfile(function)).read_bytes() + _OWN_SOURCE
         digest = hashlib.sha256(source + "".join(sorted(imported)).encode()).hexdigest()[:12]
         function.__qualname__ += f"_{digest}"
-        options = {"forceinline": True} if signature is None else {"cache": True}
+        cached = {"cache": True, "nogil": True, "forceinline": not allocates}
+        options = {"forceinline": True} if signature is None else cached
         compiled = numba.njit(signature, error_model="numpy", _nrt=allocates, **options)(function)
         compiled.source_digest = digest
         return compiled
 
     return compile_function
+
+
+def specialised(template: Any, signature: Any, **names: Any) -> Kernel:
+    """A kernel from a copy of `template` in which these global names have these values.
+
+    The compiler can inline kernels that are given so, which it cannot through a pointer.
+    """
+    function = FunctionType(template.__code__, template.__globals__ | names)
+    values = [getattr(value, "__qualname__", value) for value in names.values()]
+    function.__qualname__ += f"_{hashlib.sha256(repr(values).encode()).hexdigest()[:12]}"
+    return kernel(signature, allocates=True)(function)
 
 
 class KernelPointer(types.WrapperAddressProtocol):

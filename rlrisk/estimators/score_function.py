@@ -11,7 +11,9 @@ from rlrisk.estimators.advantages import Valued, advantages
 from rlrisk.estimators.estimate import Estimate, Scored, Units
 from rlrisk.estimators.fitting import Fit, LeastSquaresFit, NetworkFit
 from rlrisk.estimators.pooling import PooledRewards
+from rlrisk.estimators.scores import scored
 from rlrisk.models.critic import LinearCritic
+from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.tails import RecentTail, Tail
 from rlrisk.rollouts.batches import Transitions
 from rlrisk.rollouts.network_sampler import NetworkSampler
@@ -70,8 +72,9 @@ class ScoreFunctionEstimator:
         policy = self.sampler.policy
 
         def surrogate() -> torch.Tensor:
-            log_likelihood = policy.log_likelihood(batch.choices, batch.actions)
-            return torch.from_numpy(weights) @ log_likelihood
+            if isinstance(policy, BoltzmannPolicy):
+                return scored(policy, batch, weights)
+            return torch.from_numpy(weights) @ policy.log_likelihood(batch.choices, batch.actions)
 
         delta, epsilon = (math.sqrt(errors @ errors / len(errors)) for errors in found.errors[:2])
         return Estimate(

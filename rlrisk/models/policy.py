@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.kernel import kernel
+from rlrisk.compiled.kernel import (
+    kernel,
+)
 from rlrisk.compiled.random import Stream, uniform
 from rlrisk.config.problems import PolicySettings
 from rlrisk.models.features import Features, linear
@@ -77,6 +79,70 @@ class BoltzmannPolicy(nn.Module):
 
 
 @kernel()
+def weigh(
+    theta: Floats,
+    first_block: int,
+    blocks: Ints,
+    values: Floats,
+    slots: int,
+    chances: Floats,
+    line: int,
+) -> None:
+    """Fill a line of `chances` with each head's μ, before any offset."""
+    # Unsigned indices spare Numba its check for negative ones, a third of the time here.
+    first = np.uint64(0)
+    while first < np.uint64(len(blocks)):
+        end, highest = first, -np.inf
+        for row in range(first, first + np.uint64(slots)):
+            logit = 0.0
+            if blocks[row] >= FIXED:
+                logit = values[row, 0]
+            elif blocks[row] >= 0:
+                block = np.uint64(first_block + blocks[row])
+                for k in range(values.shape[1]):
+                    logit += theta[block, k] * values[row, k]
+            chances[line, row] = logit
+            if blocks[row] >= 0:
+                highest = max(highest, logit)
+                end += ONE
+        # Odds against the first choice save one exponential, unless they would overflow.
+        reference = max(chances[line, first], highest - 500.0)
+        total = (
+            1.0 if reference == chances[line, first] else math.exp(chances[line, first] - reference)
+        )
+        chances[line, first] = total
+        for row in range(first + ONE, end):
+            chances[line, row] = math.exp(chances[line, row] - reference)
+            total += chances[line, row]
+        share = 1.0 / total
+        for row in range(first, end):
+            chances[line, row] *= share
+        first += np.uint64(slots)
+
+
+@kernel()
+def draw(
+    chances: Floats,
+    line: int,
+    offset: float,
+    blocks: Ints,
+    slots: int,
+    stream: Stream,
+    action: Ints,
+) -> None:
+    """Fill `action`, one number a head."""
+    for head in range(len(action)):
+        first, legal = np.uint64(head * slots), 0
+        for row in range(first, first + np.uint64(slots)):
+            legal += blocks[row] >= 0
+        left, slot = uniform(stream) * (1.0 + legal * offset), 0
+        for row in range(first, first + np.uint64(slots - 1)):
+            left -= chances[line, row] + offset
+            slot += left >= 0.0
+        action[head] = min(slot, legal - 1)
+
+
+@kernel()
 def choose(
     theta: Floats,
     first_block: int,
@@ -87,33 +153,7 @@ def choose(
     odds: Floats,
     action: Ints,
 ) -> None:
-    """Draw `action`, one number a head. `odds` is left holding each head's unnormalised μ."""
+    """Draw `action`, and leave each head's μ in `odds`."""
     slots = len(blocks) // len(action)
-    for head in range(len(action)):
-        # Unsigned indices spare Numba its check for negative ones, a third of the time here.
-        first = np.uint64(head * slots)
-        end, highest = first, -np.inf
-        for row in range(first, first + np.uint64(slots)):
-            if blocks[row] < 0:
-                break
-            block, logit = np.uint64(first_block + blocks[row]), 0.0
-            if blocks[row] < FIXED:
-                for k in range(values.shape[1]):
-                    logit += theta[block, k] * values[row, k]
-            else:
-                logit = values[row, 0]
-            odds[row] = logit
-            highest = max(highest, logit)
-            end += ONE
-        # Odds against the first choice save one exponential, unless they would overflow.
-        reference = max(odds[first], highest - 500.0)
-        total = odds[first] = 1.0 if reference == odds[first] else math.exp(odds[first] - reference)
-        for row in range(first + ONE, end):
-            odds[row] = math.exp(odds[row] - reference)
-            total += odds[row]
-        left = uniform(stream) * total * (1.0 + (end - first) * offset)
-        slot = 0
-        for row in range(first, end - ONE):
-            left -= odds[row] + offset * total
-            slot += left >= 0.0
-        action[head] = slot
+    weigh(theta, first_block, blocks, values, slots, odds[None], 0)
+    draw(odds[None], 0, offset, blocks, slots, stream, action)

@@ -25,18 +25,23 @@ from rlrisk.problems.simulator import (
 )
 
 FIRST_PAIR = 3
+SHORT = 12
 
 
 @kernel()
 def _first_above(cumulative: Floats, low: int, high: int, draw: float) -> int:
     """The first place in low..high whose cumulative chance exceeds the draw, or else high."""
-    while low < high:
+    while high - low > SHORT:
         middle = (low + high) >> 1
         if cumulative[middle] > draw:
             high = middle
         else:
             low = middle + 1
-    return low
+    # Counting needs no branch that depends on the draw, which the processor could not predict.
+    passed = 0
+    for place in range(low, high):
+        passed += cumulative[np.uint64(place)] <= draw
+    return low + passed
 
 
 @kernel(RESET)

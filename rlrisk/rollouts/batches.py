@@ -21,6 +21,8 @@ class Transitions(NamedTuple):
     ends: Ints
     terminal: Bools
     """False where a trajectory was only cut short, so that its last state still has a value."""
+    chances: Floats | None = None
+    """For a linear policy, μ of each of the `choices`."""
 
 
 class Totals(NamedTuple):

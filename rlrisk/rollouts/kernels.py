@@ -1,8 +1,11 @@
 """The two compiled loops: one keeps every transition, the other only each trajectory's totals.
 
-Trajectory i starts from `states[i]` and leaves its last state there if `states` has rows, and
-otherwise starts from a reset.
+Each is compiled for one simulator, whose kernels it inlines. Trajectory i starts from
+`states[i]` and leaves its last state there if `states` has rows, and otherwise from a reset.
 """
+
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -18,27 +21,33 @@ from rlrisk.compiled.kernel import (
     INTS_2D,
     Kernel,
     kernel,
+    specialised,
 )
 from rlrisk.compiled.random import start_streams
-from rlrisk.models.policy import ONE, choose
-from rlrisk.problems.simulator import SIMULATOR
+from rlrisk.models.policy import ONE, draw, weigh
+from rlrisk.problems.simulator import Simulator
 
 POLICY = (FLOAT, INT, INT, INT)
 _FEATURES = (INTS, FLOATS_2D)
+# The chances of this many of a table's states are remembered. A power of two.
+REMEMBERED = 512
+
+# `loop_for` gives these their values. A size of 0 is known only when the loop runs.
+reset: Any = None
+step: Any = None
+action_features: Any = None
+state_features: Any = None
+IS_TABLE, SLOTS, WIDTH = False, 0, 0
 
 
-@kernel(
-    INT(
-        *(*SIMULATOR, *POLICY, FLOATS_2D, INT, INT, FLOATS_2D, INT, INT),
-        *(*_FEATURES, INTS_2D, FLOATS_2D, *_FEATURES, *_FEATURES, INTS, BOOLS),
-    ),
-    allocates=True,
-)
+@kernel()
+def _is_remembered(tags: Ints, line: int, tag: int) -> bool:
+    found = tags[line] == tag
+    tags[line] = tag
+    return found
+
+
 def record_transitions(
-    reset: Kernel,
-    step: Kernel,
-    action_features: Kernel,
-    state_features: Kernel,
     reals: Floats,
     ints: Ints,
     offset: float,
@@ -50,9 +59,9 @@ def record_transitions(
     seed: int,
     states: Floats,
     length: int,
-    wanted_steps: int,
     choice_blocks: Ints,
     choice_values: Floats,
+    choice_chances: Floats,
     actions: Ints,
     signals: Floats,
     state_blocks: Ints,
@@ -61,19 +70,23 @@ def record_transitions(
     last_values: Floats,
     ends: Ints,
     terminal: Bools,
+    number: int,
+    last_row: int,
 ) -> int:
-    """Run whole trajectories until there are `wanted_steps`, and return how many."""
+    """Run whole trajectories from this `number` on until `last_row`, and return the next number."""
+    slots, width = SLOTS or slots, WIDTH or theta.shape[1]
     world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
     state, action = np.zeros(states.shape[1]), np.zeros(heads, np.int64)
     choices = heads * slots
-    blocks, odds = np.zeros(choices, np.int64), np.zeros(choices)
-    values = np.zeros((choices, theta.shape[1]))
+    blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
+    tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
     summary, signal = np.zeros(state_values.shape[1]), np.zeros(signals.shape[1])
-    count, row, entry = 0, np.uint64(0), np.uint64(0)
-    while row < np.uint64(wanted_steps):
-        start_streams(world, chooser, seed, count)
+    row, entry = np.uint64(number * length), np.uint64(number * length * choices)
+    while row < np.uint64(last_row):
+        start_streams(world, chooser, seed, number)
         if len(states):
-            state[:] = states[count]
+            for k in range(len(state)):
+                state[k] = states[number, k]
         else:
             reset(reals, ints, state, world)
         ended = False
@@ -84,12 +97,16 @@ def record_transitions(
                 state_values[row, k] = summary[k]
             action_features(reals, ints, state, blocks, values)
             first = time * stage_blocks
+            line = (first + blocks[0]) & (REMEMBERED - 1) if IS_TABLE else 0
+            if not (IS_TABLE and _is_remembered(tags, line, first + blocks[0])):
+                weigh(theta, first, blocks, values, slots, chances, line)
             for choice in range(choices):
                 choice_blocks[entry] = first + blocks[choice] if blocks[choice] >= 0 else -1
-                for k in range(values.shape[1]):
+                choice_chances[entry] = chances[line, choice]
+                for k in range(width):
                     choice_values[entry, k] = values[choice, k]
                 entry += ONE
-            choose(theta, first, offset, blocks, values, chooser, odds, action)
+            draw(chances, line, offset, blocks, slots, chooser, action)
             ended = step(reals, ints, state, action, world, signal)
             for head in range(heads):
                 actions[row, head] = action[head]
@@ -98,27 +115,17 @@ def record_transitions(
             row += ONE
             if ended:
                 break
-        last_blocks[count] = state_features(reals, ints, state, summary)
-        last_values[count] = summary
-        ends[count], terminal[count] = row, ended or stage_blocks > 0
-        if len(states):
-            states[count] = state
-        count += 1
-    return count
+        last_blocks[number] = state_features(reals, ints, state, summary)
+        for k in range(len(summary)):
+            last_values[number, k] = summary[k]
+        ends[number], terminal[number] = row, ended or stage_blocks > 0
+        for k in range(len(state) if len(states) else 0):
+            states[number, k] = state[k]
+        number += 1
+    return number
 
 
-@kernel(
-    INT(
-        *(*SIMULATOR, *POLICY, FLOATS_3D, INTS, FLOATS_2D, FLOATS, INTS),
-        *(FLOATS_2D, FLOATS_2D, FLOATS_3D, FLOATS_3D, FLOATS),
-    ),
-    allocates=True,
-)
 def total_trajectories(
-    reset: Kernel,
-    step: Kernel,
-    action_features: Kernel,
-    state_features: Kernel,
     reals: Floats,
     ints: Ints,
     offset: float,
@@ -134,27 +141,36 @@ def total_trajectories(
     spreads: Floats,
     costs: Floats,
     draws: Floats,
+    bounds: Ints,
     signal_totals: Floats,
 ) -> int:
     """For each θ, several trajectories' Σ w·R and Σ w·(R − their mean)². Returns the steps taken.
 
-    Rewards after a terminal state are 0. Steps of weight 0 are a warm-up and leave no signals;
-    the last of the `signal_totals` counts trajectories that reached a terminal state.
+    Trajectories are numbered through all the policies. Lot i runs those from `bounds[i]` up to
+    the next, and has row i of `signal_totals`, whose last entry counts terminal states.
+    Rewards after a terminal state are 0. Steps of weight 0 are a warm-up and leave no signals.
     `costs` gains each limited cost's Σ w·C, and `draws` is filled with evenly spaced rewards.
     """
+    slots, width = SLOTS or slots, WIDTH or thetas.shape[2]
     world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
     state, action = np.zeros(states.shape[1]), np.zeros(heads, np.int64)
-    blocks, odds = np.zeros(heads * slots, np.int64), np.zeros(heads * slots)
-    values, signal = np.zeros((heads * slots, thetas.shape[2])), np.zeros(len(signal_totals) - 1)
-    total_weight, steps = weights.sum(), 0
-    spacing = np.count_nonzero(weights) // max(len(draws), 1)
+    choices = heads * slots
+    blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
+    tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
+    signal, totals = np.zeros(signal_totals.shape[1] - 1), np.zeros(signal_totals.shape[1])
+    total_weight, weighted, steps = 0.0, 0, 0
+    for weight in weights:
+        total_weight, weighted = total_weight + weight, weighted + (weight != 0.0)
+    spacing = weighted // max(len(draws), 1)
     first_draw = len(weights) - 1 - spacing * (len(draws) - 1)
-    for policy in range(len(thetas)):
-        theta = thetas[policy]
-        for trajectory in range(outcomes.shape[1]):
+    for lot in range(len(signal_totals)):
+        for number in range(bounds[lot], bounds[lot + 1]):
+            policy, trajectory = divmod(number, outcomes.shape[1])
+            theta = thetas[policy]
             start_streams(world, chooser, seeds[policy], trajectory)
             if len(states):
-                state[:] = states[policy * outcomes.shape[1] + trajectory]
+                for k in range(len(state)):
+                    state[k] = states[number, k]
             else:
                 reset(reals, ints, state, world)
             # Sums are about the first reward, so that a large constant cannot swamp the spread.
@@ -162,7 +178,12 @@ def total_trajectories(
             drawn = 0
             for time in range(len(weights)):
                 action_features(reals, ints, state, blocks, values)
-                choose(theta, time * stage_blocks, offset, blocks, values, chooser, odds, action)
+                first = time * stage_blocks
+                line = (first + blocks[0]) & (REMEMBERED - 1) if IS_TABLE else 0
+                tag = policy * len(theta) + first + blocks[0]
+                if not (IS_TABLE and _is_remembered(tags, line, tag)):
+                    weigh(theta, first, blocks, values, slots, chances, line)
+                draw(chances, line, offset, blocks, slots, chooser, action)
                 ended = step(reals, ints, state, action, world, signal)
                 steps += 1
                 if time == 0:
@@ -172,7 +193,7 @@ def total_trajectories(
                 second_sum += weights[time] * (signal[0] - origin) ** 2
                 if weights[time] > 0.0:
                     for k in range(len(signal)):
-                        signal_totals[k] += signal[k]
+                        totals[k] += signal[k]
                 for k in range(len(cost_signals)):
                     costs[k, policy, trajectory] += weights[time] * signal[cost_signals[k]]
                 if time == first_draw + spacing * drawn:
@@ -181,10 +202,45 @@ def total_trajectories(
                 if ended:
                     first_sum -= unused * origin
                     second_sum += unused * origin**2
-                    signal_totals[-1] += 1.0
+                    totals[-1] += 1.0
                     break
             outcomes[policy, trajectory] = first_sum + origin * total_weight
             spreads[policy, trajectory] = max(second_sum - first_sum**2 / total_weight, 0.0)
-            if len(states):
-                states[policy * outcomes.shape[1] + trajectory] = state
+            for k in range(len(state) if len(states) else 0):
+                states[number, k] = state[k]
+        for k in range(len(totals)):
+            signal_totals[lot, k], totals[k] = totals[k], 0.0
     return steps
+
+
+_SIGNATURES: dict[Kernel, Any] = {
+    record_transitions: INT(
+        *(FLOATS, INTS, *POLICY, FLOATS_2D, INT, INT, FLOATS_2D, INT, *_FEATURES, FLOATS),
+        *(INTS_2D, FLOATS_2D, *_FEATURES, *_FEATURES, INTS, BOOLS, INT, INT),
+    ),
+    total_trajectories: INT(
+        *(FLOATS, INTS, *POLICY, FLOATS_3D, INTS, FLOATS_2D, FLOATS, INTS),
+        *(FLOATS_2D, FLOATS_2D, FLOATS_3D, FLOATS_3D, INTS, FLOATS_2D),
+    ),
+}
+
+
+@cache
+def _compiled(template: Kernel, **names: Any) -> Kernel:
+    return specialised(template, _SIGNATURES[template], **names)
+
+
+def loop_for(template: Kernel, simulator: Simulator) -> Kernel:
+    """Two choices a head is the common case worth unrolling; every other size shares one loop."""
+    is_table, width = simulator.rivals is not None, simulator.policy_shape[1]
+    paired = simulator.heads > 1 and simulator.slots == 2
+    return _compiled(
+        template,
+        reset=simulator.reset,
+        step=simulator.step,
+        action_features=simulator.action_features,
+        state_features=simulator.state_features,
+        IS_TABLE=is_table,
+        SLOTS=2 * paired,
+        WIDTH=width if paired or is_table else 0,
+    )

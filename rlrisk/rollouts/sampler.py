@@ -1,16 +1,22 @@
 """A linear policy on a simulator, sampled inside compiled loops."""
 
+from functools import cached_property, partial
+
 import numpy as np
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.kernel import KernelPointer
+from rlrisk.compiled.kernel import Kernel, KernelPointer
+from rlrisk.compiled.threads import shares, together
 from rlrisk.models.features import Features
 from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.simulator import Simulator
 from rlrisk.rollouts.batches import Totals, Transitions
-from rlrisk.rollouts.kernels import record_transitions, total_trajectories
+from rlrisk.rollouts.kernels import loop_for, record_transitions, total_trajectories
 from rlrisk.rollouts.source import BATCH_BYTES, Source, derive_seed
+
+# Signals are summed in this many lots whatever the number of threads, and so round alike.
+LOTS = 240
 
 
 class Sampler(Source):
@@ -26,11 +32,20 @@ class Sampler(Source):
             *(simulator.reset, simulator.step),
             *(simulator.action_features, simulator.state_features),
         )
-        # What every compiled loop takes first.
-        self.arguments = (
-            *(*map(KernelPointer, functions), simulator.reals, simulator.ints),
-            *(policy.offset, policy.stage_blocks * self._staged, simulator.heads, simulator.slots),
+        self._constants = (
+            *(simulator.reals, simulator.ints, policy.offset),
+            *(policy.stage_blocks * self._staged, simulator.heads, simulator.slots),
         )
+        self.arguments = (*map(KernelPointer, functions), *self._constants)
+        """What a recursion that serves every simulator takes first."""
+
+    @cached_property
+    def _record(self) -> Kernel:
+        return loop_for(record_transitions, self.simulator)
+
+    @cached_property
+    def _total(self) -> Kernel:
+        return loop_for(total_trajectories, self.simulator)
 
     @property
     def largest_batch(self) -> int:
@@ -59,15 +74,22 @@ class Sampler(Source):
         choices = self._features("choices", rows * per_row, policy_width)
         visited = self._features("visited", rows, critic_width)
         last = self._features("last", count, critic_width)
+        chances = self._buffer("chances", np.float64, rows * per_row)
         actions = self._buffer("actions", np.int64, rows, simulator.heads)
         signals = self._buffer("signals", np.float64, rows, len(simulator.signals))
         ends, terminal = np.empty(count, np.int64), np.empty(count, np.bool_)
-        count = record_transitions(
-            *self.arguments,
-            *(self.policy.weights, simulator.critic_shape[0] * self._staged, seed),
-            *(self._resets if states is None else states, length, steps),
-            *(*choices, actions, signals, *visited, *last, ends, terminal),
+        record = partial(
+            self._record,
+            *(*self._constants, self.policy.weights),
+            *(simulator.critic_shape[0] * self._staged, seed),
+            *(self._resets if states is None else states, length),
+            *(*choices, chances, actions, signals, *visited, *last, ends, terminal),
         )
+        if simulator.can_end:
+            # An episode's place in the batch is known only when those before it have ended.
+            count = record(0, steps)
+        else:
+            together([partial(record, first, end * length) for first, end in shares(count, steps)])
         rows = ends[count - 1]
         return Transitions(
             choices=_leading(choices, rows * per_row),
@@ -78,6 +100,7 @@ class Sampler(Source):
             last_states=_leading(last, count),
             ends=ends[:count],
             terminal=terminal[:count],
+            chances=chances[: rows * per_row],
         )
 
     def _features(self, name: str, rows: int, width: int) -> Features:
@@ -101,11 +124,17 @@ class Sampler(Source):
     ) -> Totals:
         thetas = np.ascontiguousarray(thetas).reshape(len(seeds), *self.policy.theta.shape)
         sums = self._empty_sums(len(seeds), trajectories, draws)
-        steps = total_trajectories(
-            *self.arguments,
-            *(thetas, seeds, self._resets if states is None else states),
-            *(weights, self.cost_signals, *sums),
+        total = partial(
+            self._total,
+            *(*self._constants, thetas, seeds),
+            *(self._resets if states is None else states, weights, self.cost_signals, *sums[:-1]),
         )
+        count = sums.values.size
+        signals = np.zeros((min(LOTS, count), len(sums.signals)))
+        bounds = np.arange(len(signals) + 1) * count // len(signals)
+        ranges = shares(len(signals), count * len(weights))
+        steps = sum(together([partial(total, bounds[a:], signals[a:b]) for a, b in ranges]))
+        sums.signals[:] = signals.sum(0)
         return self._totals(sums, steps, weights)
 
 

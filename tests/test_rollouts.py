@@ -110,8 +110,9 @@ def test_the_closed_form_score_is_autograds(problem, offset):
         {"algorithm.batch": 20_000},
         {"algorithm.batch": 20_000, "criterion": "average", "objective": "mean"},
         {"algorithm": "spsa", "algorithm.perturbations": 50},
+        {"algorithm": {"name": "ppo", "batch": 2200, "minibatches": 1}, "policy": "mlp"},
     ],
-    ids=["trajectories", "chains", "totals"],
+    ids=["trajectories", "chains", "totals", "network"],
 )
 def test_results_do_not_depend_on_the_number_of_threads(overrides, monkeypatch):
     started, trained = [], []

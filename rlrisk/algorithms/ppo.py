@@ -4,14 +4,18 @@ import numpy as np
 import torch
 
 from rlrisk.algorithms.learner import GradientLearner, Pace, slopes
+from rlrisk.arrays import Floats
+from rlrisk.compiled.threads import together
 from rlrisk.config.algorithms import ActorCriticSettings, PpoSettings
 from rlrisk.estimators.estimate import Estimate
 from rlrisk.estimators.fitting import minibatches
 from rlrisk.objectives.objectives import OfFigures
 from rlrisk.optim.schedules import FINAL_SHARE
+from rlrisk.rollouts.batches import Transitions
 
 # Clipping alone does not bound a step, so epochs also stop at this divergence over `clip`.
 DIVERGENCE_A_CLIP = 0.25
+LARGE_MINIBATCH = 2000
 
 
 class ProximalLearner(GradientLearner):
@@ -28,21 +32,40 @@ class ProximalLearner(GradientLearner):
 
     def _move(self, estimate: Estimate, loss: OfFigures, seed: int, pace: Pace) -> dict[str, float]:
         assert estimate.scored
-        settings, (batch, each) = self.settings, estimate.scored
+        (batch, each, improve_critic), curves = estimate.scored, {}
         combined = -np.array(slopes(loss, *self.smoothed)[1:]) @ each
         combined = (combined - combined.mean()) / (combined.std() or 1.0)
-        with torch.no_grad():
-            before, breadth = self.policy.with_breadth(batch.choices, batch.actions)
-        advantages, steps = torch.from_numpy(combined).to(before), len(combined)
+
+        def climb() -> None:
+            curves.update(self._climb(batch, combined, seed, pace))
+
+        # Small minibatches are mostly Python, which two threads cannot share.
+        together(
+            [climb, improve_critic], len(combined) // self.settings.minibatches >= LARGE_MINIBATCH
+        )
+        return curves
+
+    def _climb(
+        self, batch: Transitions, combined: Floats, seed: int, pace: Pace
+    ) -> dict[str, float]:
+        settings, steps, whole = self.settings, len(combined), self.settings.minibatches == 1
+        with torch.set_grad_enabled(whole):
+            first_pass = self.policy.with_breadth(batch.choices, batch.actions)
+        before, breadth = (each.detach() for each in first_pass)
+        advantages = torch.from_numpy(combined).to(before)
         bonus = settings.exploration * FINAL_SHARE ** (2 * pace.progress)
         random, divergence = np.random.default_rng(seed), 0.0
-        for _ in range(settings.epochs):
+        for epoch in range(settings.epochs):
             divergences = []
             for rows in minibatches(steps, settings.minibatches, random):
-                choices = batch.choices.take(rows, steps)
-                now, broad = self.policy.with_breadth(choices, batch.actions[rows])
-                change = (now - before[rows]).clamp(max=20.0)
-                ratio, advantage = change.exp(), advantages[rows]
+                if whole and not epoch:
+                    now, broad = first_pass
+                else:
+                    choices = batch.choices.take(rows, steps)
+                    now, broad = self.policy.with_breadth(choices, batch.actions.take(rows, 0))
+                index = torch.from_numpy(rows)
+                change = (now - before.index_select(0, index)).clamp(max=20.0)
+                ratio, advantage = change.exp(), advantages.index_select(0, index)
                 clipped = ratio.clamp(1 - settings.clip, 1 + settings.clip)
                 gain = torch.minimum(ratio * advantage, clipped * advantage).mean()
                 (-gain - bonus * broad).backward()

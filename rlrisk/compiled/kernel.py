@@ -3,42 +3,53 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from numbers import Number
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numba
 from numba import types
+from numba.core.dispatcher import Dispatcher
 
 Kernel = Callable[..., Any]
 
 FLOAT, INT, BOOL, VOID = types.float64, types.int64, types.boolean, types.void
 FLOATS, FLOATS_2D, FLOATS_3D = FLOAT[::1], FLOAT[:, ::1], FLOAT[:, :, ::1]
 INTS, INTS_2D = INT[::1], INT[:, ::1]
-BOOLS = BOOL[::1]
+BOOLS, BOOLS_2D = BOOL[::1], BOOL[:, ::1]
+SINGLES, SINGLES_2D = types.float32[::1], types.float32[:, ::1]
 STREAM = types.uint64[::1]
 # The options below are part of every kernel.
 _OWN_SOURCE = Path(__file__).read_bytes()
+
+
+def _digest(function: Any) -> str:
+    """Of its file, and of what that imports and Numba would freeze: kernels and numbers."""
+    frozen = sorted(
+        f"{name}={getattr(value, 'source_digest', value)}"
+        for name, value in function.__globals__.items()
+        if isinstance(value, Number)
+        or (
+            isinstance(value, Dispatcher)
+            and value.__module__ != function.__module__
+            and hasattr(value, "source_digest")
+        )
+    )
+    source = Path(inspect.getfile(function)).read_bytes()
+    return hashlib.sha256(source + _OWN_SOURCE + repr(frozen).encode()).hexdigest()[:12]
 
 
 def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], Kernel]:
     """Compile now and cache on disk; with no signature, inline into the calling kernel.
 
     Numba notices an edit only in a function's own file. The cache entry is named after the
-    function, so a digest of the files it imports kernels from goes into that name.
+    function, so a digest of all that it depends on goes into that name.
     A kernel that creates no arrays skips reference counting, which costs as much as a step.
     """
 
     def compile_function(function: Any) -> Kernel:
-        imported = {
-            value.source_digest
-            for value in function.__globals__.values()
-            if isinstance(value, numba.core.dispatcher.Dispatcher)
-            and hasattr(value, "source_digest")
-            and value.__module__ != function.__module__
-        }
-        source = Path(inspect.getfile(function)).read_bytes() + _OWN_SOURCE
-        digest = hashlib.sha256(source + "".join(sorted(imported)).encode()).hexdigest()[:12]
+        digest = _digest(function)
         function.__qualname__ += f"_{digest}"
         cached = {"cache": True, "nogil": True, "forceinline": not allocates}
         options = {"forceinline": True} if signature is None else cached

@@ -32,9 +32,9 @@ def own_threads() -> Iterator[None]:
         _threads.reset(token)
 
 
-def together(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+def together(tasks: Sequence[Callable[[], Result]], worthwhile: bool = True) -> list[Result]:
     """The tasks must write to no shared memory. No thread outlives the call, so forks are safe."""
-    if min(_threads.get(), len(tasks)) < 2:
+    if min(_threads.get(), len(tasks)) < 2 or not worthwhile:
         return [task() for task in tasks]
     with ThreadPoolExecutor(min(_threads.get(), len(tasks)) - 1) as pool:
         others = [pool.submit(task) for task in tasks[1:]]

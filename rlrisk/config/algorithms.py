@@ -110,7 +110,11 @@ class ScoreSettings(LearnerSettings):
     pool_rewards: bool = True
 
     fewest_network_steps: ClassVar[int] = 512
-    critic_epochs: ClassVar[int] = 1
+
+    @property
+    def critic_passes(self) -> tuple[int, int]:
+        """A neural critic's epochs over a batch, and the minibatches of each."""
+        return 1, 8
 
     def fill_defaults(self, config: "Config") -> None:
         super().fill_defaults(config)
@@ -132,7 +136,10 @@ class PpoSettings(ScoreSettings):
     exploration: NonNegative = EXPLORATION
 
     fewest_network_steps: ClassVar[int] = 2048
-    critic_epochs: ClassVar[int] = 4
+
+    @property
+    def critic_passes(self) -> tuple[int, int]:
+        return min(self.epochs, 4), self.minibatches
 
     def fill_defaults(self, config: "Config") -> None:
         if config.uses_network:

@@ -23,6 +23,7 @@ class Scored(NamedTuple):
 
     batch: Transitions
     advantages: Floats
+    improve_critic: Callable[[], None]
 
 
 @dataclass(frozen=True)

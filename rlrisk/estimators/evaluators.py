@@ -26,6 +26,8 @@ class Evaluated(NamedTuple):
     """Those of side 0, from all its trajectories."""
     steps: int
     curves: dict[str, float]
+    squares: Floats | None = None
+    """Mean squares about side 0's mean: the variance's gradient there, with less noise."""
 
 
 class MonteCarloEvaluator:
@@ -61,10 +63,12 @@ class MonteCarloEvaluator:
         )
         threshold = self.recent.threshold(first.draws) if self.recent else None
         figures = each.terms(tail, threshold).mean(-1)
+        squares = (each.within + each.between_weight * (each.values - first.mean) ** 2).mean(-1)
         if self.chained:
-            # About the common mean: one stretch alone cannot show how far its own mean strays.
-            figures[1] = (each.within + (each.values - first.mean) ** 2).mean(-1)
-        return Evaluated(figures, first.terms(tail, threshold).mean(-1).tolist(), totals.steps, {})
+            # One stretch alone cannot show how far its own mean strays.
+            figures[1] = squares
+        whole = first.terms(tail, threshold).mean(-1).tolist()
+        return Evaluated(figures, whole, totals.steps, {}, squares)
 
 
 class TemporalDifferenceEvaluator:

@@ -7,13 +7,12 @@ import torch
 from torch import nn
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.config.algorithms import CriticSettings
+from rlrisk.config.algorithms import CriticSettings, ScoreSettings
 from rlrisk.models.critic import LinearCritic
 from rlrisk.models.features import Features
 from rlrisk.models.network_critic import NetworkCritic
 from rlrisk.optim.timescale import STEADY_BETAS, Timescale
 
-MINIBATCHES = 8
 TARGETS_RENEWED = 0.1
 
 
@@ -51,19 +50,21 @@ class LeastSquaresFit:
 
 def minibatches(steps: int, count: int, random: np.random.Generator) -> list[Ints]:
     """Of equal size, so that none is a lone sample left over."""
-    return np.array_split(random.permutation(steps), min(count, steps))
+    return np.array_split(
+        random.permutation(steps) if count > 1 else np.arange(steps), min(count, steps)
+    )
 
 
 class NetworkFit:
     sees_past = True
 
-    def __init__(self, critic: NetworkCritic, settings: CriticSettings, epochs: int) -> None:
-        self.critic, self.epochs = critic, epochs
+    def __init__(self, critic: NetworkCritic, settings: ScoreSettings) -> None:
+        self.critic, (self.epochs, self.minibatches) = critic, settings.critic_passes
         parameters = [each for each in critic.parameters() if each.requires_grad]
-        self.timescale = Timescale(parameters, settings, betas=STEADY_BETAS)
+        self.timescale = Timescale(parameters, settings.critic, betas=STEADY_BETAS)
 
     def _inputs(self, states: Floats) -> torch.Tensor:
-        return self.critic.encoder(torch.from_numpy(states)).to(self.critic.device)
+        return self.critic.encoder.inputs(states, self.critic.device)
 
     @torch.no_grad()
     def values(self, states: Floats, last_states: Floats) -> tuple[Floats, Floats]:
@@ -71,12 +72,14 @@ class NetworkFit:
         return self._values, self.critic(self._inputs(last_states)).numpy()
 
     def improve(self, states: Floats, gaps: Floats, seed: int, progress: float) -> None:
-        critic, targets, random = self.critic, (self._values + gaps).T, np.random.default_rng(seed)
+        critic, targets, random = self.critic, self._values + gaps, np.random.default_rng(seed)
         critic.encoder.absorb(states)
-        critic.targets.absorb(targets, TARGETS_RENEWED)
-        wanted = (torch.from_numpy(targets) - critic.targets.shift) / critic.targets.scale
-        inputs, wanted = self._inputs(states), wanted.float().to(critic.device)
+        critic.targets.absorb(targets.T, np.arange(len(targets)), TARGETS_RENEWED)
+        wanted = (torch.from_numpy(targets).T - critic.targets.shift) / critic.targets.scale
+        inputs, wanted = self._inputs(states), wanted.float().contiguous().to(critic.device)
         for _ in range(self.epochs):
-            for rows in map(torch.from_numpy, minibatches(len(states), MINIBATCHES, random)):
-                nn.functional.mse_loss(critic.network(inputs[rows]), wanted[rows]).backward()
+            for rows in minibatches(len(states), self.minibatches, random):
+                index = torch.from_numpy(rows).to(critic.device)
+                found = critic.standardised(inputs.index_select(0, index))
+                nn.functional.mse_loss(found, wanted.index_select(0, index)).backward()
                 self.timescale.step(progress)

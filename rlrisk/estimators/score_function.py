@@ -1,6 +1,7 @@
 """Gradients from compatible features and a critic (Lemmas 1, 3 and 4)."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ FEWEST_STEPS, FEWEST_TRAJECTORIES = 200, 8
 class ScoreFunctionEstimator:
     """Each batch gives one estimate and one step of the critic."""
 
+    leaves_critic = False
+    """Whether that step is left to the caller, who can take it beside the actor's."""
+
     def __init__(self, sampler: Source, settings: ScoreSettings, units: Units, seed: int) -> None:
         assert settings.trace is not None
         self.sampler, self.units, criterion = sampler, units, sampler.criterion
@@ -34,7 +38,7 @@ class ScoreFunctionEstimator:
         self.fit: Fit
         self.pool: PooledRewards | None = None
         if isinstance(sampler, NetworkSampler):
-            self.fit = NetworkFit(sampler.make_critic(), settings.critic, settings.critic_epochs)
+            self.fit = NetworkFit(sampler.make_critic(), settings)
             chains, fewest = sampler.chains, settings.fewest_network_steps
         else:
             assert isinstance(sampler, Sampler)
@@ -66,7 +70,9 @@ class ScoreFunctionEstimator:
         valued = Valued(rewards, batch.costs, before, last, batch.ends, batch.terminal, left_out)
         tail_trace = self.trace if self.fit.sees_past else 1.0
         found = advantages(valued, self.sampler.criterion, self.trace, self.recent, tail_trace)
-        self.fit.improve(batch.states, found.critic, seed, progress)
+        improve = partial(self.fit.improve, batch.states, found.critic, seed, progress)
+        if not self.leaves_critic:
+            improve()
 
         weights = found.actor * self.scales[:, None]
         policy = self.sampler.policy
@@ -86,7 +92,7 @@ class ScoreFunctionEstimator:
                 "td_error/square": epsilon * spread**2,
                 "step_size/critic": self.fit.timescale.rate,
             },
-            scored=Scored(batch, weights),
+            scored=Scored(batch, weights, improve),
         )
 
     def _collect(self, steps: int, seed: int) -> Transitions:

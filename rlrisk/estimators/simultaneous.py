@@ -86,6 +86,8 @@ class PerturbationEstimator:
             # Equations 23 and 24 take ΔU − 2V·ΔV for the change in variance.
             shift = measured[0] - measured[0, 0]
             measured[1] += self.sampler.criterion.between_weight * shift**2
+        elif self.sides == len(SIDES["two-sided"]):
+            measured[1] = found.squares
         # The last batch's figures are the one-simulation form's constant; other forms cancel it.
         gradients = torch.from_numpy(drawn.gradient(np.moveaxis(measured, 0, -1) - baseline))
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.compiled.kernel import BOOL, FLOATS_2D, INT, INTS, INTS_2D, STREAM, kernel
+from rlrisk.compiled.kernel import BOOLS_2D, FLOATS_2D, INT, INTS, INTS_2D, STREAM, kernel
 from rlrisk.compiled.random import Stream, normal, uniform
 
 # Finite, so that an illegal choice has a gradient of 0 and not NaN.
 ILLEGAL = -1e30
 
 
-@kernel(INTS_2D(FLOATS_2D, BOOL[:, ::1], INT, STREAM, INTS), allocates=True)
+@kernel(INTS_2D(FLOATS_2D, BOOLS_2D, INT, STREAM, INTS), allocates=True)
 def _draw_choices(logits: Floats, masks: Bools, slots: int, streams: Stream, rows: Ints) -> Ints:
     """−1 for a head with no legal choice."""
     chosen = np.full((len(rows), logits.shape[1] // slots), -1)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from rlrisk.models.encoder import Encoder, Moments
 from rlrisk.models.networks import Maker
+from rlrisk.models.perceptron import perceptron_of
 
 
 class NetworkCritic(nn.Module):
@@ -14,7 +15,18 @@ class NetworkCritic(nn.Module):
         super().__init__()
         self.encoder, self.targets, self.device = encoder, Moments(figures), device
         self.network = make(encoder.width, figures).to(device)
+        self._perceptron = perceptron_of(self.network, device)
+        self._weights = tuple(self.network.parameters())
+
+    def standardised(self, inputs: Tensor) -> Tensor:
+        """A column for each figure."""
+        return (
+            self._perceptron(inputs, *self._weights) if self._perceptron else self.network(inputs)
+        )
 
     def forward(self, inputs: Tensor) -> Tensor:
         """A row for each figure."""
-        return (self.targets.shift + self.targets.scale * self.network(inputs).cpu()).T
+        return (
+            self.targets.shift[:, None]
+            + self.targets.scale[:, None] * self.standardised(inputs).cpu().T.contiguous()
+        )

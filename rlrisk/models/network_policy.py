@@ -13,6 +13,7 @@ from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.models.distributions import Categorical, Gaussian
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.networks import Maker
+from rlrisk.models.perceptron import perceptron_of
 from rlrisk.models.policy import NEVER
 from rlrisk.problems.spaces import Spaces
 
@@ -52,6 +53,9 @@ class NetworkPolicy(nn.Module):
         self.distribution = Gaussian() if spaces.continuous else Categorical(spaces.slots)
         network = make(encoder.width, spaces.heads * max(spaces.slots, 1))
         self.network = _WithSpreads(network, spaces.heads) if spaces.continuous else network
+        self._perceptron = perceptron_of(network, device)
+        # The log-spreads lead θ.
+        self._spreads = spaces.heads * spaces.continuous
         trained = {n: each for n, each in self.network.named_parameters() if each.requires_grad}
         self._shapes = {name: each.shape for name, each in trained.items()}
         self.theta = nn.Parameter(torch.cat([each.detach().ravel() for each in trained.values()]))
@@ -72,11 +76,15 @@ class NetworkPolicy(nn.Module):
         }
 
     def seen(self, rows: Floats, masks: Bools) -> Seen:
-        inputs = self.encoder(torch.from_numpy(rows))
-        return Seen(inputs.to(self.device), torch.from_numpy(masks).to(self.device))
+        return Seen(self.encoder.inputs(rows, self.device), torch.from_numpy(masks).to(self.device))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return functional_call(self.network, self._named(self.theta), inputs)
+        if not self._perceptron:
+            return functional_call(self.network, self._named(self.theta), inputs)
+        if not self._spreads:
+            return self._perceptron(inputs, self.theta)
+        means = self._perceptron(inputs, self.theta[self._spreads :])
+        return torch.cat([means, self.theta[: self._spreads].expand_as(means)], 1)
 
     def with_breadth(self, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
         taken = torch.from_numpy(actions).to(self.device)
@@ -91,11 +99,23 @@ class NetworkPolicy(nn.Module):
         table = torch.from_numpy(np.array(thetas, np.float32).reshape(len(thetas), -1))
         for name, weights in self._named(table[0]).items():
             self.network.get_parameter(name).copy_(weights)
+        encode, perceptron = self.encoder.compiled(), self._perceptron
+        if perceptron and len(table) == 1:
+            log_spreads, vector = np.split(table[0].numpy(), [self._spreads])
+            layers = perceptron.layers(vector)
+
+            def plain_outputs(rows: Floats, _: Ints) -> Floats:
+                means = perceptron.activations(layers, encode(rows))[-1]
+                found = np.empty((len(rows), means.shape[1] + self._spreads))
+                found[:, : means.shape[1]], found[:, means.shape[1] :] = means, log_spreads
+                return found
+
+            return plain_outputs
         each_its_own = vmap(lambda named, row: functional_call(self.network, named, row[None])[0])
 
         @torch.no_grad()
         def outputs(rows: Floats, owners: Ints) -> Floats:
-            inputs = self.encoder(torch.from_numpy(rows)).to(self.device)
+            inputs = torch.from_numpy(encode(rows)).to(self.device)
             if len(table) == 1:
                 found = self.network(inputs)
             else:

@@ -18,6 +18,10 @@ Maker = Callable[[int, int], nn.Module]
 """From the numbers of inputs and outputs."""
 
 
+class Mlp(nn.Sequential):
+    """Linear layers with one kind of activation between them."""
+
+
 def network_maker(settings: NetworkSettings, key: str, folder: str | None, seed: int) -> Maker:
     """`key` is the setting that may name the user's own module."""
 
@@ -39,7 +43,7 @@ def _mlp(widths: list[int], activation: type[nn.Module]) -> nn.Module:
         nn.init.orthogonal_(layer.weight, LAST_GAIN if number == len(widths) else 2**0.5)
         nn.init.zeros_(layer.bias)
         layers += [layer, activation()]
-    return nn.Sequential(*layers[:-1])
+    return Mlp(*layers[:-1])
 
 
 def _own(maker: Maker, inputs: int, outputs: int, key: str) -> nn.Module:

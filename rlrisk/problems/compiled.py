@@ -96,7 +96,7 @@ class CompiledCopies(Copies):
 
     def step(self, rows: Ints, actions: Any) -> Stepped:
         stepped = Stepped.empty(len(rows), 1 + len(self.simulator.costs))
-        self._call(1, rows, np.asarray(self.spaces.actions(actions)), *stepped[:2])
+        self._call(1, rows, self.spaces.action_array(actions), *stepped[:2])
         if self.simulator.quantity == "cost":
             stepped.signals[:, 0] *= -1
         return stepped

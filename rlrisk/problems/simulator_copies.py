@@ -9,6 +9,7 @@ from gymnasium import spaces
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.compiled.kernel import (
     BOOLS,
+    BOOLS_2D,
     FLOATS_2D,
     INTS,
     INTS_2D,
@@ -53,8 +54,8 @@ def _step_rows(
         terminal[place] = step(reals, ints, states[row], actions[place], stream, signals[place])
 
 
-@kernel(VOID(_FEATURES, *_CONSTANTS, FLOATS_2D, INTS, INTS_2D, FLOATS_2D))
-def _blocks_of_rows(
+@kernel(VOID(_FEATURES, *_CONSTANTS, FLOATS_2D, INTS, INTS, FLOATS_2D, BOOLS_2D))
+def _mask_rows(
     features: Kernel,
     reals: Floats,
     ints: Ints,
@@ -62,9 +63,12 @@ def _blocks_of_rows(
     rows: Ints,
     blocks: Ints,
     values: Floats,
+    masks: Bools,
 ) -> None:
-    for place, row in enumerate(rows):
-        features(reals, ints, states[row], blocks[place], values)
+    for row in rows:
+        features(reals, ints, states[row], blocks, values)
+        for choice, block in enumerate(blocks):
+            masks[row, choice] = block >= 0
 
 
 def is_table(problem: Problem) -> bool:
@@ -101,10 +105,13 @@ class SimulatorCopies(Copies):
             for function in (simulator.reset, simulator.step, simulator.action_features)
         )
         self._values = np.zeros((simulator.heads * simulator.slots, simulator.policy_shape[1]))
+        self._blocks = np.zeros(len(self._values), np.int64)
         self.legal: Bools | None = None
         if (model := problem.model) and is_table(problem):
             self.legal = np.zeros((len(model.states), len(model.actions)), bool)
             self.legal[model.pair_state, model.pair_action] = True
+        else:
+            self.observations = self.states
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
         self.streams[rows] = streams
@@ -129,9 +136,7 @@ class SimulatorCopies(Copies):
             self.observations[rows] = self.states[rows, :1]
             self.masks[rows] = self.legal[self.states[rows, 0].astype(np.int64)]
             return
-        blocks = np.empty((len(rows), len(self._values)), np.int64)
-        _blocks_of_rows(*self._features, rows, blocks, self._values)
-        self.observations[rows], self.masks[rows] = self.states[rows], blocks >= 0
+        _mask_rows(*self._features, rows, self._blocks, self._values, self.masks)
 
 
 def shown(problem: Problem, described: Spaces, states: Floats) -> tuple[Floats, Bools]:

@@ -63,7 +63,7 @@ class Spaces:
             first += size
 
     def fault_in(self, rows: Floats) -> str | None:
-        low, high = self._ranges
+        low, high = self.ranges
         if (inside := (rows >= low) & (rows <= high)).all():
             return None
         row, column = np.argwhere(~inside)[0]
@@ -72,7 +72,7 @@ class Spaces:
         return f"entry {column} of an observation is {value}, and should be {wanted}"
 
     @cached_property
-    def _ranges(self) -> tuple[Floats, Floats]:
+    def ranges(self) -> tuple[Floats, Floats]:
         levels, starts = np.array(self.levels), np.array(self.starts)
         return np.where(levels, starts, -LARGEST), np.where(levels, starts + levels - 1, LARGEST)
 
@@ -84,11 +84,15 @@ class Spaces:
         row[self.existing] = flat != 0
 
     def actions(self, drawn: Floats | Ints) -> Any:
+        """As `action_array`, but single choices are Python's integers."""
+        values = self.action_array(drawn)
+        return values if self.action["shape"] or self.continuous else values.tolist()
+
+    def action_array(self, drawn: Floats | Ints) -> Any:
         """Rows of choices from 0, or of reals in which −1 and 1 are the bounds, as actions."""
         shift, scale, low, high = self.action_scaling
         values = np.clip(shift + scale * drawn, low, high) if self.continuous else shift + drawn
-        values = values.astype(self.action["dtype"]).reshape(len(drawn), *self.action["shape"])
-        return values if self.action["shape"] or self.continuous else values.tolist()
+        return values.astype(self.action["dtype"]).reshape(len(drawn), *self.action["shape"])
 
     @cached_property
     def action_scaling(self) -> Any:

@@ -77,8 +77,10 @@ class NetworkSampler(Source):
         ticks = self._run(self.policy.weights[None], np.array([seed]), count, length, states, go_on)
         ((taken, ends),) = _lots(ticks, np.inf)
         self._chained = states is not None
-        order = np.argsort(taken.trajectory, kind="stable")
-        trajectory, _, signals, seen, masks, actions = (each[order] for each in taken)
+        stops = np.cumsum(np.bincount(taken.trajectory))
+        order = np.empty_like(taken.time)
+        order[np.r_[0, stops][taken.trajectory] + taken.time] = np.arange(len(order))
+        signals, seen, masks, actions = (each.take(order, 0) for each in taken[2:])
         last = Ends(*(each[np.argsort(ends.trajectory)] for each in ends))
         if states is not None:
             states[:] = last.states
@@ -93,7 +95,7 @@ class NetworkSampler(Source):
             costs=signals[:, self.cost_signals].T,
             states=seen,
             last_states=last.seen,
-            ends=np.cumsum(np.bincount(trajectory)),
+            ends=stops,
             terminal=last.terminal | (self.criterion.name in ("episodic", "finite-horizon")),
         )
 

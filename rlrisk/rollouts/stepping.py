@@ -6,7 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.compiled.kernel import INTS, STREAM, kernel
+from rlrisk.compiled.kernel import (
+    BOOL,
+    BOOLS,
+    BOOLS_2D,
+    FLOAT,
+    FLOATS,
+    FLOATS_2D,
+    INT,
+    INTS,
+    STREAM,
+    kernel,
+)
 from rlrisk.compiled.random import Stream, start_streams
 from rlrisk.errors import RlriskError
 from rlrisk.models.network_policy import NetworkPolicy
@@ -42,6 +53,53 @@ def _start(choosers: Stream, rows: Ints, seeds: Ints, numbers: Ints) -> Stream:
     for place, row in enumerate(rows):
         start_streams(worlds[place:], choosers[row:], seeds[place], numbers[place])
     return worlds
+
+
+@kernel(BOOL(FLOATS_2D, INTS, FLOATS, FLOATS, FLOATS_2D))
+def _look(observations: Floats, rows: Ints, low: Floats, high: Floats, seen: Floats) -> bool:
+    """Copy the rows' observations, and say whether all lie in their spaces."""
+    inside = True
+    for place, row in enumerate(rows):
+        for column in range(len(low)):
+            value = seen[place, column] = observations[row, column]
+            inside &= (value >= low[column]) & (value <= high[column])
+    return inside
+
+
+@kernel(BOOL(BOOLS_2D, BOOLS))
+def _any_masked(masks: Bools, existing: Bools) -> bool:
+    masked = False
+    for row in range(len(masks)):
+        for column in range(len(existing)):
+            masked |= masks[row, column] != existing[column]
+    return masked
+
+
+@kernel(BOOL(FLOATS_2D))
+def _all_finite(values: Floats) -> bool:
+    finite = True
+    for value in values.flat:
+        finite &= bool(abs(value) < LARGEST)
+    return finite
+
+
+@kernel(INT(FLOATS_2D, BOOLS, BOOLS, FLOAT, INT, INTS, FLOATS))
+def _advance(
+    signals: Floats,
+    terminal: Bools,
+    truncated: Bools,
+    gamma: float,
+    length: int,
+    time: Ints,
+    accumulated: Floats,
+) -> int:
+    """Move each copy's time and reward on, and count those that are over."""
+    over = 0
+    for place in range(len(time)):
+        accumulated[place] += signals[place, 0] * (1.0 if gamma == 1 else gamma ** time[place])
+        time[place] += 1
+        over += terminal[place] | truncated[place] | (time[place] >= length)
+    return over
 
 
 class Stepper:
@@ -84,12 +142,14 @@ class Stepper:
         time, accumulated = np.zeros(begun, np.int64), np.zeros(begun)
         begin(rows, trajectory)
         while len(rows):
-            seen, masks = self._seen(rows, time, accumulated), copies.masks[rows]
+            seen, masks = self._seen(rows, time, accumulated), copies.masks.take(rows, 0)
             actions = self._draw(outputs(seen, trajectory // each), seen, masks, rows)
             signals, terminal, truncated = copies.step(rows, actions)
             self._check(signals)
-            steps = Steps(trajectory, time, signals, seen, masks, actions)
-            time, accumulated = time + 1, accumulated + gamma**time * signals[:, 0]
+            steps = Steps(trajectory, time.copy(), signals, seen, masks, actions)
+            if not _advance(signals, terminal, truncated, gamma, length, time, accumulated):
+                yield steps, None
+                continue
             over = terminal | truncated
             if self.criterion.name == "average" and over.any():
                 copies.reset(rows[over], ~self.choosers[rows[over]])
@@ -110,21 +170,22 @@ class Stepper:
             time, accumulated = time[wanted], accumulated[wanted]
 
     def _seen(self, rows: Ints, time: Ints, accumulated: Floats) -> Floats:
-        seen = np.empty((len(rows), self.copies.observations.shape[1] + 2))
-        seen[:, :-2] = self.copies.observations[rows]
+        observations, spaces = self.copies.observations, self.copies.spaces
+        seen = np.empty((len(rows), observations.shape[1] + 2))
         seen[:, -2], seen[:, -1] = self.criterion.clock(time), accumulated
-        if fault := self.copies.spaces.fault_in(seen[:, :-2]):
+        if not _look(observations, rows, *spaces.ranges, seen):
+            fault = spaces.fault_in(seen[:, :-2])
             raise RlriskError(f"{self.source}: {fault}. Mend the environment. {KEPT}")
         return seen
 
     def _draw(self, outputs: Floats, seen: Floats, masks: Bools, rows: Ints) -> Any:
         spaces = self.policy.spaces
-        if not abs(outputs).max() < LARGEST:
+        if not _all_finite(outputs):
             raise RlriskError(
                 f"the network's output is not finite. Lower algorithm.actor.rate. {KEPT}"
             )
         actions = self.policy.distribution.draw(outputs, masks, self.choosers, rows)
-        if (masks != spaces.existing).any():
+        if _any_masked(masks, spaces.existing):
             if actions.min() < 0:
                 raise RlriskError(
                     f"{self.source}: an action mask allows nothing, though the episode goes on. "
@@ -136,7 +197,7 @@ class Stepper:
         return actions
 
     def _check(self, signals: Floats) -> None:
-        if not abs(signals).max() < LARGEST:
+        if not _all_finite(signals):
             row, column = np.argwhere(~(abs(signals) < LARGEST))[0]
             value = str(signals[row, column]).replace("nan", "NaN")
             raise RlriskError(

@@ -1,15 +1,59 @@
+"""The manual, held to the product."""
+
 import re
+from functools import cache
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import rlrisk
+from benchmarks.resuming import config_for
 from rlrisk.config.fields import Section
+from rlrisk.config.loading import load_config
 from rlrisk.config.schema import KINDS, Config
 from tests.helpers import ROOT
+from tests.manual import FENCED, PAGES, Reader, blocks, page, quoted, table
 
-
-def page(name):
-    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+pytestmark = pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")
+FEW_STEPS = 4000
+# The least that each name needs beside it. Loading a config opens none of these files.
+REQUIRED = {
+    "tabular": {"path": "a.csv"},
+    "changing": {"path": "a.csv"},
+    "gymnasium": {"id": "A-v0"},
+    "compiled": {"factory": "a:make"},
+    "finite-horizon": {"horizon": 3},
+    "variance-constrained": {"bound": 1},
+    "cvar-constrained": {"bound": 1},
+}
+# Runs with curves that no algorithm logs by default.
+SPECIAL_RUNS = {
+    "limits": {
+        "problem": "two-state",
+        "criterion": "average",
+        "objective": {"name": "cvar-constrained", "bound": 0},
+        "constraints": {"beta1": 0},
+        "algorithm": {"batch": 50},
+        "steps": 60_000,
+    },
+    "target": {
+        "problem": "maintenance",
+        "criterion": "average",
+        "objective": {"name": "min-variance", "target": -1},
+        "policy": "mlp",
+        "steps": FEW_STEPS,
+    },
+    "tolerance": {
+        "problem": "inventory",
+        "criterion": {"name": "finite-horizon", "horizon": 2},
+        "algorithm": {"name": "dpafa", "tolerance": 1e-9, "samples": 1},
+        "steps": 100_000,
+    },
+}
 
 
 def keys_of(section):
@@ -20,19 +64,49 @@ def keys_of(section):
 
 
 def test_every_name_and_key_is_documented():
-    text = "\n".join(page(file.name) for file in (ROOT / "docs").glob("*.md"))
+    text = "\n".join(map(page, PAGES.keys() - {"README"}))
     documented = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`[^`\n]+`|^#.*", text, re.M))))
     sections = [Config, *(kind for kinds in KINDS.values() for kind in kinds.values())]
     wanted = {key for section in sections for key in keys_of(section)}
     assert (wanted | {name for kinds in KINDS.values() for name in kinds}) - documented == set()
 
 
-def test_the_python_examples_do_what_they_say(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_readme_leads_to_every_page():
+    assert set(re.findall(r"\(docs/([\w-]+)\.md", page("README"))) == PAGES.keys() - {"README"}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_benchmarks_and_make_targets_exist(name):
+    text = page(name)
+    for link in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"]+)', FENCED.sub("", text)):
+        path, _, anchor = link.partition("#")
+        target = PAGES[name].parent / path if path else PAGES[name]
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", page(target.stem).lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], link
+    for module in re.findall(r"python -m benchmarks\.(\w+)", text):
+        assert (ROOT / "benchmarks" / f"{module}.py").is_file()
+    for target in re.findall(r"(?:^|`)make (\w+)(?=`| +#|$)", text, re.M):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+@pytest.mark.quick_sample("README", "tutorial")
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name != "python"])
+def test_a_page_can_be_followed(name, tmp_path, monkeypatch, capsys):
+    reader = Reader(tmp_path, monkeypatch, capsys, FEW_STEPS)
+    for block in blocks(name):
+        reader.follow(block)
+    for output in re.findall(r"[` ]((?:runs|report)/[\w/-]+\.(?:html|csv|json))", page(name)):
+        assert (tmp_path / output).is_file()
+
+
+def test_the_python_examples_do_what_they_say(tmp_path, monkeypatch, capsys):
     torch.manual_seed(0)
-    names = {}
-    for example in re.findall(r"```python\n(.*?)```", page("python.md"), re.S):
-        exec(example, names)
+    reader = Reader(tmp_path, monkeypatch, capsys, steps=2_000_000)
+    for block in blocks("python"):
+        reader.follow(block)
+    names = reader.names
     learned, best = names["results"]
     assert learned["exact_mean"] == pytest.approx(best["exact_mean"], abs=0.01)
     assert names["chances"][0].tolist() == pytest.approx(
@@ -40,3 +114,71 @@ def test_the_python_examples_do_what_they_say(tmp_path, monkeypatch):
     )
     slope = 2 * (names["module"](torch.ones(3)).item() - 2)
     assert names["gradient"].tolist() == pytest.approx([slope] * 4, abs=0.02)
+
+
+def allowed(cell, section):
+    named = set(quoted(cell))
+    assert named <= KINDS[section].keys()
+    return KINDS[section].keys() - named if cell.startswith("all") else named
+
+
+def promised(problem):
+    """The combinations that both tables of docs/choosing.md allow."""
+    places = [row[1:] for row in table("choosing", "problems") if problem in quoted(row[0])]
+    assert places, f"give {problem} a row in docs/choosing.md"
+    for method, (its_criteria, families) in product(table("choosing", "family"), places):
+        family, algorithms, criteria, objectives, constraints, policies = method
+        if families == "all" or re.search(r"[\w-]+", family)[0] in families.split(", "):
+            yield from product(
+                allowed(algorithms, "algorithm"),
+                allowed(criteria, "criterion") & allowed(its_criteria, "criterion"),
+                allowed(objectives, "objective"),
+                allowed(policies, "policy"),
+                {False, constraints == "yes"},
+            )
+
+
+@pytest.mark.quick_sample("tabular", "gymnasium")
+@pytest.mark.parametrize("problem", KINDS["problem"])
+def test_the_config_accepts_just_what_the_tables_say_works(problem):
+    sections = ("algorithm", "criterion", "objective", "policy")
+
+    def accepted(*names, constrained):
+        pairs = zip(("problem", *sections), (problem, *names), strict=True)
+        config = {section: {"name": name} | REQUIRED.get(name, {}) for section, name in pairs}
+        try:
+            return load_config(config | {"constraints": {"fuel": 1} if constrained else {}})
+        except rlrisk.RlriskError:
+            return None
+
+    every = product(*(KINDS[section] for section in sections), (False, True))
+    assert {c for c in every if accepted(*c[:-1], constrained=c[-1])} == set(promised(problem))
+
+
+@cache
+def curves_of(case):
+    """Its tags, with a cost's name and a weight's number written as the manual writes them."""
+    with TemporaryDirectory() as folder:
+        config = SPECIAL_RUNS.get(case) or config_for(case, FEW_STEPS, Path(folder))
+        run = rlrisk.train(config, f"{folder}/run")
+        tags = EventAccumulator(str(run.path)).Reload().Tags()["scalars"]
+    return {re.sub(r"/\d+$", "/<n>", tag.replace("beta1", "<name>")) for tag in tags}
+
+
+def explained_curves():
+    return {tag for row in table("curves", "curve") for tag in quoted(row[0])}
+
+
+@pytest.mark.quick_sample("ppo", "sf-newton", "r-smart", "samw")
+@pytest.mark.parametrize("case", [*KINDS["algorithm"], *SPECIAL_RUNS])
+def test_every_logged_curve_is_explained(case):
+    assert ("mean" in curves_of(case)) == (case != "exact")
+    assert curves_of(case) - explained_curves() == set()
+
+
+@pytest.mark.quick_sample()
+def test_every_explained_curve_is_logged():
+    assert (
+        explained_curves().difference(*map(curves_of, [*KINDS["algorithm"], *SPECIAL_RUNS]))
+        == set()
+    )

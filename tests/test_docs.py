@@ -71,6 +71,7 @@ def test_every_name_and_key_is_documented():
     assert (wanted | {name for kinds in KINDS.values() for name in kinds}) - documented == set()
 
 
+@pytest.mark.quick_sample()
 def test_the_readme_leads_to_every_page():
     assert set(re.findall(r"\(docs/([\w-]+)\.md", page("README"))) == PAGES.keys() - {"README"}
 

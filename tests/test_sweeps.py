@@ -6,6 +6,7 @@ import re
 import signal
 import threading
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from distributed import Client, LocalCluster
 
 import rlrisk
 from rlrisk.cli import main
+from rlrisk.sweeps import local as local_runs
 from rlrisk.sweeps import sweeping
 from tests.environments import Constant, own
 from tests.helpers import MACHINE_CSV
@@ -104,6 +106,15 @@ def test_the_report_needs_only_the_runs_own_copies_of_the_model(machine, tmp_pat
     config = machine | {"algorithm": "exact", "sweep": {"seed": [0, 1]}}
     (group,) = rlrisk.sweep(config, tmp_path / "out", workers=1).groups
     assert group["mean"] == pytest.approx(13 / 9)
+
+
+@pytest.mark.parametrize(("workers", "runs", "threads"), [(1, 2, 1), (3, 1, 3), (9, 1, 4)])
+def test_runs_share_the_cores_that_the_sweep_was_given(monkeypatch, workers, runs, threads):
+    seen, before = [], torch.get_num_threads()
+    monkeypatch.setattr(local_runs, "cores", lambda: 4)
+    monkeypatch.setattr(rlrisk, "train", lambda *_, **__: seen.append(torch.get_num_threads()))
+    list(local_runs.run_locally([Path("unused")] * runs, workers))
+    assert (seen, torch.get_num_threads()) == ([threads] * runs, before)
 
 
 class Crashing(Constant):

@@ -4,6 +4,8 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from tqdm import tqdm
+
 from rlrisk.errors import RlriskError, warn
 from rlrisk.runs.directory import LOCK, RESULTS
 from rlrisk.runs.files import write_bytes
@@ -41,7 +43,8 @@ def run_on_cluster(paths: Sequence[Path], address: str) -> Iterator[tuple[Path, 
         ) from None
     with client:
         if not (workers := client.nthreads()) and paths:
-            warn(f"the scheduler at {address} has no workers yet. The sweep waits for one.")
+            with tqdm.external_write_mode():
+                warn(f"the scheduler at {address} has no workers yet. The sweep waits for one.")
         if any(threads > 1 for threads in workers.values()):
             raise RlriskError(
                 f"Workers at {address} have several threads, and runs cannot share a process. "

@@ -9,6 +9,8 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 import rlrisk
 from rlrisk.errors import RlriskError, RlriskWarning
 
@@ -18,9 +20,10 @@ class Ending(NamedTuple):
     warnings: list[str]
 
 
-def finish(path: Path) -> Ending:
-    """Whatever goes wrong with one run must not reach the others."""
-    error = None
+def finish(path: Path, threads: int = 1) -> Ending:
+    """Whatever goes wrong with one run must not reach the others, nor may it take their cores."""
+    error, threads_before = None, torch.get_num_threads()
+    torch.set_num_threads(threads)
     with warnings.catch_warnings(record=True, action="always", category=RlriskWarning) as caught:
         try:
             rlrisk.train(path / "config.yaml", path, resume=True)
@@ -28,6 +31,8 @@ def finish(path: Path) -> Ending:
             error = str(fault)
         except Exception:
             error = traceback.format_exc()
+        finally:
+            torch.set_num_threads(threads_before)
     return Ending(error, [str(w.message) for w in caught or () if w.category is RlriskWarning])
 
 
@@ -38,7 +43,7 @@ def cores() -> int:
 def _serve(pipe: Connection) -> None:
     try:
         while True:
-            pipe.send(finish(pipe.recv()))
+            pipe.send(finish(*pipe.recv()))
     except (EOFError, OSError, KeyboardInterrupt):
         pass
 
@@ -55,8 +60,9 @@ class _Worker:
 
 
 def run_locally(paths: Sequence[Path], workers: int) -> Iterator[tuple[Path, Ending]]:
+    threads = max(min(workers, cores()) // max(len(paths), 1), 1)
     if workers == 1 or len(paths) == 1:
-        yield from ((path, finish(path)) for path in paths)
+        yield from ((path, finish(path, threads)) for path in paths)
         return
     waiting = list(paths[::-1])
     busy: dict[Connection, tuple[_Worker, Path]] = {}
@@ -68,7 +74,7 @@ def run_locally(paths: Sequence[Path], workers: int) -> Iterator[tuple[Path, End
                 if not idle:
                     started.append(_Worker())
                 worker = idle.pop() if idle else started[-1]
-                worker.pipe.send(waiting[-1])
+                worker.pipe.send((waiting[-1], threads))
                 busy[worker.pipe] = worker, waiting.pop()
             pipe: Any = wait(list(busy))[0]
             worker, path = busy.pop(pipe)

@@ -21,6 +21,7 @@ from rlrisk.config.loading import ConfigSource, load_config
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
+from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
 
@@ -43,12 +44,19 @@ class Case:
     def model(self) -> TabularModel:
         return _model(self.criterion, self.model_seed)
 
+    @property
+    def bound(self) -> float:
+        least, neutral = _variance_range(self.model, self.criterion)
+        return max(least + self.tightness * (neutral - least), least * (1 + 1e-6))
+
 
 class Result(NamedTuple):
     gap: float
     """The optimum's mean minus ours, over the range of achievable means."""
     variance_ratio: float
-    verdict: str
+    verdict: str = ""
+    own_climb: bool = True
+    """False if an earlier find was saved in place of what the last two climbs reached."""
 
     def succeeds(self, largest_gap: float) -> bool:
         return self.gap <= largest_gap and self.variance_ratio <= 1.02
@@ -101,25 +109,36 @@ def trained(config: ConfigSource, overrides: Mapping[str, Any] | None = None) ->
     return setup
 
 
+def limited_config(
+    model: TabularModel, criterion: str, bound: float, folder: str
+) -> dict[str, Any]:
+    return {
+        "problem": {"name": "tabular", "path": write_model(model, Path(folder, "model.csv"))},
+        "criterion": criterion,
+        "objective": {"name": "variance-constrained", "bound": bound},
+    }
+
+
 def judge(
     model: TabularModel, criterion: str, bound: float, overrides: Mapping[str, Any]
 ) -> Result:
     best, width = reference(model, criterion, bound)
     with tempfile.TemporaryDirectory() as folder:
-        config = {
-            "problem": {"name": "tabular", "path": write_model(model, Path(folder, "model.csv"))},
-            "criterion": criterion,
-            "objective": {"name": "variance-constrained", "bound": bound},
-        }
-        summary = summary_of(config, overrides)
-    return Result((best - summary["mean"]) / width, summary["variance"] / bound, summary["verdict"])
+        run = rlrisk.train(
+            limited_config(model, criterion, bound, folder),
+            Path(folder, "run"),
+            overrides=overrides,
+        )
+        saved = RunDirectory(run.path).checkpoint()
+    earlier = saved["training"].get("candidates", [])[:-2]
+    own_climb = not any(torch.equal(theta, saved["policy"]["theta"]) for theta, *_ in earlier)
+    mean, variance, verdict = (run.summary[key] for key in ("mean", "variance", "verdict"))
+    return Result((best - mean) / width, variance / bound, verdict, own_climb)
 
 
 def run_case(case: Case) -> Result:
-    least, neutral = _variance_range(case.model, case.criterion)
-    bound = max(least + case.tightness * (neutral - least), least * (1 + 1e-6))
     overrides = {"algorithm.name": case.algorithm, "seed": case.seed, **case.overrides}
-    return judge(case.model, case.criterion, bound, overrides)
+    return judge(case.model, case.criterion, case.bound, overrides)
 
 
 def _one_thread() -> None:

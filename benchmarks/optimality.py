@@ -13,7 +13,7 @@ from rlrisk.config.problems import MaintenanceSettings
 from rlrisk.problems import maintenance as maintenance_problem
 
 # The defaults were tuned on models with lower numbers.
-FIRST_MODEL = 60_000
+FIRST_MODEL = 70_000
 TIGHTNESS = (0.25, 0.5, 0.75)
 METHODS = ("actor-critic", "spsa", "sf", "spsa-newton", "sf-newton")
 
@@ -23,7 +23,8 @@ def report(title: str, results: Sequence[Result], largest_gap: float) -> None:
     print(
         f"{title}: {sum(result.succeeds(largest_gap) for result in results)} of {len(results)} "
         f"with gap <= {largest_gap:.0%} and variance <= 1.02 x bound; "
-        f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met",
+        f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met; "
+        f"{sum(result.own_climb for result in results)} saved from the last two climbs",
         flush=True,
     )
 

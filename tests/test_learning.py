@@ -42,6 +42,7 @@ def test_a_random_model_of_each_kind(seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.quick_sample("actor-critic", "sf-newton")
 def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     config = tabular(MACHINE_CSV, tmp_path, "discounted", objective=limited(25), algorithm=method)
     summary = rlrisk.train(config | {"steps": 2e7}, tmp_path / "run").summary
@@ -102,15 +103,23 @@ def test_each_objective_with_each_method(tmp_path, method, objective, value):
 
 @pytest.mark.parametrize(
     "options",
-    [{"form": "one-sided"}, {"form": "one-simulation"}, {"hadamard": True}, {"evaluation": "td"}],
+    [
+        *({"name": method} for method in METHODS),
+        *(
+            {"form": "one-sided"},
+            {"form": "one-simulation"},
+            {"hadamard": True},
+            {"evaluation": "td"},
+        ),
+    ],
     ids=str,
 )
-@pytest.mark.quick_sample("{'evaluation'")
-def test_the_other_forms_of_spsa_reach_the_optimum(tmp_path, options):
-    algorithm = {"name": "spsa"} | options
+@pytest.mark.quick_sample("{'evaluation'", "{'name'")
+def test_each_gradient_reaches_the_optimum_with_no_survey_to_help(tmp_path, options):
+    algorithm = {"name": "spsa", "trials": 0} | options
     criterion = {"name": "discounted", "gamma": 0.5}
     config = tabular(BANDIT, tmp_path, criterion, objective=limited(11), algorithm=algorithm)
-    summary = rlrisk.train(config | {"steps": 2e7}, tmp_path / "run").summary
+    summary = rlrisk.train(config | {"steps": 1e7}, tmp_path / "run").summary
     # The return has 4/3 of a step's variance, so p = 1/2 is best.
     assert summary["mean"] == pytest.approx(3, abs=0.04)
     assert summary["variance"] <= 1.02 * 11

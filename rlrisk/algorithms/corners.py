@@ -50,11 +50,28 @@ class Corners:
             - np.where(behind > SOFT_LEAD, DROPPED_LEAD, behind)[:, None]
         )
 
+    def chances(self, theta: Floats) -> Floats:
+        odds = np.exp(-self._behind(theta))
+        return odds / np.add.reduceat(odds, self.firsts)[self.group]
+
+    def with_chances(self, chances: Floats) -> Floats:
+        return self.middle + SOFT_LEAD / 2 + np.log(chances + 1e-12)[:, None]
+
     def mixed(self, first: Floats, second: Floats, share: float) -> Floats:
         """The policy that acts like `second` with the chance `share`, and else like `first`."""
-        odds = np.exp([-self._behind(first), -self._behind(second)])
-        chances = odds / np.add.reduceat(odds, self.firsts, axis=1)[:, self.group]
-        return self.middle + SOFT_LEAD / 2 + np.log([1 - share, share] @ chances + 1e-12)[:, None]
+        return self.with_chances((1 - share) * self.chances(first) + share * self.chances(second))
+
+    def nearest(self, chances: Floats) -> Floats:
+        """Each row's likeliest actions, as chances."""
+        ranks = np.argsort(np.argsort(chances, kind="stable"))
+        return 1.0 * (ranks == np.maximum.reduceat(ranks, self.firsts, axis=1)[:, self.group])
+
+    def neighbours(self, corners: Floats) -> Floats:
+        """For each row of chances in turn, a row with each weight's action in its state's place."""
+        same_state = self.group[:, None] == self.group
+        return np.where(same_state, np.eye(len(same_state)), corners[:, None]).reshape(
+            -1, len(same_state)
+        )
 
     def key(self, corner: Floats) -> bytes:
         return (corner > self.middle).tobytes()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rlrisk.algorithms.candidates import Candidate
+from rlrisk.algorithms.candidates import SURELY, Candidate
 from rlrisk.arrays import Floats
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.objectives.criteria import TRAINING_TAIL
@@ -21,6 +21,7 @@ from rlrisk.rollouts.source import Source, derive_seed
 
 # Shares of the steps: for each end of the line, and for each later round.
 END_SHARE, ROUND_SHARES = 0.14, (0.3, 0.24, 0.18)
+RIVAL_SHARE = 0.3
 # Places on the line run from 0 (bold) to 1 (safe), and may overshoot by this much.
 OVERSHOOT = 0.6
 # Checks whose excesses differ by fewer margins than this are taken to lie on one straight piece.
@@ -44,15 +45,23 @@ class Selector:
         self.sampler, self.objective, self.seed, self.caution = sampler, objective, seed, caution
         self.surveyed, self.steps = surveyed, 0
 
-    def select(self, candidates: list[Candidate], steps: int) -> Floats:
-        """The refined candidate comes last or, if there is a limit, just before the safer one."""
+    def select(self, candidates: list[Candidate], steps: int, rival: Candidate | None) -> Floats:
+        """The refined candidate comes last or, if there is a limit, just before the safer one.
+
+        A `rival` is known to beat them both, and is kept unless fresh samples show it is outside.
+        """
+        if rival:
+            checked = self._check(rival.theta, RIVAL_SHARE * steps, 1 + len(ROUND_SHARES))
+            known = max(self.objective.excess(*rival.figures) + SURELY * rival.noise, 0.0)
+            if (checked.excess - checked.margin).max() <= known:
+                return rival.theta
         if not self.objective.limits:
             others = sorted(candidates[:-1], key=lambda each: each.rank(self.objective))
             return self._best_of([candidates[-1], *others[:2]], steps)[0]
         *others, bold, safe = candidates
         values = [self.objective.value(*each.figures) for each in candidates]
         width = max(values) - min(values) if self.surveyed else None
-        theta, excess = self._slide(bold.theta, safe.theta, steps, width)
+        theta, excess = self._slide(bold.theta, safe.theta, steps - self.steps, width)
         if excess <= 0 or not others:
             return theta
         fallbacks = {

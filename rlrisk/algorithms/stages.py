@@ -60,6 +60,8 @@ class Planner:
     spread: float
     between_weight: float
     corners: Corners | None
+    search: Callable[[Found], Floats] | None
+    """The best policy that a pooled critic can see, if there is one."""
     scouts: int
     trials: int
     of_return: bool
@@ -185,6 +187,10 @@ class Planner:
         A climb along that line gathers speed, and can shoot over the ridge of variance on it.
         """
         assert self.corners
+        if self.search:
+            # The critic needs no rollouts of its own to bisect, so they go to the best policy.
+            best = self.corners.softened(self._judge.ranked(found)[0].theta)
+            return Start(self.objective, self.search(found) if step == BISECTIONS - 1 else best)
         starts = self._distinct(self._judge.promising(_trusted(found[:entrants]), SURELY), found)
         safe, bold = starts[0], starts[min(1 + edge, len(starts) - 1)]
         share = 0.5

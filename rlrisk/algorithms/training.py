@@ -15,11 +15,13 @@ from rlrisk.algorithms.learner import Pace
 from rlrisk.algorithms.learners import make_learner
 from rlrisk.algorithms.method import Method, Update, check_finite
 from rlrisk.algorithms.pilot import Pilot, run_pilot
+from rlrisk.algorithms.pooled_survey import PooledSurvey
 from rlrisk.algorithms.selection import Selector
-from rlrisk.algorithms.stages import Planner, Stage
+from rlrisk.algorithms.stages import MOST_WEIGHTS_FOR_CORNERS, Planner, Stage
 from rlrisk.config.algorithms import LearnerSettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
+from rlrisk.estimators.pooled_critic import PooledCritic
 from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import make_objective
 from rlrisk.rollouts.measuring import measure
@@ -71,7 +73,7 @@ class Training(Method):
         levels = list(self.config.constraints.values())
         return run_pilot(self.sampler, self.initial, budget, self._seed(PILOT), levels)
 
-    def _prepare(self, pilot: Pilot, budgets: list[int]) -> None:
+    def _prepare(self, pilot: Pilot, budgets: list[int], pools: bool = True) -> None:
         """`budgets` has the run's first budget, then each one that it was extended to."""
         config, self.pilot, self.budgets = self.config, pilot, budgets
         spread = pilot.spread if self.settings.normalise else None
@@ -81,6 +83,7 @@ class Training(Method):
         self.learner = make_learner(
             config, self.sampler, self.objective, pilot.units, self._seed(START)
         )
+        self.pooled = self._pooled_survey() if pools else None
         self.stages: list[Stage] = []
         self.stage_ends: list[int] = []
         for began, budget in pairwise([pilot.steps, *budgets]):
@@ -108,6 +111,7 @@ class Training(Method):
             spread=self.pilot.spread,
             between_weight=self.sampler.criterion.between_weight,
             corners=self._corners(),
+            search=self.pooled.search if self.pooled else None,
             scouts=settings.scouts or 0,
             trials=trials,
             of_return=self.sampler.criterion.of_return,
@@ -122,6 +126,15 @@ class Training(Method):
             return None
         stages = np.arange(self.sampler.criterion.stages)[:, None]
         return Corners((rivals + stages * (rivals[-1] + 1)).ravel(), sum(self.bounds) / 2)
+
+    def _pooled_survey(self) -> PooledSurvey | None:
+        """A shortfall has no Bellman equation in the state alone."""
+        corners, criterion = self._corners(), self.sampler.criterion
+        small = corners and self.initial.size <= MOST_WEIGHTS_FOR_CORNERS
+        if not (corners and small and criterion.of_return) or criterion.tail:
+            return None
+        critic = PooledCritic(corners.group, criterion, self.pilot.units, self.config.policy.offset)
+        return PooledSurvey(critic, corners, self.objective)
 
     @property
     def steps(self) -> int:
@@ -174,16 +187,16 @@ class Training(Method):
 
     def _measure(self, steps: int, rough: bool) -> Update:
         theta, seed = self.policy.weights.copy(), self._seed(UPDATE, self.at.updates)
-        outcomes, steps, _ = measure(self.sampler, theta, steps, seed, TRAINING_TAIL)
-        terms = outcomes.terms(self.sampler.criterion.tail)
-        figures = terms.mean(-1).tolist()
-        noise = (
-            math.inf
-            if rough
-            else self._noise(
-                figures, [np.mean(e**2) for e in self.objective.excesses(*terms)], terms.shape[1]
-            )
-        )
+        if self.pooled:
+            steps = self.pooled.sample(self.sampler, steps, seed)
+            figures, noise = self.pooled.figures(theta), 0.0
+        else:
+            outcomes, steps, _ = measure(self.sampler, theta, steps, seed, TRAINING_TAIL)
+            terms = outcomes.terms(self.sampler.criterion.tail)
+            figures = terms.mean(-1).tolist()
+            squares = [np.mean(each**2) for each in self.objective.excesses(*terms)]
+            noise = self._noise(figures, squares, terms.shape[1])
+        noise = math.inf if rough else noise
         self.at.steps += steps
         self.at.updates += 1
         self._end_stage(Candidate(theta, figures, [0.0] * len(self.objective.limits), noise))
@@ -215,6 +228,8 @@ class Training(Method):
     def _end_stage(self, candidate: Candidate) -> None:
         at = self.at
         self.candidates.append(candidate)
+        if self.pooled and self.pooled.has_samples and candidate.trusted:
+            self.candidates = self.pooled.judged(self.candidates)
         self.at = Position(self._no_theta(), at.steps, at.updates, at.stage + 1, at.steps)
         if self.learning:
             self._begin_stage()
@@ -226,7 +241,9 @@ class Training(Method):
             return
         surveyed = self.caution == 1 and any(stage.name == "survey" for stage in self.stages)
         selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution, surveyed)
-        theta = selector.select(self.candidates, self.budget - self.steps)
+        pooled = self.pooled if self.pooled and self.pooled.has_samples else None
+        rival = pooled.rival(self.candidates) if pooled and self.objective.limits else None
+        theta = selector.select(self.candidates, self.budget - self.steps, rival)
         none_allowed = any(not (each.level or each.is_floor) for each in self.objective.limits)
         if none_allowed and (corners := self._corners()):
             theta = corners.pruned(theta)
@@ -241,6 +258,7 @@ class Training(Method):
             "sampler": self.sampler.state_dict(),
             "pilot": list(self.pilot),
             "budgets": self.budgets,
+            "pooled": self.pooled and self.pooled.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -248,7 +266,11 @@ class Training(Method):
         self.at, budgets = Position(**state["position"]), state["budgets"]
         self.candidates = [Candidate(theta.numpy(), *rest) for theta, *rest in state["candidates"]]
         pilot = Pilot(*state["pilot"]) if "pilot" in state else self._run_pilot(budgets[0])
-        self._prepare(pilot, [*budgets, self.budget] if self.budget > budgets[-1] else budgets)
+        budgets = [*budgets, self.budget] if self.budget > budgets[-1] else budgets
+        # A run that began without a pooled critic goes on without.
+        self._prepare(pilot, budgets, pools=bool(state.get("pooled")))
+        if self.pooled:
+            self.pooled.load_state_dict(state["pooled"])
         self.learner.load_state_dict(state["learner"])
         self.sampler.load_state_dict(state["sampler"])
         if not self.at.stage_updates:

@@ -92,6 +92,8 @@ class GradientLearner:
         surrogate = estimate.surrogate()
         carrier = surrogate - surrogate.detach()
         loss(*(carrier + carrier.new_tensor(self.smoothed))).backward()
+        if estimate.scored:
+            estimate.scored.improve_critic()
         curves = {}
         if self.newton:
             assert estimate.hessian

@@ -34,7 +34,6 @@ def make_learner(
         return PerStepLearner(sampler, lagrangian, settings, bounds, units, seed)
     scoring = ScoreFunctionEstimator(sampler, settings, units, seed)
     if isinstance(settings, PpoSettings) or config.uses_network:
-        scoring.leaves_critic = True
         steady = isinstance(settings, PpoSettings) and config.uses_network
         betas = STEADY_BETAS if steady else ADAM_BETAS
         return ProximalLearner(sampler.policy, scoring, lagrangian, settings, bounds, betas)

@@ -1,12 +1,12 @@
 """Gradients from compatible features and a critic (Lemmas 1, 3 and 4)."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from rlrisk.arrays import Floats
 from rlrisk.config.algorithms import ScoreSettings
 from rlrisk.estimators.advantages import Valued, advantages
 from rlrisk.estimators.estimate import Estimate, Scored, Units
@@ -26,16 +26,17 @@ FEWEST_STEPS, FEWEST_TRAJECTORIES = 200, 8
 
 
 class ScoreFunctionEstimator:
-    """Each batch gives one estimate and one step of the critic."""
+    """Each batch gives one estimate and one step of the critic.
 
-    leaves_critic = False
-    """Whether that step is left to the caller, who can take it beside the actor's."""
+    That step waits for `improve_critic` or the next estimate, so it can run beside the actor's.
+    """
 
     def __init__(self, sampler: Source, settings: ScoreSettings, units: Units, seed: int) -> None:
         assert settings.trace is not None
         self.sampler, self.units, criterion = sampler, units, sampler.criterion
         self.trace, self.batch = settings.trace, settings.batch
         self.fit: Fit
+        self._lesson: tuple[Any, Floats, int, float] | None = None
         self.pool: PooledRewards | None = None
         if isinstance(sampler, NetworkSampler):
             self.fit = NetworkFit(sampler.make_critic(), settings)
@@ -62,6 +63,7 @@ class ScoreFunctionEstimator:
         )
 
     def estimate(self, steps: int, seed: int, progress: float) -> Estimate:
+        self.improve_critic()
         centre, spread = self.units
         batch = self._collect(min(self.batch or steps, self.sampler.largest_batch), seed)
         rewards = (batch.rewards - centre) / spread
@@ -70,9 +72,7 @@ class ScoreFunctionEstimator:
         valued = Valued(rewards, batch.costs, before, last, batch.ends, batch.terminal, left_out)
         tail_trace = self.trace if self.fit.sees_past else 1.0
         found = advantages(valued, self.sampler.criterion, self.trace, self.recent, tail_trace)
-        improve = partial(self.fit.improve, batch.states, found.critic, seed, progress)
-        if not self.leaves_critic:
-            improve()
+        self._lesson = (batch.states, found.critic, seed, progress)
 
         weights = found.actor * self.scales[:, None]
         policy = self.sampler.policy
@@ -92,8 +92,13 @@ class ScoreFunctionEstimator:
                 "td_error/square": epsilon * spread**2,
                 "step_size/critic": self.fit.timescale.rate,
             },
-            scored=Scored(batch, weights, improve),
+            scored=Scored(batch, weights, self.improve_critic),
         )
+
+    def improve_critic(self) -> None:
+        if self._lesson:
+            lesson, self._lesson = self._lesson, None
+            self.fit.improve(*lesson)
 
     def _collect(self, steps: int, seed: int) -> Transitions:
         criterion = self.sampler.criterion

@@ -33,7 +33,7 @@ def walk(method, **settings):
     """Transitions (i, a, r, j, b) among 3 states with 2 actions, and what the rule made of them."""
     random, stream = np.random.default_rng(0), np.ones(1, np.uint64)
     rule = rules.Rule(method, step_size=constant(ALPHA), slow_step=constant(BETA), **settings)
-    memory = rules.blank_memory(method, 1, 6, 2, np.ones((3, 1)), np.arange(3).repeat(2))
+    memory = rules.blank_memory(method, 1, 2, np.ones((3, 1)), np.arange(3).repeat(2), False)
     if method == rules.Q_P:
         memory.companion[:] = [0, 1, 1, 0, 0, 1]
     state, action, seen = 0, react(rule, memory, 0.0, False, False, 0, 2, stream), []

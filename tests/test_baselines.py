@@ -146,6 +146,18 @@ def test_an_episode_is_not_put_off_for_ever_where_idling_is_free(tmp_path):
     assert exact_mean(setup) == pytest.approx(14 / 17, abs=0.01)
 
 
+@pytest.mark.parametrize("name", ["q-learning", "sarsa", "q-p-learning"])
+@pytest.mark.parametrize(("prize", "best"), [(3, 1), (-3, -1.5)])
+def test_free_loops_are_worth_only_their_way_out(name, prize, best, tmp_path):
+    """Idling would keep a lucky estimate of the prize, or put off the loss for ever."""
+    text = HEADER + (
+        "s,enter,a,1,0\ns,quit,end,1,-1.5\na,wait,a,1,0\na,on,b,0.5,0\na,on,a,0.5,0\n"
+        f"b,back,a,1,0\nb,go,end,0.5,{prize}\nb,go,end,0.5,-1\n"
+    )
+    setup, _ = trained(tabular(text, tmp_path, "episodic", algorithm=name, steps=100_000))
+    assert exact_mean(setup) == pytest.approx(best)
+
+
 def test_linear_features_recover_values_that_are_linear_in_the_state(tmp_path):
     # The next state is drawn evenly, so Q is the reward plus a constant.
     rows = (

@@ -75,9 +75,8 @@ def _solvers(model: TabularModel, gamma: float) -> dict[str, Callable[[], Ints]]
 
 def _loss(peer: DiscreteDP, best: Floats, actions: Ints) -> float:
     """A bound on what the policy loses in any state, given the optimal values."""
-    return float(
-        (peer.bellman_operator(best) - peer.T_sigma(actions)(best)).max() / (1 - peer.beta)
-    )
+    shortfalls = peer.bellman_operator(best) - peer.T_sigma(actions)(best)
+    return float(shortfalls.max() / (1 - peer.beta))
 
 
 @threadpool_limits.wrap(1)

@@ -8,8 +8,10 @@ average of recent tables, not in the last.
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from rlrisk.algorithms.baselines import memory as rules
+from rlrisk.algorithms.baselines.free_loops import without_free_loops
 from rlrisk.algorithms.baselines.memory import ERRORS, RETURNS, REWARDS, Rule, blank_memory
 from rlrisk.algorithms.baselines.table import TableMethod
 from rlrisk.algorithms.method import Update, check_finite
@@ -30,6 +32,8 @@ PILOT_SHARE = 0.01
 RECENCY = 3
 # The actor's default bound grows to this, so that it explores before it settles.
 FINAL_BOUND = 2.5
+# Free loops are sought at every so many renewals of the policy, and at the last.
+LOOPS_EVERY = 10
 _METHODS = {
     "q-learning": rules.Q_LEARNING,
     "sarsa": rules.SARSA,
@@ -84,8 +88,8 @@ class Incremental(TableMethod):
         self.driver = _driver(sampler)
         basis = polynomials(self.states, np.ones(len(self.states)), self.degree or 0)
         self.memory = blank_memory(
-            *(self.method, self.criterion.stages, self.pairs, int(self.choices.max())),
-            *(basis, self.owner),
+            *(self.method, self.criterion.stages, int(self.choices.max()), basis, self.owner),
+            watch_loops=self.criterion.name == "episodic" and self.settings.impatience > 0,
         )
         self.average = np.zeros_like(self.memory.values)
         self.tried = np.full(len(self.average), self.method in (rules.LINEAR_Q, rules.ACTOR_CRITIC))
@@ -221,7 +225,13 @@ class Incremental(TableMethod):
         self.averaged += 1
         share = (RECENCY + 1) / (RECENCY + self.averaged) if self.settings.averaging else 1.0
         self.average += share * (table - self.average)
-        self.act_greedily(*self.driver.by_action(self.average, self.tried))
+        scores = self.average
+        due = self.averaged % LOOPS_EVERY == 0 or self.spent >= self.budget
+        if due and (memory.free_moves[:, 0] >= 0).any():
+            scores = self._without_loops(scores)
+            if self.method not in (rules.LINEAR_Q, rules.ACTOR_CRITIC):
+                table[:] = self._without_loops(table)
+        self.act_greedily(*self.driver.by_action(scores, self.tried))
         if isinstance(self.settings, kinds.QPLearningSettings):
             memory.companion[:] = table
             if self.settings.warm_start:
@@ -230,9 +240,14 @@ class Incremental(TableMethod):
             else:
                 self._start_afresh()
 
+    def _without_loops(self, table: Floats) -> Floats:
+        moves = self.memory.free_moves
+        return without_free_loops(table, self.tried, moves, self.first_pair, self.owner)
+
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"driver": self.driver.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
+        # Earlier releases kept no free moves.
+        super().load_state_dict({"free_moves": torch.from_numpy(self.memory.free_moves)} | state)
         self.driver.load_state_dict(state["driver"])

@@ -46,6 +46,8 @@ WALK = np.dtype(
 )
 # Rows of `Memory.tallies`.
 REWARDS, RETURNS, ERRORS = range(3)
+# The length of a row of `Memory.free_moves`, and its marks.
+MOST_MOVES, UNSEEN, NOT_FREE = 8, -1, -2
 
 
 class Memory(NamedTuple):
@@ -66,12 +68,14 @@ class Memory(NamedTuple):
     basis_row: Ints
     tallies: Floats
     """For the curves: each row's total weight, origin, and first two moments about that."""
+    free_moves: Ints
+    """For a pair that has never paid or ended, the first pairs of the states that followed it."""
 
 
 def blank_memory(
-    method: int, stages: int, pairs: int, slots: int, basis: Floats, basis_row: Ints
+    method: int, stages: int, slots: int, basis: Floats, basis_row: Ints, watch_loops: bool
 ) -> Memory:
-    size, features = stages * pairs, basis.shape[1]
+    size, features = stages * len(basis_row), basis.shape[1]
     return Memory(
         walk=np.zeros(1, WALK),
         values=np.zeros(size),
@@ -83,8 +87,9 @@ def blank_memory(
         basis=basis,
         basis_row=basis_row,
         tallies=np.zeros((3, 4)),
+        free_moves=np.full((size * watch_loops, MOST_MOVES), UNSEEN),
     )
 
 
 RULE = numba.typeof(Rule())
-MEMORY = numba.typeof(blank_memory(PILOT, 1, 1, 1, np.zeros((1, 1)), np.zeros(1, np.int64)))
+MEMORY = numba.typeof(blank_memory(PILOT, 1, 1, np.zeros((1, 1)), np.zeros(1, np.int64), False))

@@ -13,6 +13,7 @@ from rlrisk.algorithms.baselines.memory import (
     ACTOR_CRITIC,
     ERRORS,
     LINEAR_Q,
+    NOT_FREE,
     PILOT,
     Q_P,
     R_SMART,
@@ -20,10 +21,11 @@ from rlrisk.algorithms.baselines.memory import (
     RETURNS,
     REWARDS,
     SARSA,
+    UNSEEN,
     Memory,
     Rule,
 )
-from rlrisk.arrays import Floats
+from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import kernel
 from rlrisk.compiled.random import Stream
 from rlrisk.optim.schedules import size_at
@@ -150,6 +152,17 @@ def _move_gain(rule: Rule, memory: Memory, reward: float, rise: float) -> None:
 
 
 @kernel()
+def _note_move(moves: Ints, pair: int, free: bool, following: int) -> None:
+    """A pair with more successors than there is room for counts as not free."""
+    if free and moves[pair, 0] != NOT_FREE:
+        for k in range(moves.shape[1]):
+            if moves[pair, k] in (following, UNSEEN):
+                moves[pair, k] = following
+                return
+    moves[pair, 0] = NOT_FREE
+
+
+@kernel()
 def begin(rule: Rule, memory: Memory, first: int, count: int, stream: Stream) -> None:
     walk = memory.walk[0]
     walk.under_way, walk.time, walk.earned, walk.weight = True, 0, 0.0, 1.0
@@ -182,6 +195,8 @@ def advance(
     if not walk.under_way:
         _tally(memory.tallies, RETURNS, walk.earned, 1.0)
 
+    if len(memory.free_moves):
+        _note_move(memory.free_moves, pair, reward == 0.0 and not ended, next_first)
     ahead = 0.0 if ended else _decide(rule, memory, next_first, next_count, stream)
     if rule.method == PILOT:
         return

@@ -34,6 +34,7 @@ def small(label, folder, text=None, **sections):
     return tabular(text, folder, criterion, algorithm=algorithm, **sections)
 
 
+@pytest.mark.quick_sample(*(f"{label}]" for label in ROWS if "," not in label))
 @pytest.mark.parametrize("label", ROWS)
 def test_every_baseline_ends_near_the_optimum_of_random_models(label):
     """On a twenty-fifth of the default steps; benchmarks/baselines.py gives them all."""
@@ -52,6 +53,7 @@ def test_inventory_has_the_known_optimum_and_the_finite_horizon_methods_find_it(
         assert exact_mean(setup) == pytest.approx(best, rel=0.01)
 
 
+@pytest.mark.quick_sample()
 def test_a_risk_objective_on_inventory_trades_cost_for_variance(tmp_path):
     neutral = rlrisk.train(inventory("exact"), tmp_path / "neutral").summary
     config = inventory("actor-critic", objective=limited(0.8 * neutral["variance"]), steps=1e6)

@@ -14,16 +14,17 @@ from rlrisk.evaluation.table import with_interval
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import open_run
-from tests.helpers import HEADER, limited, tabular
+from tests.helpers import HEADER, MACHINE_CSV, limited, tabular
 
 HOSTILE = "=<b>$x_$"
 
 
-@pytest.fixture
-def runs(machine, tmp_path):
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
     goals = {"neutral": "mean", HOSTILE: limited(4), "hopeless": limited(0.05)}
-    exact = machine | {"algorithm": "exact"}
-    return [rlrisk.train(exact | {"objective": goals[name]}, tmp_path / name) for name in goals]
+    exact = tabular(MACHINE_CSV, folder, algorithm="exact")
+    return [rlrisk.train(exact | {"objective": goals[name]}, folder / name) for name in goals]
 
 
 def test_results_agree_with_the_exact_figures(runs, tmp_path):

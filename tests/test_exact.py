@@ -173,6 +173,7 @@ def test_the_machine_under_a_limit(tmp_path, criterion, bound, best, label):
     assert variance <= bound
 
 
+@pytest.mark.quick_sample("0", "1", "2", "3")
 @pytest.mark.parametrize("seed", range(8))
 def test_no_sampled_policy_beats_the_global_optimum(seed):
     model, random = random_model(seed, 3, 4), np.random.default_rng(seed)

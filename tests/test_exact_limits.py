@@ -73,6 +73,7 @@ def test_the_optimum_meets_the_dual_bound_from_dynamic_programming(kind):
     assert found[0] == pytest.approx(bound, abs=1e-6 * np.ptp(model.reward))
 
 
+@pytest.mark.quick_sample("0.3", "0.1-0.2-average", "1-")
 @pytest.mark.parametrize("criterion", ["average", {"name": "finite-horizon", "horizon": 1}])
 @pytest.mark.parametrize(("fuel", "noise"), [(0.3, 0.2), (0.1, 0.2), (1, 0)])
 def test_limits_on_costs_hold_beside_one_on_the_variance(criterion, fuel, noise, tmp_path):

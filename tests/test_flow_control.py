@@ -105,6 +105,7 @@ def test_the_risk_search_beats_every_deterministic_policy_of_a_tiny_queue():
     assert least[1] == pytest.approx(variances.min())
 
 
+@pytest.mark.quick_sample()
 def test_the_actor_critic_holds_a_bound_that_binds():
     neutral = exact_figures(trained("papers/flow-control-dp", SMALL))
     goal = SMALL | {"objective": limited(0.8 * neutral.variance.estimate)}

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -34,6 +36,7 @@ CHANGING = (
 )
 
 
+@cache
 def exact_gradients(coordinates):
     method = standing("exact", coordinates)
     means, _ = method.moments(method.coordinates())
@@ -129,6 +132,7 @@ def test_samples_alone_reach_the_constrained_optimum(settings):
     assert cost == pytest.approx(BEFORE, rel=0.01) and max(limited) <= 0.2
 
 
+@pytest.mark.quick_sample("primal-dual")
 @pytest.mark.parametrize("handler", ["primal-dual", "multiplier", "projected"])
 def test_exact_gradients_reach_it_too(handler):
     chosen = {"algorithm.estimator": "exact", "algorithm.handler": handler, "steps": 300_000}
@@ -162,6 +166,7 @@ def test_with_batches_of_ten_a_smaller_delta_has_less_bias():
     assert (small < large).all()
 
 
+@pytest.mark.quick_sample("more1")
 @pytest.mark.parametrize("more", [{}, {"algorithm.two_sided": True, "algorithm.delta": 1}])
 def test_the_default_steps_follow_the_switch_with_batches_of_ten(more):
     assert misses_around_the_switch(LIMITED, TRACKING_DEFAULTS | more).max() < 0.1

@@ -130,6 +130,7 @@ def test_an_endless_episode_is_cut(tmp_path):
     assert setup.policy.weights[0] > setup.policy.weights[1] + 4
 
 
+@pytest.mark.quick_sample()
 def test_actor_critic_holds_a_variance_bound_on_a_threshold():
     small = {"name": "parking", "spaces": 30, "free_probability": 0.25, "garage_cost": 25}
     config = PARKING | {"problem": small, "objective": limited(25)}

@@ -13,6 +13,9 @@ from rlrisk.compiled.random import Stream, start_streams
 from rlrisk.problems.simulator import SIMULATOR
 from rlrisk.rollouts.sampler import Sampler
 
+# Given itself and not a pointer, `step` is an eighth faster, but takes 0.1 ms a call to look up.
+LONG_STRETCH = 20_000
+
 
 @kernel(
     VOID(
@@ -70,18 +73,18 @@ class SimulatedDriver:
         assert simulator.rivals is not None
         first_pairs = np.searchsorted(simulator.rivals, np.arange(simulator.critic_shape[0] + 1))
         self.state = np.zeros(simulator.state_size)
-        # Given itself and not a pointer, `step` is called without a wrapper: an eighth faster.
-        reset, _, *others = sampler.arguments[: len(SIMULATOR)]
+        self._step, self._simulator = simulator.step, sampler.arguments[: len(SIMULATOR)]
         # The loop is given its working arrays, so that it need not count references.
         self._arguments = (
-            *(reset, simulator.step, *others, first_pairs),
-            *(self.state, np.zeros(len(simulator.signals)), np.zeros(1, np.int64)),
+            *(first_pairs, self.state, np.zeros(len(simulator.signals)), np.zeros(1, np.int64)),
             *(np.zeros(simulator.slots, np.int64), np.zeros((simulator.slots, 1))),
             *np.zeros((2, 1), np.uint64),
         )
 
     def follow(self, rule: Rule, memory: Memory, steps: int, seed: int) -> None:
-        _follow(*self._arguments, rule, memory, steps, seed)
+        reset, pointer, *others = self._simulator
+        step = self._step if steps >= LONG_STRETCH else pointer
+        _follow(reset, step, *others, *self._arguments, rule, memory, steps, seed)
 
     def by_action(self, scores: Floats, tried: Bools) -> tuple[Floats, Bools]:
         """The rules number pairs as the policy does."""

@@ -47,7 +47,7 @@ def improve(matrix: Rows, right: Floats, guess: Floats, slack: float = 0.0) -> t
     # One sweep alone solves a chain that only ever moves on, or only back.
     x, residual, rounds = guess.copy(), np.inf, 1
     # With one successor a state, iteration is at its slowest and factors stay sparse.
-    if DIRECT_UP_TO < len(x) < len(matrix.entries):
+    if len(x) > DIRECT_UP_TO and np.diff(matrix.first).max() > 1:
         residual, rounds = _step_while_fast(matrix, right, x, slack), ROUNDS
     for number in range(rounds):
         if residual <= (allowed := max(_rounding(x), slack)):

@@ -178,7 +178,7 @@ def test_workers_change_nothing(tmp_path):
 
 def test_every_built_in_problem_is_registered():
     names = {gymnasium.spec(name).kwargs["name"] for name in BUILT_IN}
-    assert set(KINDS["problem"]) - names == {"gymnasium", "compiled", "changing"}
+    assert set(KINDS["problem"]) - names == {"gymnasium", "compiled", "changing", "sumo"}
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

@@ -13,8 +13,6 @@ if TYPE_CHECKING:
 
 
 class OwnProblemSettings(ProblemSection):
-    kwargs: dict[str, JsonValue] = Field(default_factory=dict)
-
     @property
     def has_model(self) -> bool:
         return False
@@ -31,6 +29,7 @@ class OwnProblemSettings(ProblemSection):
 
 class GymnasiumSettings(OwnProblemSettings):
     name: Literal["gymnasium"] = "gymnasium"
+    kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     id: str | None = None
     factory: Reference | None = None
     copies: Annotated[Count, Field(le=4096)] = 32
@@ -48,6 +47,7 @@ class GymnasiumSettings(OwnProblemSettings):
 
 class CompiledSettings(OwnProblemSettings):
     name: Literal["compiled"] = "compiled"
+    kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     factory: Reference
 
 

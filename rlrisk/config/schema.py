@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self, Union, get_args
 
 from pydantic import Field, model_validator
 
-from rlrisk.config import algorithms, environments, problems
+from rlrisk.config import algorithms, environments, problems, sumo
 from rlrisk.config.algorithms import ActorCriticSettings, LearnerSettings
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.families import baselines, finite_horizon, phantom, weighted_cost
@@ -18,7 +18,7 @@ from rlrisk.errors import warn
 
 _FAMILIES = (phantom, weighted_cost, finite_horizon, baselines)
 _PROBLEMS: list[type[ProblemSection]] = [
-    kind for family in (problems, environments, *_FAMILIES) for kind in family.PROBLEMS
+    kind for family in (problems, environments, sumo, *_FAMILIES) for kind in family.PROBLEMS
 ]
 _ALGORITHMS = [kind for family in (algorithms, *_FAMILIES) for kind in family.ALGORITHMS]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rlrisk.config.environments import GymnasiumSettings
+from rlrisk.config.sumo import SumoSettings
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, mean_interval, quantile_interval
 from rlrisk.objectives.criteria import Criterion
@@ -35,7 +36,7 @@ class Figures:
 
 def default_steps(setup: Setup) -> int:
     """No more than training took, so that a slow simulator is not held up by its evaluation."""
-    if isinstance(setup.config.problem, GymnasiumSettings):
+    if isinstance(setup.config.problem, GymnasiumSettings | SumoSettings):
         share = 2 if setup.limits else 10
         return min(max((setup.config.steps or 0) // share, FEWEST_GYMNASIUM_STEPS), MOST_STEPS)
     return min(max(setup.config.steps or 0, FEWEST_STEPS), MOST_STEPS)
@@ -87,4 +88,12 @@ def tail_entries(setup: Setup, figures: Figures) -> dict[str, Any]:
         "var_interval": list(figures.var[1:]),
         "cvar": figures.cvar.estimate,
         "cvar_interval": list(figures.cvar[1:]),
+    }
+
+
+def measure_entries(setup: Setup, totals: Totals) -> dict[str, float | None]:
+    signals = totals.signals
+    return {
+        name: signals[top] / signals[bottom] if signals[bottom] else None
+        for name, (top, bottom) in setup.problem.measures.items()
     }

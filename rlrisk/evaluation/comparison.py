@@ -20,10 +20,12 @@ from rlrisk.evaluation.assessment import (
     default_steps,
     exact_figures,
     fresh_rollouts,
+    measure_entries,
     sampled_figures,
     tail_entries,
 )
 from rlrisk.evaluation.groups import without_seed
+from rlrisk.evaluation.programme import programme_entries
 from rlrisk.evaluation.verdicts import judgement
 from rlrisk.rollouts.batches import Totals
 from rlrisk.runs.directory import RunDirectory
@@ -45,6 +47,8 @@ class MeasuredRun:
     exact: Figures | None
     draws: Floats
     """Returns, or single rewards under `average`, in the user's sign."""
+    programme: dict[str, Any]
+    """For signals in SUMO, the figures of the network's own programme."""
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -61,12 +65,14 @@ def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[Me
         if not checkpoint["finished"]:
             warn(f"{path} has not finished; this is its policy at step {checkpoint['steps']:,}.")
     steps = steps or max(default_steps(setup) for setup, _ in opened)
-    runs = []
+    runs, programme = [], programme_entries(opened[0][0], steps, seed)
     for name, (setup, checkpoint) in zip(_names(paths), opened, strict=True):
         totals = fresh_rollouts(setup, steps, EVALUATION, seed)
         sign, draws = setup.problem.sign, totals.outcomes.draws.ravel()
         sampled, exact = sampled_figures(totals, setup.criterion, sign), exact_figures(setup)
-        runs.append(MeasuredRun(name, setup, checkpoint, totals, sampled, exact, sign * draws))
+        runs.append(
+            MeasuredRun(name, setup, checkpoint, totals, sampled, exact, sign * draws, programme)
+        )
     return runs
 
 
@@ -107,7 +113,7 @@ def baseline_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | 
 
 
 def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
-    setup, signals = run.setup, run.totals.signals
+    setup = run.setup
     result: dict[str, Any] = {
         "name": run.name,
         "algorithm": setup.config.algorithm.name,
@@ -125,8 +131,7 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         result[f"exact_{moment}"] = run.exact and getattr(run.exact, moment).estimate
         result |= _change(run, baseline, moment)
     result |= tail_entries(setup, run.sampled)
-    for name, (top, bottom) in setup.problem.measures.items():
-        result[name] = signals[top] / signals[bottom] if signals[bottom] else None
+    result |= measure_entries(setup, run.totals) | run.programme
     return result | {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
 
 

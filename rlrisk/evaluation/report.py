@@ -18,6 +18,7 @@ from rlrisk.runs.files import replacing, write_csv, write_json
 MEASURES = {
     "throughput": ("Throughput", "vehicles arrived a step"),
     "waiting_time": ("Waiting time", "steps a vehicle waits at a junction"),
+    "delay": ("Delay", "seconds a trip loses against free flow"),
 }
 
 

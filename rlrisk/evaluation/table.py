@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 Result = dict[str, Any]
+PROGRAMME = "programme_"
 
 
 def with_interval(estimate: float, interval: Sequence[float] | None) -> str:
@@ -58,9 +59,17 @@ def table_of(results: Sequence[Result]) -> list[list[str]]:
         "Δ variance": _formatted("variance_change_percent", "{:+.1f}%"),
         "throughput": _formatted("throughput", "{:.3f}"),
         "waiting time": _formatted("waiting_time", "{:.3f}"),
+        "delay": _formatted("delay", "{:.1f} s"),
         "verdict": lambda result: result["verdict"],
     }
-    return _filled(columns, results)
+    return _filled(columns, [*results, *_programme(results[0])])
+
+
+def _programme(result: Result) -> list[Result]:
+    """A row for the signals' own programme, where a result has its figures."""
+    own = {k.removeprefix(PROGRAMME): v for k, v in result.items() if k.startswith(PROGRAMME)}
+    blank = dict.fromkeys(("algorithm", "optimality", "limit", "objective", "verdict"), "")
+    return [own | blank | {"name": "(own programme)", "constraints": {}}] if own else []
 
 
 def group_table(groups: Sequence[Result]) -> list[list[str]]:

@@ -1,18 +1,23 @@
 """A neural policy, its critic and its sampler, from a config."""
 
+from functools import partial
+
 from rlrisk.config.environments import CompiledSettings, GymnasiumSettings
 from rlrisk.config.networks import NetworkSettings
 from rlrisk.config.schema import Config
+from rlrisk.config.sumo import SumoSettings
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.network_critic import NetworkCritic
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.networks import checked_device, network_maker
+from rlrisk.models.shared_linear import SharedLinear
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.problems import compiled, environment
+from rlrisk.problems import compiled, environment, sumo
 from rlrisk.problems.copies import Environment
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_copies import as_environment
 from rlrisk.problems.spaces import Spaces
+from rlrisk.problems.sumo_lanes import FEATURES
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.source import derive_seed
 
@@ -23,6 +28,8 @@ POLICY, CRITIC = 2000, 2001
 def own_environment(config: Config, spaces: Spaces | None) -> Environment:
     if isinstance(config.problem, GymnasiumSettings):
         return environment.build_environment(config.problem, config.code, spaces)
+    if isinstance(config.problem, SumoSettings):
+        return sumo.build_environment(config, trained=spaces is not None)
     assert isinstance(config.problem, CompiledSettings)
     return compiled.build_environment(config.problem, config.code)
 
@@ -44,6 +51,10 @@ def network_sampler(
     clock = criterion.name == "finite-horizon" or (past and criterion.name == "discounted")
     encoder = Encoder(spaces, settings.normalise, clock, past)
     make = network_maker(settings, "module", config.code, derive_seed(config.seed, POLICY))
+    if isinstance(config.problem, SumoSettings) and config.policy.name == "linear":
+        # Weights are shared between columns, so these cannot be standardised one by one.
+        encoder = Encoder(spaces, normalise=False, clock=False, accumulated=False)
+        make = partial(SharedLinear, list(FEATURES.values()), config.policy.initial or 0.0)
 
     def make_critic() -> NetworkCritic:
         """It may know more than the policy: the time left, and how near a shortfall is."""

@@ -1,0 +1,208 @@
+"""The signals of a user's network in SUMO, at the cost of equation 71. See docs/sumo.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from gymnasium import spaces as gymnasium_spaces
+
+from rlrisk.arrays import Floats, Ints
+from rlrisk.compiled.random import Stream
+from rlrisk.config.schema import Config
+from rlrisk.config.sumo import SumoSettings
+from rlrisk.errors import RlriskError
+from rlrisk.problems.copies import Copies, Environment, Stepped
+from rlrisk.problems.spaces import Spaces, describe
+from rlrisk.problems.sumo_files import GREEN, Signal, read_period, read_signals
+from rlrisk.problems.sumo_lanes import Lanes
+from rlrisk.problems.sumo_simulation import Simulation
+from rlrisk.problems.workers import WorkerCopies
+
+SIGNALS = ("reward", "arrived", "time_lost")
+MEASURES = {"throughput": ("arrived", "steps"), "delay": ("time_lost", "arrived")}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    settings: SumoSettings
+    signals: Sequence[Signal]
+    lanes: Lanes
+    spaces: Spaces
+    steps: range
+    """The seconds at which a step can begin."""
+    endless: bool
+    """Whether trajectories begin at any step, and go on from the last to the first."""
+    own_programme: bool
+    """Whether the signals are left alone, whatever the actions."""
+
+
+def change(signal: Signal, old: int, new: int) -> dict[int, str]:
+    """The states that lead from one phase to another, by the second at which each appears."""
+    pairs = list(zip(signal.phases[old], signal.phases[new], strict=True))
+    # A movement that only loses its right of way is warned too.
+    stops = [a in GREEN and (b not in GREEN or a + b == "Gg") for a, b in pairs]
+    if not any(stops):
+        return {0: signal.phases[new]}
+    yellow = "".join("y" if stop else a for stop, (a, _) in zip(stops, pairs, strict=True))
+    cleared = signal.yellow + signal.all_red
+    return {0: yellow, signal.yellow: yellow.replace("y", "r"), cleared: signal.phases[new]}
+
+
+class SumoCopies(Copies):
+    """Only one row is ever used in a process. A state is only the time of day: setting out
+    from one brings new vehicles, which is what lets a resumed run match an unbroken one.
+    """
+
+    def __init__(self, scenario: Scenario, count: int) -> None:
+        super().__init__(scenario.spaces, count, 1)
+        self.scenario, self.lanes = scenario, scenario.lanes
+        self.names = [signal.name for signal in scenario.signals]
+        self.simulation = Simulation(scenario.settings.network, scenario.settings.routes)
+
+    def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
+        steps, self.random = self.scenario.steps, np.random.default_rng(streams[0])
+        drawn = steps[self.random.integers(len(steps))] if self.scenario.endless else steps[0]
+        self._begin(drawn if states is None else int(states[0, 0]))
+        self._show(rows)
+
+    def step(self, rows: Ints, actions: Ints) -> Stepped:
+        stepped = Stepped.empty(1, len(SIGNALS))
+        self._advance(actions[0])
+        before, self.trips = self.trips, self._trips()
+        cost = self.lanes.costs(self.queues, self.timers).sum()
+        stepped.signals[0] = -cost, *(self.trips - before)
+        if self.time not in self.scenario.steps:
+            if self.scenario.endless:
+                self._begin(self.scenario.steps[0])
+            else:
+                stepped.terminal[0] = True
+        self._show(rows)
+        return stepped
+
+    def _begin(self, time: int) -> None:
+        """The empty network fills under a rule that is the same for every policy."""
+        scenario = self.scenario
+        self.time = time - _warm_up(scenario.settings)
+        self.simulation.load(self.time, int(self.random.integers(2**31)))
+        self.showing = np.zeros(len(self.names), np.int64)
+        self.queues = np.zeros(len(self.lanes.names))
+        self.last_green = np.full(len(self.lanes.links), self.time)
+        with self.simulation.running() as sumo:
+            for signal in () if scenario.own_programme else scenario.signals:
+                sumo.trafficlight.setRedYellowGreenState(signal.name, signal.phases[0])
+        while self.time < time:
+            self._advance(self.lanes.neediest(self.queues, self.timers))
+        self.trips = self._trips()
+
+    @property
+    def timers(self) -> Floats:
+        return (self.time - self.last_green) / self.scenario.settings.interval
+
+    def _advance(self, phases: Ints) -> None:
+        """One interval, in stretches over which no light changes."""
+        interval, began = self.scenario.settings.interval, self.time
+        due: dict[int, list[tuple[str, str]]] = {0: []}
+        if self.scenario.own_programme:
+            due = {second: [] for second in range(interval)}
+        else:
+            for number in np.flatnonzero(phases != self.showing):
+                signal = self.scenario.signals[number]
+                for second, state in change(signal, self.showing[number], phases[number]).items():
+                    due.setdefault(second, []).append((signal.name, state))
+            self.showing[:] = phases
+        with self.simulation.running() as sumo:
+            for start, stop in pairwise([*sorted(due), interval]):
+                for name, state in due[start]:
+                    sumo.trafficlight.setRedYellowGreenState(name, state)
+                self.time = began + stop
+                sumo.simulation.step(self.time)
+                states = "".join(map(sumo.trafficlight.getRedYellowGreenState, self.names))
+                self.last_green[self.lanes.green(states)] = self.time
+            # These direct calls cost less than subscriptions, which SUMO renews at each stretch.
+            self.queues[:] = list(map(sumo.lane.getLastStepHaltingNumber, self.lanes.names))
+
+    def _trips(self) -> Floats:
+        """How many have ended since loading, and the seconds that they lost."""
+        with self.simulation.running() as sumo:
+            keys = (f"device.tripinfo.{key}" for key in ("count", "timeLoss", "departDelay"))
+            count, *means = (float(sumo.simulation.getParameter("", key)) for key in keys)
+        return np.array([count, count * sum(means)])
+
+    def _show(self, rows: Ints) -> None:
+        with self.simulation.running() as sumo:
+            vehicles = np.array(list(map(sumo.lane.getLastStepVehicleNumber, self.lanes.names)))
+        features = self.lanes.features(self.queues, vehicles, self.timers, self.showing)
+        self.observations[rows], self.states[rows] = features.ravel(), self.time
+
+
+def _warm_up(settings: SumoSettings) -> int:
+    """In seconds, rounded up to whole intervals."""
+    return -(-settings.warm_up // settings.interval) * settings.interval
+
+
+def _steps(settings: SumoSettings, fewest: int) -> range:
+    first, last = read_period(Path(settings.routes))
+    begin = first if settings.begin is None else settings.begin
+    end = last if settings.end is None else settings.end
+    period = f"{settings.routes}: vehicles set out from second {first:,} to {last:,}"
+    if end > last or begin + _warm_up(settings) < first:
+        raise RlriskError(
+            f"{period}, so the routes do not cover {begin:,} to {end:,}. "
+            "Move problem.begin and problem.end inside that time, or extend the routes."
+        )
+    steps = range(begin + _warm_up(settings), end - settings.interval + 1, settings.interval)
+    if len(steps) < fewest:
+        raise RlriskError(
+            f"{period}. After the warm-up, {begin:,} to {end:,} holds {len(steps):,} steps of "
+            f"{settings.interval} s, and the routes run out before step {fewest:,}. Extend them, "
+            f"or lower problem.warm_up{' or criterion.horizon' * (fewest > 1)}."
+        )
+    return steps
+
+
+def _check_interval(signals: Sequence[Signal], interval: int) -> None:
+    slowest = max(signals, key=lambda signal: signal.yellow + signal.all_red)
+    if (needed := slowest.yellow + slowest.all_red) >= interval:
+        raise RlriskError(
+            f"Signal '{slowest.name}' takes {needed} s of yellow and red to change, which leaves "
+            f"no green in problem.interval, {interval} s. Raise it to about {needed + 5}."
+        )
+
+
+def build_environment(config: Config, trained: bool, own_programme: bool = False) -> Environment:
+    """For a policy that is already `trained`, SUMO is not needed until it is stepped."""
+    settings, criterion = config.problem, config.criterion
+    assert isinstance(settings, SumoSettings)
+    signals = read_signals(Path(settings.network))
+    _check_interval(signals, settings.interval)
+    steps = _steps(settings, getattr(criterion, "horizon", 1))
+    lanes = Lanes(signals, settings)
+    if not trained:
+        # With every route read at once, a faulty one stops the run before it begins.
+        trial = Simulation(settings.network, settings.routes)
+        trial.load(steps[0] - _warm_up(settings), 0, "--route-steps", "0")
+        trial.close()
+    spaces = describe(
+        gymnasium_spaces.Box(0, np.inf, lanes.shape),
+        gymnasium_spaces.MultiDiscrete([len(signal.phases) for signal in signals]),
+        settings.network,
+    )
+    endless = criterion.name in ("average", "discounted")
+    make = partial(
+        SumoCopies, Scenario(settings, signals, lanes, spaces, steps, endless, own_programme)
+    )
+    alone = settings.copies == 1
+    return Environment(
+        source="sumo",
+        spaces=spaces,
+        copies=lambda count, _: make(1) if alone else WorkerCopies(make, spaces, count, count),
+        count=settings.copies,
+        signals=SIGNALS,
+        state_size=int(alone),
+        can_end=criterion.name == "episodic",
+        sign=-1,
+        measures=MEASURES,
+    )

@@ -1,4 +1,4 @@
-"""Trained signals against the network's own programme, on a 2 × 2 grid in SUMO."""
+"""The default settings in SUMO, against the fixed-time programme of a generated network."""
 
 import argparse
 import subprocess
@@ -11,39 +11,68 @@ import sumo
 import rlrisk
 from rlrisk.evaluation.table import terminal_table, with_interval
 
-BLOCK = 120
-# Vehicles a second at each entry.
-MAIN_RATE, SIDE_RATE = 0.2, 0.01
-BOUND_SHARE = 0.8
+BLOCK = 100
+# Each road's nodes, then its vehicles a second in a quiet half hour and in a busy one.
+MAIN_ROAD = ([(0, 1), (1, 1), (2, 1), (3, 1)], 0.02, 0.15)
+SIDE_ROADS = [([(x, 0), (x, 1), (x, 2)], 0.005, 0.05) for x in (1, 2)]
+HALF_HOUR = 1800
+BOUND_SHARE = 0.85
 
 
-def write_grid(folder: Path, programme: str = "static") -> dict[str, str]:
-    """Single lanes, driven straight through. The horizontal roads are the main ones."""
-    roads = [[(x, y) for x in range(4)] for y in (1, 2)]
-    roads += [[(y, x) for x, y in road] for road in roads]
-    roads += [road[::-1] for road in roads]
-    nodes, edges, turns, flows = {}, [], [], []
-    for number, road in enumerate(roads):
-        main, names = road[0][1] == road[1][1], [f"r{number}.{n}" for n in range(3)]
+def write_network(folder: Path) -> dict[str, str]:
+    """A main road crosses two side roads. All are two-way, and driven straight through."""
+    roads = [(nodes[::way], *rest) for nodes, *rest in (MAIN_ROAD, *SIDE_ROADS) for way in (1, -1)]
+    nodes, edges, turns, routes = {}, [], [], []
+    flows: list[list[str]] = [[], []]
+    for number, (road, *rates) in enumerate(roads):
+        names, priority = [f"road{number}.{n}" for n in range(len(road) - 1)], 1 + (number < 2)
         for x, y in road:
-            kind = "traffic_light" if 0 < x < 3 and 0 < y < 3 else "dead_end"
+            kind = "traffic_light" if (x, y) in road[1:-1] else "dead_end"
             nodes[x, y] = f'<node id="{x}{y}" x="{BLOCK * x}" y="{BLOCK * y}" type="{kind}"/>'
-        for name, (x, y), (u, v) in zip(names, road, road[1:], strict=False):
-            edges.append(f'<edge id="{name}" from="{x}{y}" to="{u}{v}" priority="{1 + main}"/>')
+        for name, ((x, y), (u, v)) in zip(names, pairwise(road), strict=True):
+            edges.append(f'<edge id="{name}" from="{x}{y}" to="{u}{v}" priority="{priority}"/>')
         turns += [f'<connection from="{a}" to="{b}"/>' for a, b in pairwise(names)]
-        flows.append(
-            f'<flow id="f{number}" begin="0" end="86400" departSpeed="max" '
-            f'probability="{MAIN_RATE if main else SIDE_RATE}">'
-            f'<route edges="{" ".join(names)}"/></flow>'
-        )
-    parts = {"nodes": nodes.values(), "edges": edges, "connections": turns, "routes": flows}
+        routes.append(f'<route id="r{number}" edges="{" ".join(names)}"/>')
+        for half, rate in enumerate(rates):
+            flows[half].append(
+                f'<flow id="f{number}.{half}" route="r{number}" probability="{rate}" '
+                f'begin="{half * HALF_HOUR}" end="{(half + 1) * HALF_HOUR}" departSpeed="max"/>'
+            )
+    routes += flows[0] + flows[1]
+    parts = {"nodes": nodes.values(), "edges": edges, "connections": turns, "routes": routes}
     for tag, lines in parts.items():
         (folder / f"{tag}.xml").write_text("\n".join([f"<{tag}>", *lines, f"</{tag}>"]))
-    network = folder / f"{programme}.net.xml"
     command = [
-        *(Path(sumo.SUMO_HOME, "bin", "netconvert"), "-X", "never", "-o", network),
-        *("-n", "nodes.xml", "-e", "edges.xml", "-x", "connections.xml", "--no-turnarounds"),
-        *("--tls.default-type", programme),
+        *(str(Path(sumo.SUMO_HOME, "bin", "netconvert")), "-X", "never", "--no-turnarounds"),
+        *("-n", "nodes.xml", "-e", "edges.xml", "-x", "connections.xml", "-o", "net.xml"),
     ]
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    return {"name": "sumo", "network": str(network), "routes": str(folder / "routes.xml")}
+    return {"network": str(folder / "net.xml"), "routes": str(folder / "routes.xml")}
+
+
+def study(folder: Path, seed: int) -> None:
+    problem = {"name": "sumo"} | write_network(folder)
+    config = {"problem": problem, "criterion": "average", "seed": seed}
+    neutral = rlrisk.train(config, folder / "neutral")
+    bound = float(f"{BOUND_SHARE * neutral.summary['variance']:.2g}")
+    objective = {"name": "variance-constrained", "bound": bound}
+    limited = rlrisk.train(config | {"objective": objective}, folder / "limited")
+    results = rlrisk.evaluate([neutral, limited], steps=20_000, seed=seed)
+    print(terminal_table(results))
+    for key in ("mean_change", "variance_change"):
+        print(f"{key}: {with_interval(results[1][key], results[1][f'{key}_interval'])}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--out", type=Path, help="a new folder, to keep the network and the runs")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (arguments.out or Path(scratch)).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        study(folder, arguments.seed)
+
+
+if __name__ == "__main__":
+    main()

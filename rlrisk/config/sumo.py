@@ -35,7 +35,7 @@ class SumoSettings(OwnProblemSettings):
     def fill_defaults(self, config: "Config") -> None:
         config.policy.fill(box=(0.0, 10.0), initial=1.0)
         if config.steps is None:
-            config.steps = 40_000 if config.is_neutral else 120_000
+            config.steps = 30_000 if config.is_neutral else 80_000
 
     def conflict(self, config: "Config") -> str | None:
         if not isinstance(config.algorithm, LearnerSettings):

@@ -46,7 +46,8 @@ class Signal(NamedTuple):
 def _elements(path: Path, kind: str, roots: tuple[str, ...]) -> Iterator[ElementTree.Element]:
     """The root's children, each forgotten after use, since a city's files are large."""
     data = read_bytes(path, kind)
-    stream = gzip.open(io.BytesIO(data)) if data.startswith(b"\x1f\x8b") else io.BytesIO(data)
+    plain = io.BytesIO(data)
+    stream = gzip.GzipFile(fileobj=plain) if data.startswith(b"\x1f\x8b") else plain
     parents: list[ElementTree.Element] = []
     try:
         for event, element in ElementTree.iterparse(stream, ("start", "end")):

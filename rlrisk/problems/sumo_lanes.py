@@ -13,17 +13,8 @@ from rlrisk.config.sumo import SumoSettings
 from rlrisk.errors import RlriskError, suggestion
 from rlrisk.problems.sumo_files import GREEN, Signal
 
-# Each feature, with how much of it makes one unit of the linear policy's input.
-FEATURES = {
-    "main queue": 4.0,
-    "side queue": 4.0,
-    "yielding queue": 4.0,
-    "main timer": 4.0,
-    "side timer": 4.0,
-    "moving": 4.0,
-    "showing": 1.0,
-}
-MAIN_QUEUE, SIDE_QUEUE, YIELDING_QUEUE, MAIN_TIMER, SIDE_TIMER, MOVING, SHOWING = range(7)
+FEATURES = 7
+MAIN_QUEUE, SIDE_QUEUE, YIELDING_QUEUE, MAIN_TIMER, SIDE_TIMER, MOVING, SHOWING = range(FEATURES)
 _IS_GREEN = np.isin(np.arange(256), list(GREEN.encode()))
 
 
@@ -46,7 +37,7 @@ class Lanes:
     """Queues and vehicles have an entry for each of `names`, and timers one a movement."""
 
     def __init__(self, signals: Sequence[Signal], settings: SumoSettings) -> None:
-        self.shape = (len(signals), max(len(each.phases) for each in signals), len(FEATURES))
+        self.shape = (len(signals), max(len(each.phases) for each in signals), FEATURES)
         movements = [(n, m) for n, each in enumerate(signals) for m in each.movements]
         names, self.lane = np.unique([m.lane for _, m in movements], return_inverse=True)
         self.names: list[str] = names.tolist()
@@ -70,7 +61,7 @@ class Lanes:
         self.slots, main = slots, main[self.served]
         queue = np.where(yields, YIELDING_QUEUE, np.where(main, MAIN_QUEUE, SIDE_QUEUE))
         timer = np.where(main, MAIN_TIMER, SIDE_TIMER)
-        self.places = (slots * len(FEATURES) + [queue, timer, np.full_like(queue, MOVING)]).ravel()
+        self.places = (slots * FEATURES + [queue, timer, np.full_like(queue, MOVING)]).ravel()
 
     def green(self, states: str) -> Bools:
         """Of each movement, from all the signals' states laid end to end."""

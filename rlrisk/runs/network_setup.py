@@ -17,7 +17,6 @@ from rlrisk.problems.copies import Environment
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_copies import as_environment
 from rlrisk.problems.spaces import Spaces
-from rlrisk.problems.sumo_lanes import FEATURES
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.source import derive_seed
 
@@ -54,7 +53,7 @@ def network_sampler(
     if isinstance(config.problem, SumoSettings) and config.policy.name == "linear":
         # Weights are shared between columns, so these cannot be standardised one by one.
         encoder = Encoder(spaces, normalise=False, clock=False, accumulated=False)
-        make = partial(SharedLinear, list(FEATURES.values()), config.policy.initial or 0.0)
+        make = partial(SharedLinear, config.policy.initial or 0.0)
 
     def make_critic() -> NetworkCritic:
         """It may know more than the policy: the time left, and how near a shortfall is."""

@@ -13,10 +13,10 @@ from rlrisk.evaluation.table import terminal_table, with_interval
 
 BLOCK = 100
 # Each road's nodes, then its vehicles a second in a quiet half hour and in a busy one.
-MAIN_ROAD = ([(0, 1), (1, 1), (2, 1), (3, 1)], 0.02, 0.15)
-SIDE_ROADS = [([(x, 0), (x, 1), (x, 2)], 0.005, 0.05) for x in (1, 2)]
+MAIN_ROAD = ([(0, 1), (1, 1), (2, 1), (3, 1)], 0.01, 0.17)
+SIDE_ROADS = [([(x, 0), (x, 1), (x, 2)], 0.005, 0.1) for x in (1, 2)]
 HALF_HOUR = 1800
-BOUND_SHARE = 0.85
+BOUND_SHARE = 0.9
 
 
 def write_network(folder: Path) -> dict[str, str]:

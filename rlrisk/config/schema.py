@@ -49,7 +49,7 @@ def default_name(section: str, problem: Any, algorithm: Any) -> str | None:
     own = str(problem) in _by_name(*environments.PROBLEMS)
     return {
         "objective": "mean",
-        "algorithm": "ppo" if own else "actor-critic",
+        "algorithm": "ppo" if own or str(problem) == "sumo" else "actor-critic",
         "policy": "mlp" if own and algorithm in (None, "ppo", "actor-critic") else "linear",
     }.get(section)
 

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from rlrisk.config.algorithms import LearnerSettings
+from rlrisk.config.algorithms import LearnerSettings, PpoSettings, ScoreSettings
 from rlrisk.config.environments import OwnProblemSettings
 from rlrisk.config.fields import Count, Label, NonNegative, Whole
+from rlrisk.config.sections import set_defaults
 
 if TYPE_CHECKING:
     from rlrisk.config.schema import Config
@@ -34,12 +35,21 @@ class SumoSettings(OwnProblemSettings):
 
     def fill_defaults(self, config: "Config") -> None:
         config.policy.fill(box=(0.0, 10.0), initial=1.0)
+        algorithm, average = config.algorithm, config.criterion.name == "average"
         if config.steps is None:
-            config.steps = 30_000 if config.is_neutral else 80_000
+            # Under `average` every step is a sample, and otherwise only every trajectory.
+            config.steps = (30_000 if config.is_neutral else 80_000) * (1 if average else 2)
+        if isinstance(algorithm, ScoreSettings):
+            # A decision's effect has faded within a cycle or two.
+            set_defaults(algorithm, trace=0.7, batch=512 if average else None)
+        if isinstance(algorithm, PpoSettings) and config.policy.name == "linear":
+            # A bonus for breadth grows with the queues, and would hold the weights near 0.
+            set_defaults(algorithm, exploration=0.0, epochs=2, minibatches=4)
+            set_defaults(algorithm.actor, rate=0.25)
 
     def conflict(self, config: "Config") -> str | None:
         if not isinstance(config.algorithm, LearnerSettings):
-            return f"algorithm '{config.algorithm.name}' cannot train sumo. Use actor-critic."
+            return f"algorithm '{config.algorithm.name}' cannot train sumo. Use ppo."
         if config.policy.offset:
             return "policy.offset does not apply to sumo. Remove it."
         return None

@@ -13,18 +13,18 @@ from rlrisk.evaluation.table import terminal_table, with_interval
 
 BLOCK = 100
 # Each road's nodes, then its vehicles a second in a quiet half hour and in a busy one.
-MAIN_ROAD = ([(0, 1), (1, 1), (2, 1), (3, 1)], 0.01, 0.17)
-SIDE_ROADS = [([(x, 0), (x, 1), (x, 2)], 0.005, 0.1) for x in (1, 2)]
+MAIN_ROAD = ([(0, 1), (1, 1), (2, 1), (3, 1)], (0.01, 0.17))
+SIDE_ROADS = [([(x, 0), (x, 1), (x, 2)], (0.005, 0.1)) for x in (1, 2)]
 HALF_HOUR = 1800
 BOUND_SHARE = 0.9
 
 
 def write_network(folder: Path) -> dict[str, str]:
     """A main road crosses two side roads. All are two-way, and driven straight through."""
-    roads = [(nodes[::way], *rest) for nodes, *rest in (MAIN_ROAD, *SIDE_ROADS) for way in (1, -1)]
+    roads = [(road[::way], rates) for road, rates in (MAIN_ROAD, *SIDE_ROADS) for way in (1, -1)]
     nodes, edges, turns, routes = {}, [], [], []
     flows: list[list[str]] = [[], []]
-    for number, (road, *rates) in enumerate(roads):
+    for number, (road, rates) in enumerate(roads):
         names, priority = [f"road{number}.{n}" for n in range(len(road) - 1)], 1 + (number < 2)
         for x, y in road:
             kind = "traffic_light" if (x, y) in road[1:-1] else "dead_end"
@@ -65,7 +65,7 @@ def study(folder: Path, seed: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=101)
     parser.add_argument("--out", type=Path, help="a new folder, to keep the network and the runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

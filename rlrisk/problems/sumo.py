@@ -56,6 +56,8 @@ class SumoCopies(Copies):
     from one brings new vehicles, which is what lets a resumed run match an unbroken one.
     """
 
+    trips: Floats
+
     def __init__(self, scenario: Scenario, count: int) -> None:
         super().__init__(scenario.spaces, count, 1)
         self.scenario, self.lanes = scenario, scenario.lanes
@@ -108,7 +110,7 @@ class SumoCopies(Copies):
         if self.scenario.own_programme:
             due = {second: [] for second in range(interval)}
         else:
-            for number in np.flatnonzero(phases != self.showing):
+            for number in np.flatnonzero(phases != self.showing).tolist():
                 signal = self.scenario.signals[number]
                 for second, state in change(signal, self.showing[number], phases[number]).items():
                     due.setdefault(second, []).append((signal.name, state))
@@ -136,6 +138,10 @@ class SumoCopies(Copies):
             vehicles = np.array(list(map(sumo.lane.getLastStepVehicleNumber, self.lanes.names)))
         features = self.lanes.features(self.queues, vehicles, self.timers, self.showing)
         self.observations[rows], self.states[rows] = features.ravel(), self.time
+
+
+class _SumoWorkers(WorkerCopies):
+    cure = "Set problem.copies to 1"
 
 
 def _warm_up(settings: SumoSettings) -> int:
@@ -198,7 +204,7 @@ def build_environment(config: Config, trained: bool, own_programme: bool = False
     return Environment(
         source="sumo",
         spaces=spaces,
-        copies=lambda count, _: make(1) if alone else WorkerCopies(make, spaces, count, count),
+        copies=lambda count, _: make(1) if alone else _SumoWorkers(make, spaces, count, count),
         count=settings.copies,
         signals=SIGNALS,
         state_size=int(alone),

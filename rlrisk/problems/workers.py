@@ -50,6 +50,8 @@ def _dismiss(pipes: list[Connection], processes: list[Any]) -> None:
 class WorkerCopies(Copies):
     """Copy i lives in worker i mod the number of workers."""
 
+    cure = "Set problem.workers to 0"
+
     def __init__(
         self, make: Callable[[int], Copies], spaces: Spaces, count: int, workers: int
     ) -> None:
@@ -85,8 +87,7 @@ class WorkerCopies(Copies):
             answers = [pipe.recv() for pipe, _ in busy]
         except (EOFError, OSError):
             raise RlriskError(
-                "A worker process died. Set problem.workers to 0 to see why. "
-                "The last checkpoint is kept."
+                f"A worker process died. {self.cure} to see why. The last checkpoint is kept."
             ) from None
         results = []
         for (_, share), answer in zip(busy, answers, strict=True):

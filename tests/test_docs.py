@@ -72,7 +72,6 @@ def test_every_name_and_key_is_documented():
     assert (wanted | {name for kinds in KINDS.values() for name in kinds}) - documented == set()
 
 
-@pytest.mark.quick_sample()
 def test_the_readme_leads_to_every_page():
     assert set(re.findall(r"\(docs/([\w-]+)\.md", page("README"))) == PAGES.keys() - {"README"}
 
@@ -87,8 +86,9 @@ def test_links_benchmarks_and_make_targets_exist(name):
         if anchor:
             titles = re.findall(r"^#+ (.*)", page(target.stem).lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], link
-    for module in re.findall(r"python -m benchmarks\.(\w+)", text):
-        assert (ROOT / "benchmarks" / f"{module}.py").is_file()
+    for module in re.findall(r"python -m (benchmarks(?:\.\w+)+)", text):
+        path = ROOT / module.replace(".", "/")
+        assert path.with_suffix(".py").is_file() or (path / "__main__.py").is_file(), module
     for target in re.findall(r"(?:^|`)make (\w+)(?=`| +#|$)", text, re.M):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 

@@ -8,17 +8,18 @@ DiscreteDP it is `solve`. Times are the processor's, on one thread, after a warm
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from statistics import median
 
 import numpy as np
-from quantecon.markov import DiscreteDP  # type: ignore[import-untyped,import-not-found,unused-ignore]
+from quantecon.markov import DiscreteDP
 from threadpoolctl import threadpool_limits
 
 import rlrisk
+from benchmarks.peers.timing import Row
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.arrays import Floats, Ints
 from rlrisk.config.exact import ExactSettings
@@ -27,7 +28,7 @@ from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 
 STATES, ACTIONS, BRANCHES, BAND = 100_000, 4, 5, 5
-SHAPES, GAMMAS = ("random", "banded"), (0.95, 0.99)
+CASES = (("random", 0.95), ("banded", 0.95))
 # How near every state's value must be to the optimum, for rewards of spread 1. It is DiscreteDP's
 # epsilon. rlrisk has no such setting, and is nearer than this.
 ACCURACY = 1e-8
@@ -114,15 +115,14 @@ def whole_run(shape: str = "random", gamma: float = 0.95) -> float:
     return time.process_time() - began
 
 
-def main() -> None:
-    for shape, gamma in product(SHAPES, GAMMAS):
-        seconds = {name: median(each) for name, each in measure(3, shape, gamma).items()}
-        ours = seconds.pop("rlrisk")
-        theirs = ", ".join(f"{name} {each:.2f} s" for name, each in seconds.items())
-        ratio = min(seconds.values()) / ours
-        print(f"{shape}, gamma {gamma}: rlrisk {ours:.2f} s, {theirs}: {ratio:.1f} times as fast")
-    print(f"a whole run on the first: {whole_run():.1f} s")
-
-
-if __name__ == "__main__":
-    main()
+def sparse(repeats: int) -> Iterator[Row]:
+    for shape, gamma in CASES:
+        seconds = {name: median(each) for name, each in measure(repeats, shape, gamma).items()}
+        ours, fastest = seconds.pop("rlrisk"), min(seconds, key=seconds.__getitem__)
+        yield Row(
+            f"`exact`, {STATES:,} states, {shape} successors, γ = {gamma}",
+            f"{ours:.2f} s",
+            f"DiscreteDP's {fastest.replace('_', ' ')}: {seconds[fastest]:.2f} s",
+            f"{seconds[fastest] / ours:.2f}×",
+        )
+    yield Row("a whole run on the first, from arrays", f"{whole_run():.1f} s", "", "")

@@ -101,11 +101,18 @@ def test_a_second_start_compiles_nothing(tmp_path):
     assert "data saved" not in log
 
 
-def test_an_edited_kernel_is_never_served_stale_to_another_file(tmp_path):
-    start = "from rlrisk.compiled.kernel import INT, kernel\n"
-    outer = "from inner import inner\n@kernel(INT())\ndef outer(): return inner()\n"
-    (tmp_path / "outer.py").write_text(start + outer)
+def test_an_edited_kernel_or_number_is_never_served_stale_to_another_file(tmp_path):
+    start = "from rlrisk.compiled.kernel import INT, kernel, specialised\n"
+    files = {
+        "calling": "from inner import inner\n@kernel(INT())\ndef run(): return inner()\n",
+        "reading": "from given import NUMBER\n@kernel(INT())\ndef run(): return NUMBER\n",
+        "binding": "import inner\ndef template(): return step()\n"
+        "run = specialised(template, INT(), step=inner.inner)\n",
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.py").write_text(start + text)
+    program = f"print(*(__import__(name).run() for name in {list(files)}))"
     for value in ("1", "22"):
         (tmp_path / "inner.py").write_text(f"{start}@kernel()\ndef inner(): return {value}\n")
-        output = python("-c", "import outer; print(outer.outer())", folder=tmp_path).stdout
-        assert output.strip() == value
+        (tmp_path / "given.py").write_text(f"NUMBER = {value}\n")
+        assert python("-c", program, folder=tmp_path).stdout.split() == [value] * 3

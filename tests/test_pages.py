@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 import rlrisk
-from rlrisk.evaluation.groups import shared_name
+from rlrisk.evaluation.table import shared_name
 from tests.browser import CHROMIUM, Visit, visit
 
 in_chromium = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")

@@ -66,8 +66,8 @@ def test_local_processes_and_a_cluster_that_loses_a_worker_agree(tmp_path):
     assert local.groups[1]["mean_interval"] == pytest.approx([middle - reach, middle + reach])
     rlrisk.evaluate(local.runs, tmp_path / "report", steps=1000)
     groups = json.loads((tmp_path / "report" / "results.json").read_text())["groups"]
-    for key in ("name", "mean_interval"):
-        assert [group[key] for group in groups] == [group[key] for group in local.groups]
+    assert [g["mean_interval"] for g in groups] == [g["mean_interval"] for g in local.groups]
+    assert all(group["name"] == group["runs"][0] for group in groups)
 
 
 def test_a_failure_stops_nothing_and_a_rerun_does_only_what_is_left(tmp_path, capsys):

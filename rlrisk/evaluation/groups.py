@@ -1,6 +1,5 @@
 """Runs that differ only in their seed, taken together."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -27,12 +26,6 @@ def grouped(items: Sequence[Item], key: Callable[[Item], Any]) -> list[list[Item
 
 def without_seed(config: Config) -> dict[str, Any]:
     return comparable(config) | {"seed": None}
-
-
-def shared_name(names: Sequence[str]) -> str:
-    """What is left of `a,seed=0` and `a,seed=1` without their seeds, or else the first name."""
-    rests = {re.sub(r"[,/_-]?seed[=_-]?\d+", "", name).strip(",/_-") for name in names}
-    return (len(names) > 1 and len(rests) == 1 and rests.pop()) or names[0]
 
 
 def over_seeds(name: str, results: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -67,4 +60,4 @@ def groups_of(results: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     groups = grouped(results, lambda result: result["group"])
     if len(groups) == len(results):
         return []
-    return [over_seeds(shared_name([each["name"] for each in group]), group) for group in groups]
+    return [over_seeds(members[0]["group"], members) for members in groups]

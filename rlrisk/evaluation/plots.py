@@ -13,7 +13,8 @@ from matplotlib.ticker import EngFormatter
 
 from rlrisk.arrays import Floats
 from rlrisk.evaluation.comparison import MeasuredRun
-from rlrisk.evaluation.groups import grouped, shared_name
+from rlrisk.evaluation.groups import grouped
+from rlrisk.evaluation.table import shared_name
 
 Runs = Sequence[MeasuredRun]
 # Okabe and Ito's colours stay distinct for colour-blind readers.

@@ -1,6 +1,7 @@
 """Results as rows of text, the same in the terminal and in the report."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -72,12 +73,20 @@ def _programme(result: Result) -> list[Result]:
     return [own | blank | {"name": "(own programme)", "constraints": {}}] if own else []
 
 
+def shared_name(names: Sequence[str]) -> str:
+    """What is left of `a,seed=0` and `a,seed=1` without their seeds, or else the first name."""
+    rests = {re.sub(r"[,/_-]?seed[=_-]?\d+", "", name).strip(",/_-") for name in names}
+    return (len(names) > 1 and len(rests) == 1 and rests.pop()) or names[0]
+
+
 def group_table(groups: Sequence[Result]) -> list[list[str]]:
     def figure(name: str) -> Callable[[Result], str]:
         return lambda group: with_interval(group[name], group[f"{name}_interval"])
 
     columns: dict[str, Callable[[Result], str | None]] = {
-        "group": lambda group: group["name"],
+        "group": lambda group: (
+            shared_name(group["runs"]) if group["name"] in group["runs"] else group["name"]
+        ),
         "seeds": lambda group: str(len(group["runs"])),
         f"mean {groups[0]['quantity']} [95% over seeds]": figure("mean"),
         "variance": figure("variance"),

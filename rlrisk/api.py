@@ -12,7 +12,7 @@ from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import warn_about_schedules
 from rlrisk.errors import RlriskError, warn
 from rlrisk.evaluation import assessment
-from rlrisk.evaluation.comparison import measure_runs, result_of
+from rlrisk.evaluation.comparison import backtest_entries, measure_runs, result_of
 from rlrisk.evaluation.verdicts import judgement
 from rlrisk.runs.directory import RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
@@ -72,7 +72,8 @@ def train(
                 checkpoint = solve(setup)
                 directory.save_checkpoint(checkpoint)
             write_policy_table(setup, directory.path / "policy.csv")
-            directory.save_summary(_summary(setup, checkpoint))
+            replayed = backtest_entries(setup, directory.path / "weights.csv")
+            directory.save_summary(_summary(setup, checkpoint) | replayed)
     return Run(directory.path, directory.summary() or {})
 
 

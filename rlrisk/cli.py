@@ -14,6 +14,7 @@ from rlrisk.config.loading import load_config, parse_overrides
 from rlrisk.config.schema import KINDS
 from rlrisk.config.shipped import shipped_configs
 from rlrisk.errors import RlriskError, RlriskWarning
+from rlrisk.evaluation.backtest_tables import backtest_tables
 from rlrisk.evaluation.table import aligned, group_table, terminal_table, with_interval
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -38,7 +39,13 @@ def _train(arguments: argparse.Namespace) -> None:
     )
     if summary["verdict"]:
         print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
+    _print_backtests([summary | {"name": "policy"}])
     print(f"Saved in {run.path}")
+
+
+def _print_backtests(results: Sequence[dict[str, Any]]) -> None:
+    for title, rows in backtest_tables(results).items():
+        print(f"\n{title}\n{aligned(rows)}")
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:
@@ -51,6 +58,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     print(terminal_table(results))
     if groups := groups_of(results):
         print(f"\n{aligned(group_table(groups))}")
+    _print_backtests(results)
     print(f"Report: {arguments.out / 'report.html'}")
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self, Union, get_args
 
 from pydantic import Field, model_validator
 
-from rlrisk.config import algorithms, environments, problems, sumo
+from rlrisk.config import algorithms, environments, portfolio, problems, sumo
 from rlrisk.config.algorithms import ActorCriticSettings, LearnerSettings
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.families import baselines, finite_horizon, phantom, weighted_cost
@@ -18,7 +18,9 @@ from rlrisk.errors import warn
 
 _FAMILIES = (phantom, weighted_cost, finite_horizon, baselines)
 _PROBLEMS: list[type[ProblemSection]] = [
-    kind for family in (problems, environments, sumo, *_FAMILIES) for kind in family.PROBLEMS
+    kind
+    for family in (problems, portfolio, environments, sumo, *_FAMILIES)
+    for kind in family.PROBLEMS
 ]
 _ALGORITHMS = [kind for family in (algorithms, *_FAMILIES) for kind in family.ALGORITHMS]
 
@@ -47,9 +49,11 @@ DEFAULT_STEPS = 10_000_000
 def default_name(section: str, problem: Any, algorithm: Any) -> str | None:
     """Users' own problems have no features, so they get a network and `ppo`."""
     own = str(problem) in _by_name(*environments.PROBLEMS)
+    # Paired runs through the same dates cancel the market's noise, which drowns a score function.
+    built_in = "spsa" if problem == "portfolio" else "actor-critic"
     return {
         "objective": "mean",
-        "algorithm": "ppo" if own or str(problem) == "sumo" else "actor-critic",
+        "algorithm": "ppo" if own or str(problem) == "sumo" else built_in,
         "policy": "mlp" if own and algorithm in (None, "ppo", "actor-critic") else "linear",
     }.get(section)
 

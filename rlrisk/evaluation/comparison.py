@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rlrisk.arrays import Floats
+from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, warn
 from rlrisk.estimators.intervals import mean_interval
@@ -34,7 +35,7 @@ from rlrisk.runs.setup import Setup, open_run
 
 # These shape what a policy sees or may do, or how it is run, so runs may differ in them.
 FEATURE_KEYS = ("features", "queue_scale", "timer_scale", "queue_thresholds", "timer_threshold")
-FREE_KEYS = (*FEATURE_KEYS, "copies", "rate_levels")
+FREE_KEYS = (*FEATURE_KEYS, "copies", "rate_levels", "pace")
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,17 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         result |= _change(run, baseline, moment)
     result |= tail_entries(setup, run.sampled)
     result |= measure_entries(setup, run.totals) | run.programme
-    return result | {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
+    result |= {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
+    return result | backtest_entries(setup)
+
+
+def backtest_entries(setup: Setup, weights_file: Path | None = None) -> dict[str, Any]:
+    """Only a portfolio has dates to be replayed."""
+    if not isinstance(setup.config.problem, PortfolioSettings):
+        return {}
+    from rlrisk.evaluation.backtest import backtest  # Compiled only when used.
+
+    return {"backtest": backtest(setup, weights_file)}
 
 
 def _change(run: MeasuredRun, baseline: MeasuredRun | None, moment: str) -> dict[str, Any]:

@@ -8,6 +8,8 @@ from typing import Any
 import jinja2
 
 from rlrisk.evaluation import plots
+from rlrisk.evaluation.backtest_plots import backtest_figures
+from rlrisk.evaluation.backtest_tables import backtest_columns, backtest_tables
 from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import groups_of
 from rlrisk.evaluation.policy_plots import policy_figures
@@ -33,7 +35,8 @@ def write_report(folder: Path, runs: Sequence[MeasuredRun], results: Sequence[Re
         results=results,
         table=table_of(results),
         groups=groups and group_table(groups),
-        figures=_figures(runs, results),
+        periods=backtest_tables(results),
+        figures=backtest_figures(results) | _figures(runs, results),
     )
 
 
@@ -59,6 +62,8 @@ def _flat(result: Result) -> dict[str, Any]:
         if key == "constraints":
             for name, found in value.items():
                 flat |= {f"constraint_{name}_{part}": cell for part, cell in _flat(found).items()}
+        elif key == "backtest":
+            flat |= _flat(backtest_columns(value))
         elif key.endswith("_interval"):
             stem = key.removesuffix("_interval")
             flat[f"{stem}_low"], flat[f"{stem}_high"] = value or (None, None)

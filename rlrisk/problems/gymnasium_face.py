@@ -26,6 +26,8 @@ class BuiltInEnv(gymnasium.Env[Any, Any]):
         """With a `horizon` the episode ends after so many steps. Flow control always has one."""
         if name == "tabular" and "arrays" not in settings:
             settings.setdefault("path", shipped_configs()["machine"].with_suffix(".csv"))
+        if name == "portfolio":
+            settings.setdefault("path", shipped_configs()[name].with_suffix(".csv"))
         self._horizon = horizon or HORIZONS.get(name)
         criterion = {"name": "finite-horizon", "horizon": self._horizon}
         given = {"name": name, **settings}

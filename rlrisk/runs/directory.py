@@ -29,7 +29,7 @@ from rlrisk.text import read_bytes
 
 FORMAT_VERSION = 2
 # In the order in which they are written.
-RESULTS = ("policy.csv", "summary.json")
+RESULTS = ("policy.csv", "weights.csv", "summary.json")
 LOCK = ".lock"
 
 

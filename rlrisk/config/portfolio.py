@@ -1,0 +1,78 @@
+"""Settings of the portfolio problem. docs/portfolio.md explains each key."""
+
+import contextlib
+import datetime
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import AfterValidator, Field, field_validator
+
+from rlrisk.config.algorithms import LearnerSettings, PerturbationSettings, ScoreSettings
+from rlrisk.config.fields import Label
+from rlrisk.config.problems import TabularSettings
+from rlrisk.config.sections import ProblemSection, set_defaults
+
+if TYPE_CHECKING:
+    from rlrisk.config.schema import Config
+
+
+class PortfolioSettings(ProblemSection):
+    name: Literal["portfolio"] = "portfolio"
+    path: Annotated[Label, Field(min_length=1)]
+    values: Literal["prices", "returns", "percent"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    encoding: Annotated[str | None, AfterValidator(TabularSettings._known)] = None
+    split: float | datetime.date = 0.7
+    cost: Annotated[float, Field(ge=0, le=0.1)] = 0.001
+    cash_rate: Annotated[float, Field(ge=-0.5, lt=1)] = 0.0
+    pace: Annotated[float, Field(gt=0, le=1)] = 0.05
+
+    files: ClassVar[Mapping[str, str]] = {"path": "prices.csv"}
+
+    @field_validator("split", mode="before")
+    @classmethod
+    def _share_or_date(cls, split: Any) -> float | datetime.date:
+        with contextlib.suppress(TypeError, ValueError):
+            if 0 < float(split) <= 1:
+                return float(split)
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.fromisoformat(str(split)).date()
+        raise ValueError(
+            "give the share of the dates to train on, like 0.7, or the later period's first "
+            "date, like 2015-01-31"
+        )
+
+    @property
+    def has_model(self) -> bool:
+        return False
+
+    def fill_defaults(self, config: "Config") -> None:
+        algorithm, network = config.algorithm, config.uses_network
+        # A narrow box keeps a policy from learning the training period's accidents.
+        config.policy.fill(box=(-8.0, 8.0), initial=0.0)
+        if network:
+            set_defaults(config.policy, hidden=[16])
+        if not isinstance(algorithm, LearnerSettings) or not algorithm.normalise:
+            return
+        # Risk is convex in the weights, so there are no islands to search for.
+        set_defaults(algorithm, trials=0)
+        # Risk differs much between batches, and a stiff penalty would answer only the worst.
+        set_defaults(algorithm.multiplier, penalty=2.0)
+        if isinstance(algorithm, ScoreSettings):
+            # A trade pays off over many rows.
+            set_defaults(algorithm, trace=0.97)
+        if not network:
+            # A mean return is tiny beside its noise, so long steps would only wander.
+            set_defaults(algorithm.actor, rate=0.25)
+        elif isinstance(algorithm, PerturbationSettings):
+            set_defaults(algorithm, size=0.1)
+            set_defaults(algorithm.actor, rate=0.08)
+            if config.criterion.name == "average":
+                # Many short runs at once, since each call of a network has a fixed cost.
+                set_defaults(algorithm, perturbations=64, length=100)
+        if config.steps is None:
+            # With more, the summary's tail takes every other row, and its interval is wider.
+            config.steps = 5_000_000 if network else 8_000_000
+
+
+PROBLEMS = (PortfolioSettings,)

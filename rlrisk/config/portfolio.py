@@ -56,8 +56,12 @@ class PortfolioSettings(ProblemSection):
             return
         # Risk is convex in the weights, so there are no islands to search for.
         set_defaults(algorithm, trials=0)
-        # Risk differs much between batches, and a stiff penalty would answer only the worst.
-        set_defaults(algorithm.multiplier, penalty=2.0)
+        if network:
+            # Its first multiplier is far above the price of risk, and has few updates to fall.
+            set_defaults(algorithm.multiplier, rate=0.4)
+        else:
+            # Risk differs much between batches, and a stiff penalty would answer only the worst.
+            set_defaults(algorithm.multiplier, penalty=2.0)
         if isinstance(algorithm, ScoreSettings):
             # A trade pays off over many rows.
             set_defaults(algorithm, trace=0.97)

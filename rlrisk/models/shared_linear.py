@@ -1,5 +1,7 @@
 """Boltzmann choices from each choice's own features (equation 74), for a stepped problem."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -7,10 +9,10 @@ from torch import Tensor, nn
 class SharedLinear(nn.Module):
     """One weight a feature, for every choice of every head. Inputs come choice by choice."""
 
-    def __init__(self, initial: float, inputs: int, choices: int) -> None:
+    def __init__(self, initial: Sequence[float], inputs: int, choices: int) -> None:
         super().__init__()
         self.shape = (choices, inputs // choices)
-        self.weights = nn.Parameter(torch.full(self.shape[1:], initial, dtype=torch.float32))
+        self.weights = nn.Parameter(torch.tensor(initial, dtype=torch.float32))
 
     def forward(self, inputs: Tensor) -> Tensor:
         return inputs.unflatten(1, self.shape) @ self.weights

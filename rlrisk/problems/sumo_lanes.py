@@ -15,6 +15,8 @@ from rlrisk.problems.sumo_files import GREEN, Signal
 
 FEATURES = 7
 MAIN_QUEUE, SIDE_QUEUE, YIELDING_QUEUE, MAIN_TIMER, SIDE_TIMER, MOVING, SHOWING = range(FEATURES)
+# A change of phase costs time, so the first policy leans towards traffic that is already moving.
+FIRST_WEIGHTS = (2.0, 2.0, 1.0, 1.0, 1.0, 3.0, 3.0)
 _IS_GREEN = np.isin(np.arange(256), list(GREEN.encode()))
 
 

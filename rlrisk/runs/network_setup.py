@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from rlrisk.config.environments import CompiledSettings, GymnasiumSettings
 from rlrisk.config.networks import NetworkSettings
 from rlrisk.config.schema import Config
@@ -17,6 +19,7 @@ from rlrisk.problems.copies import Environment
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_copies import as_environment
 from rlrisk.problems.spaces import Spaces
+from rlrisk.problems.sumo_lanes import FIRST_WEIGHTS
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.source import derive_seed
 
@@ -53,7 +56,11 @@ def network_sampler(
     if isinstance(config.problem, SumoSettings) and config.policy.name == "linear":
         # Weights are shared between columns, so these cannot be standardised one by one.
         encoder = Encoder(spaces, normalise=False, clock=False, accumulated=False)
-        make = partial(SharedLinear, config.policy.initial or 0.0)
+        assert config.policy.box
+        first = np.clip(
+            np.multiply(config.policy.initial or 0.0, FIRST_WEIGHTS), *config.policy.box
+        )
+        make = partial(SharedLinear, first.tolist())
 
     def make_critic() -> NetworkCritic:
         """It may know more than the policy: the time left, and how near a shortfall is."""

@@ -56,6 +56,7 @@ class Reader:
         self.capsys, self.names = capsys, {}
         for shipped in ("configs", "examples"):
             shutil.copytree(ROOT / shipped, folder / shipped)
+        shutil.copy(ROOT / "configs" / "portfolio.csv", folder / "prices.csv")
         monkeypatch.chdir(folder)
 
         def shortened(*given, real=loading.read_config):

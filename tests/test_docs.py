@@ -26,6 +26,7 @@ REQUIRED = {
     "changing": {"path": "a.csv"},
     "gymnasium": {"id": "A-v0"},
     "compiled": {"factory": "a:make"},
+    "portfolio": {"path": "a.csv"},
     "sumo": {"network": "a.net.xml", "routes": "a.rou.xml"},
     "finite-horizon": {"horizon": 3},
     "variance-constrained": {"bound": 1},

@@ -65,11 +65,10 @@ def test_changing_future_prices_changes_no_earlier_decision(tmp_path, policy):
 
 def test_a_network_cannot_see_which_row_it_is_on(tmp_path):
     setup = set_up(load_config(config_of(tmp_path) | {"policy": "mlp"}))
-    rows = np.c_[setup.sampler.start_states(50, seed=0), np.zeros((50, 2))]
-    setup.policy.encoder.absorb(rows)
-    inputs = setup.policy.encoder(torch.from_numpy(rows))
-    assert len(set(rows[:, 0])) > 20
-    assert inputs[:, 0].abs().max() < 1e-9 < inputs[:, 2].std()
+    seen = setup.sampler.transitions(200, 4, seed=0).states
+    assert len(set(setup.sampler.stepper.copies.states[:, 0])) > 20
+    assert not seen[:, 0].any()
+    assert seen[:, 2].std() > 0
 
 
 def test_the_figures_are_those_of_the_dated_weights(tmp_path):

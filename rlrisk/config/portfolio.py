@@ -75,7 +75,6 @@ class PortfolioSettings(ProblemSection):
                 # Many short runs at once, since each call of a network has a fixed cost.
                 set_defaults(algorithm, perturbations=64, length=100)
         if config.steps is None:
-            # With more, the summary's tail takes every other row, and its interval is wider.
             config.steps = 5_000_000 if network else 8_000_000
 
 

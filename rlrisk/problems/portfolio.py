@@ -29,9 +29,6 @@ ROW, NEXT_PACE, SEEN = range(3)
 COST, PACE, AHEAD = range(3)
 ROWS, ASSETS, FUNDS, REFIT_EVERY, FEATURES_AT, FUNDS_AT = range(6)
 SIGNALS = ("reward", "turnover")
-# A network is shown the whole state, and would learn the returns by heart if it knew the row.
-# So the state has 1 + row · TICK, which is a constant at a network's precision.
-TICK = 2.0**-52
 # A smaller weight is sold outright.
 DUST = 1e-7
 
@@ -85,7 +82,7 @@ def trade(
 def _go_to(reals: Floats, ints: Ints, state: Floats, row: int) -> None:
     width = FEATURES * ints[FUNDS]
     features = reals[ints[FEATURES_AT] + row * width :]
-    state[ROW] = 1.0 + row * TICK
+    state[ROW] = row
     for place in range(width):
         state[SEEN + place] = features[place]
 
@@ -101,7 +98,7 @@ def _reset(reals: Floats, ints: Ints, state: Floats, stream: Stream) -> None:
 def _step(
     reals: Floats, ints: Ints, state: Floats, action: Ints, stream: Stream, signals: Floats
 ) -> bool:
-    row, assets, pace = int((state[ROW] - 1.0) / TICK), ints[ASSETS], state[NEXT_PACE]
+    row, assets, pace = int(state[ROW]), ints[ASSETS], state[NEXT_PACE]
     weights, ahead = state[len(state) - assets :], reals[AHEAD + row * (1 + assets) :]
     funds = reals[ints[FUNDS_AT] + row // ints[REFIT_EVERY] * ints[FUNDS] * assets :]
     turnover = 0.0
@@ -147,7 +144,8 @@ def _state_features(reals: Floats, ints: Ints, state: Floats, values: Floats) ->
 
 
 def state_at(market: Market, row: int, pace: float, weights: Floats) -> Floats:
-    return np.concatenate([[1.0 + row * TICK, pace], market.features[row].ravel(), weights])
+    """As a policy sees it, without the row."""
+    return np.concatenate([[0.0, pace], market.features[row].ravel(), weights])
 
 
 def _training_rows(settings: PortfolioSettings, market: Market) -> int:
@@ -192,6 +190,8 @@ def build(settings: PortfolioSettings) -> Portfolio:
         policy_shape=(1 + funds, 1 + FEATURES),
         critic_shape=(1, 4),
         signals=SIGNALS,
+        # A network that knew the row would learn the returns by heart.
+        hidden=ROW + 1,
     )
 
     def encode_state(state: Any) -> Floats:

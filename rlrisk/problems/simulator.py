@@ -64,6 +64,8 @@ class Simulator:
     critic_shape: tuple[int, int]
     signals: tuple[str, ...] = ("reward",)
     can_end: bool = False
+    hidden: int = 0
+    """How many of the state's first entries are shown to a network as 0."""
     rivals: Ints | None = None
     """For a table, the state in which each weight's action is chosen."""
     earlier: tuple[Phase, ...] = ()

@@ -110,7 +110,7 @@ class SimulatorCopies(Copies):
         if (model := problem.model) and is_table(problem):
             self.legal = np.zeros((len(model.states), len(model.actions)), bool)
             self.legal[model.pair_state, model.pair_action] = True
-        else:
+        elif not simulator.hidden:
             self.observations = self.states
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
@@ -136,6 +136,8 @@ class SimulatorCopies(Copies):
             self.observations[rows] = self.states[rows, :1]
             self.masks[rows] = self.legal[self.states[rows, 0].astype(np.int64)]
             return
+        if hidden := self.simulator.hidden:
+            self.observations[rows, hidden:] = self.states[rows, hidden:]
         _mask_rows(*self._features, rows, self._blocks, self._values, self.masks)
 
 

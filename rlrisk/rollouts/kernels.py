@@ -149,7 +149,7 @@ def total_trajectories(
     Trajectories are numbered through all the policies. Lot i runs those from `bounds[i]` up to
     the next, and has row i of `signal_totals`, whose last entry counts terminal states.
     Rewards after a terminal state are 0. Steps of weight 0 are a warm-up and leave no signals.
-    `costs` gains each limited cost's Σ w·C, and `draws` is filled with evenly spaced rewards.
+    `costs` gains each limited cost's Σ w·C, and `draws` is filled with the last rewards.
     """
     slots, width = SLOTS or slots, WIDTH or thetas.shape[2]
     world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
@@ -158,11 +158,9 @@ def total_trajectories(
     blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
     tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
     signal, totals = np.zeros(signal_totals.shape[1] - 1), np.zeros(signal_totals.shape[1])
-    total_weight, weighted, steps = 0.0, 0, 0
+    total_weight, steps, first_draw = 0.0, 0, len(weights) - len(draws)
     for weight in weights:
-        total_weight, weighted = total_weight + weight, weighted + (weight != 0.0)
-    spacing = weighted // max(len(draws), 1)
-    first_draw = len(weights) - 1 - spacing * (len(draws) - 1)
+        total_weight += weight
     for lot in range(len(signal_totals)):
         for number in range(bounds[lot], bounds[lot + 1]):
             policy, trajectory = divmod(number, outcomes.shape[1])
@@ -175,7 +173,6 @@ def total_trajectories(
                 reset(reals, ints, state, world)
             # Sums are about the first reward, so that a large constant cannot swamp the spread.
             origin = first_sum = second_sum = unused = 0.0
-            drawn = 0
             for time in range(len(weights)):
                 action_features(reals, ints, state, blocks, values)
                 first = time * stage_blocks
@@ -196,9 +193,8 @@ def total_trajectories(
                         totals[k] += signal[k]
                 for k in range(len(cost_signals)):
                     costs[k, policy, trajectory] += weights[time] * signal[cost_signals[k]]
-                if time == first_draw + spacing * drawn:
-                    draws[drawn, policy, trajectory] = signal[0]
-                    drawn += 1
+                if time >= first_draw:
+                    draws[time - first_draw, policy, trajectory] = signal[0]
                 if ended:
                     first_sum -= unused * origin
                     second_sum += unused * origin**2

@@ -161,9 +161,8 @@ class NetworkSampler(Source):
             total += np.bincount(trajectory, weight * amount, total.size).reshape(total.shape)
         sums.signals[:-1] += signals[weight > 0].sum(0)
         if draws := len(sums.draws):
-            spacing = np.count_nonzero(weights) // draws
-            number, between = np.divmod(len(weights) - 1 - time, spacing)
-            kept = (between == 0) & (number < draws)
+            number = len(weights) - 1 - time
+            kept = number < draws
             sums.draws.reshape(draws, -1)[number[kept], trajectory[kept]] = signals[kept, 0]
 
     def _report_cut(self, shares_left: Floats) -> None:

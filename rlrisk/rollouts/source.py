@@ -92,8 +92,8 @@ class Source(ABC):
     ) -> Totals:
         """`trajectories` for each row of `thetas`. Rows with one seed share random numbers.
 
-        `weights` has one entry a step. Leading zeros make a warm-up. Under `average`, `draws`
-        evenly spaced rewards are kept from each trajectory.
+        `weights` has one entry a step. Leading zeros make a warm-up. Under `average`, the last
+        `draws` rewards of each trajectory are kept; spaced ones could fall in step with a cycle.
         """
 
     def state_dict(self) -> dict[str, Any]:

@@ -102,6 +102,11 @@ def test_the_closed_form_score_is_autograds(problem, offset):
     )
     assert expected.any()
     torch.testing.assert_close(found, expected)
+    sampler.keeps_choices = False
+    batch = sampler.transitions(600, 4, seed=0)
+    assert problem != "traffic" or batch.scores is not None
+    (condensed,) = torch.autograd.grad(mix @ scored(policy, batch, weights), policy.theta)
+    torch.testing.assert_close(condensed, expected)
 
 
 @pytest.mark.parametrize(

@@ -38,13 +38,10 @@ class LeastSquaresFit:
         self.critic, self.timescale = critic, Timescale(critic.parameters(), settings)
 
     def values(self, states: Features, last_states: Features) -> tuple[Floats, Floats]:
-        self._values = self.critic(states)
-        with torch.no_grad():
-            return self._values.detach().numpy(), self.critic(last_states).numpy()
+        return self.critic.values(states), self.critic.values(last_states)
 
     def improve(self, states: Features, gaps: Floats, seed: int, progress: float) -> None:
-        self._values.backward(torch.from_numpy(-gaps))
-        self.critic.precondition(states)
+        self.critic.set_gradients(states, gaps)
         self.timescale.step(progress)
 
 

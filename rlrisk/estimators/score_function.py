@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from rlrisk.arrays import Floats
-from rlrisk.config.algorithms import ScoreSettings
+from rlrisk.config.algorithms import PpoSettings, ScoreSettings
 from rlrisk.estimators.advantages import Valued, advantages
 from rlrisk.estimators.estimate import Estimate, Scored, Units
 from rlrisk.estimators.fitting import Fit, LeastSquaresFit, NetworkFit
@@ -43,6 +43,7 @@ class ScoreFunctionEstimator:
             chains, fewest = sampler.chains, settings.fewest_network_steps
         else:
             assert isinstance(sampler, Sampler)
+            sampler.keeps_choices = isinstance(settings, PpoSettings)
             critic = LinearCritic(sampler.simulator, criterion.stages, criterion.figures)
             self.fit = LeastSquaresFit(critic, settings.critic)
             chains, fewest = CHAINS, FEWEST_STEPS

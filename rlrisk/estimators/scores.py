@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import FLOAT, FLOATS, FLOATS_2D, INTS, INTS_2D, VOID, kernel
-from rlrisk.models.policy import ONE, BoltzmannPolicy
+from rlrisk.models.policy import ONE, BoltzmannPolicy, offset_scale
 from rlrisk.problems.simulator import FIXED
 from rlrisk.rollouts.batches import Transitions
 
@@ -26,7 +26,7 @@ def _add_scores(
     actions: Ints,
     offset: float,
 ) -> None:
-    """Σ w·ψ, with ψ = φ(x, a) − Σ μ(b|x)·φ(x, b). An offset η scales ψ by μ / (μ + η)."""
+    """Σ w·ψ."""
     slots = np.uint64(len(blocks) // actions.size)
     shares = np.empty(STRETCH * len(blocks) // len(actions))
     row = np.uint64(0)
@@ -34,13 +34,8 @@ def _add_scores(
         first, last_step = row, min(first_step + STRETCH, len(actions))
         for step in range(first_step, last_step):
             for head in range(actions.shape[1]):
-                chosen, end, weight = (
-                    row + np.uint64(actions[step, head]),
-                    row + slots,
-                    weights[step],
-                )
-                if offset:
-                    weight *= chances[chosen] / (chances[chosen] + offset)
+                chosen, end = row + np.uint64(actions[step, head]), row + slots
+                weight = weights[step] * offset_scale(chances[chosen], offset)
                 while row < end:
                     shares[row - first] = weight * ((row == chosen) - chances[row])
                     row += ONE
@@ -66,6 +61,8 @@ class _Scored(torch.autograd.Function):
 
 
 def scored(policy: BoltzmannPolicy, batch: Transitions, weights: Floats) -> Tensor:
-    """A zero for each row of `weights`, whose gradient in θ is Σ w·ψ over the batch."""
+    """A number for each row of `weights`, whose gradient in θ is Σ w·ψ over the batch."""
+    if batch.scores is not None:
+        return torch.from_numpy(weights @ batch.scores) @ policy.theta.view(-1)
     drawn = (*batch.choices, batch.chances, batch.actions, policy.offset)
     return _Scored.apply(policy.theta, weights, *drawn)

@@ -2,9 +2,10 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from rlrisk.models.features import Features, gram_matrices, linear
+from rlrisk.arrays import Floats
+from rlrisk.models.features import Features, gram_matrices, products, weighted_sum
 from rlrisk.problems.simulator import Simulator
 
 RIDGE = 1e-6
@@ -20,26 +21,33 @@ class LinearCritic(nn.Module):
         self.square = nn.Parameter(torch.zeros_like(self.value))
         self.others = nn.ParameterList(torch.zeros_like(self.value) for _ in range(figures - 2))
 
-    def forward(self, features: Features) -> Tensor:
-        if len(self.value) == 1:
-            return torch.cat([*self.parameters()]) @ torch.from_numpy(features.values).T
-        return torch.cat([linear(weights, features) for weights in self.parameters()])
+    def _rows(self) -> Floats:
+        return np.stack([weights.detach().numpy() for weights in self.parameters()])
 
-    def precondition(self, features: Features) -> None:
-        """Divide the gradients by Σφφᵀ, so that a step of 1 is the least-squares fit.
+    def values(self, features: Features) -> Floats:
+        """A row for each figure."""
+        if len(self.value) == 1:
+            return self._rows()[:, 0] @ features.values.T
+        return np.concatenate([products(weights, *features, 1) for weights in self._rows()])
+
+    def set_gradients(self, features: Features, gaps: Floats) -> None:
+        """Those of the squared error over Σφφᵀ, so that a step of 1 is the least-squares fit.
 
         One rate then suits rare and common states, and features of any size.
         """
-        if len(self.value) == 1:
-            gram = (features.values.T @ features.values)[None]
+        if (blocks := len(self.value)) == 1:
+            gram, sums = (
+                (features.values.T @ features.values)[None],
+                (gaps @ features.values)[:, None],
+            )
         else:
-            gram = gram_matrices(*features, len(self.value))
+            gram = gram_matrices(*features, blocks)
+            sums = np.stack([weighted_sum(row[None], *features, blocks) for row in gaps])
         diagonal = np.einsum("bii->bi", gram)
         diagonal += RIDGE * diagonal + 1e-12
-        for weights in self.parameters():
-            assert weights.grad is not None
-            gradient = weights.grad.numpy()
-            if gram.shape[1] == 1:
-                gradient /= diagonal
-            else:
-                gradient[:] = np.linalg.solve(gram, gradient[..., None])[..., 0]
+        if gram.shape[1] == 1:
+            steps = sums / diagonal
+        else:
+            steps = np.linalg.solve(gram, sums.transpose(1, 2, 0)).transpose(2, 0, 1)
+        for weights, step in zip(self.parameters(), steps, strict=True):
+            weights.grad = torch.from_numpy(np.ascontiguousarray(-step))

@@ -24,23 +24,23 @@ class Features(NamedTuple):
 
 
 @kernel(FLOATS_2D(FLOATS_2D, INTS, FLOATS_2D, INT), allocates=True)
-def _products(weight: Floats, blocks: Ints, values: Floats, group: int) -> Floats:
-    products = np.empty((group, len(blocks) // group))
+def products(weight: Floats, blocks: Ints, values: Floats, group: int) -> Floats:
+    found = np.empty((group, len(blocks) // group))
     row = np.uint64(0)
-    for column in range(products.shape[1]):
+    for column in range(found.shape[1]):
         for member in range(group):
             block, total = blocks[row], -np.inf
             if block >= 0:
                 total = 0.0
                 for k in range(values.shape[1]):
                     total += weight[block, k] * values[row, k]
-            products[member, column] = total
+            found[member, column] = total
             row += np.uint64(1)
-    return products
+    return found
 
 
 @kernel(FLOATS_2D(FLOATS_2D, INTS, FLOATS_2D, INT), allocates=True)
-def _weighted_sum(weights: Floats, blocks: Ints, values: Floats, block_count: int) -> Floats:
+def weighted_sum(weights: Floats, blocks: Ints, values: Floats, block_count: int) -> Floats:
     total = np.zeros((block_count, values.shape[1]))
     row = np.uint64(0)
     for column in range(weights.shape[1]):
@@ -69,11 +69,11 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, weight: Tensor, features: Features, group: int) -> Tensor:
         context.features, context.block_count = features, len(weight)
-        return torch.from_numpy(_products(weight.detach().numpy(), *features, group))
+        return torch.from_numpy(products(weight.detach().numpy(), *features, group))
 
     @staticmethod
     def backward(context: Any, upstream: Tensor) -> Any:
-        total = _weighted_sum(upstream.contiguous().numpy(), *context.features, context.block_count)
+        total = weighted_sum(upstream.contiguous().numpy(), *context.features, context.block_count)
         return torch.from_numpy(total), None, None
 
 

@@ -79,6 +79,12 @@ class BoltzmannPolicy(nn.Module):
 
 
 @kernel()
+def offset_scale(chance: float, offset: float) -> float:
+    """An offset η scales ψ = φ(x, a) − Σ μ(b|x)·φ(x, b) by μ / (μ + η)."""
+    return chance / (chance + offset) if offset else 1.0
+
+
+@kernel()
 def weigh(
     theta: Floats,
     first_block: int,

@@ -50,8 +50,8 @@ def _move(reals: Floats, ints: Ints, state: Floats, action: Ints, signals: Float
             if onward < 0:
                 arrived += sent
             else:
-                sent = min(sent, capacity - state[onward])
-                state[onward] += sent
+                sent = min(sent, capacity - state[np.uint64(onward)])
+                state[np.uint64(onward)] += sent
             state[np.uint64(lane)] = queue - sent
             timer = np.uint64(lanes + lane)
             state[timer] = min(state[timer] + 1.0, timer_cap) * red
@@ -68,18 +68,23 @@ def _step(
     _move(reals, ints, state, action, signals)
     turned_away = 0.0
     for entry in range(NEXT_LANE + lanes, len(ints)):
-        lane = ints[entry]
-        road = (lane >> 1) & 1
+        lane, road = np.uint64(ints[entry]), (ints[entry] >> 1) & 1
         wanting = state[lane] + poisson(stream, reals[RATE + road], reals[NO_ARRIVAL + road])
         state[lane] = min(wanting, reals[CAPACITY])
         turned_away += wanting - state[lane]
-    main = side = 0.0
-    queues, timers = state[:lanes], state[lanes:]
-    for first in range(0, len(queues), 4):
-        main += reals[QUEUE_WEIGHT] * (queues[first] + queues[first + 1])
-        main += reals[TIMER_WEIGHT] * (timers[first] + timers[first + 1])
-        side += reals[QUEUE_WEIGHT] * (queues[first + 2] + queues[first + 3])
-        side += reals[TIMER_WEIGHT] * (timers[first + 2] + timers[first + 3])
+    main_queues = side_queues = main_timers = side_timers = 0.0
+    for junction in range(len(action)):
+        queues, timers = state[np.uint64(4 * junction) :], state[np.uint64(lanes + 4 * junction) :]
+        main_queues, side_queues = (
+            main_queues + (queues[0] + queues[1]),
+            side_queues + (queues[2] + queues[3]),
+        )
+        main_timers, side_timers = (
+            main_timers + (timers[0] + timers[1]),
+            side_timers + (timers[2] + timers[3]),
+        )
+    main = reals[QUEUE_WEIGHT] * main_queues + reals[TIMER_WEIGHT] * main_timers
+    side = reals[QUEUE_WEIGHT] * side_queues + reals[TIMER_WEIGHT] * side_timers
     cost = reals[ROAD_WEIGHT] * main + reals[ROAD_WEIGHT + 1] * side
     signals[0], signals[2] = -cost, turned_away
     return False
@@ -89,19 +94,24 @@ def _step(
 def _action_features(
     reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats
 ) -> None:
-    lanes = ints[LANES]
+    lanes, graded, per_queue, per_timer = (
+        ints[LANES],
+        ints[GRADED],
+        reals[PER_QUEUE],
+        reals[PER_TIMER],
+    )
+    queues, waits = state[:lanes], state[lanes:]
     for phase in range(len(blocks)):
-        one, other = state[2 * phase], state[2 * phase + 1]
-        timers = state[lanes + 2 * phase] + state[lanes + 2 * phase + 1]
+        lane, opposite = np.uint64(2 * phase), np.uint64(2 * phase + 1)
+        one, other, timers = queues[lane], queues[opposite], waits[lane] + waits[opposite]
         blocks[phase] = phase & 1
-        if ints[GRADED]:
+        if graded:
             values[phase, 0] = 1.0 * (one >= reals[SHORT_QUEUE]) + (other >= reals[SHORT_QUEUE])
             values[phase, 1] = 1.0 * (one >= reals[LONG_QUEUE]) + (other >= reals[LONG_QUEUE])
-            values[phase, 2] = 2.0 * (timers >= 2.0 * reals[LONG_TIMER])
+            values[phase, 2], values[phase, 3] = 2.0 * (timers >= 2.0 * reals[LONG_TIMER]), 1.0
         else:
-            values[phase, 0] = (one + other) * reals[PER_QUEUE]
-            values[phase, 1] = timers * reals[PER_TIMER]
-        values[phase, values.shape[1] - 1] = 1.0
+            values[phase, 0], values[phase, 1] = (one + other) * per_queue, timers * per_timer
+            values[phase, 2] = 1.0
 
 
 @kernel(STATE_FEATURES)
@@ -115,16 +125,20 @@ def _state_features(reals: Floats, ints: Ints, state: Floats, values: Floats) ->
     values[0] = 1.0
     for road in range(2):
         queues = timers = queues_squared = timers_squared = products = 0.0
-        for first in range(2 * road, lanes, 4):
-            for lane in (first, first + 1):
-                queue, timer = state[lane] * per_vehicle, state[lanes + lane] * per_step
+        for junction in range(lanes >> 2):
+            for side in range(2):
+                lane = 4 * junction + 2 * road + side
+                queue, timer = state[np.uint64(lane)], state[np.uint64(lanes + lane)]
                 queues += queue
                 timers += timer
                 queues_squared += queue * queue
                 timers_squared += timer * timer
                 products += queue * timer
-        for place, total in enumerate((queues, timers, queues_squared, timers_squared, products)):
-            values[1 + 5 * road + place] = total * share
+        values[1 + 5 * road] = queues * (per_vehicle * share)
+        values[2 + 5 * road] = timers * (per_step * share)
+        values[3 + 5 * road] = queues_squared * (per_vehicle * per_vehicle * share)
+        values[4 + 5 * road] = timers_squared * (per_step * per_step * share)
+        values[5 + 5 * road] = products * (per_vehicle * per_step * share)
     return 0
 
 

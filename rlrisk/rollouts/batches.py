@@ -23,6 +23,8 @@ class Transitions(NamedTuple):
     """False where a trajectory was only cut short, so that its last state still has a value."""
     chances: Floats | None = None
     """For a linear policy, μ of each of the `choices`."""
+    scores: Floats | None = None
+    """Each step's compatible feature, where the sampler keeps that in place of the choices."""
 
 
 class Totals(NamedTuple):

@@ -24,8 +24,8 @@ from rlrisk.compiled.kernel import (
     specialised,
 )
 from rlrisk.compiled.random import start_streams
-from rlrisk.models.policy import ONE, draw, weigh
-from rlrisk.problems.simulator import Simulator
+from rlrisk.models.policy import ONE, draw, offset_scale, weigh
+from rlrisk.problems.simulator import FIXED, Simulator
 
 POLICY = (FLOAT, INT, INT, INT)
 _FEATURES = (INTS, FLOATS_2D)
@@ -47,6 +47,33 @@ def _is_remembered(tags: Ints, line: int, tag: int) -> bool:
     return found
 
 
+@kernel()
+def _score(
+    chances: Floats,
+    offset: float,
+    first_block: int,
+    blocks: Ints,
+    values: Floats,
+    slots: int,
+    width: int,
+    action: Ints,
+    score: Floats,
+) -> None:
+    for k in range(len(score)):
+        score[k] = 0.0
+    for head in range(len(action)):
+        chosen = np.uint64(head * slots + action[head])
+        scale = offset_scale(chances[0, chosen], offset)
+        for slot in range(slots):
+            row = np.uint64(head * slots + slot)
+            if 0 <= blocks[row] < FIXED:
+                share = scale * ((row == chosen) - chances[0, row])
+                for k in range(width):
+                    score[np.uint64((first_block + blocks[row]) * width + k)] += (
+                        share * values[row, k]
+                    )
+
+
 def record_transitions(
     reals: Floats,
     ints: Ints,
@@ -62,6 +89,7 @@ def record_transitions(
     choice_blocks: Ints,
     choice_values: Floats,
     choice_chances: Floats,
+    scores: Floats,
     actions: Ints,
     signals: Floats,
     state_blocks: Ints,
@@ -73,7 +101,10 @@ def record_transitions(
     number: int,
     last_row: int,
 ) -> int:
-    """Run whole trajectories from this `number` on until `last_row`, and return the next number."""
+    """Run whole trajectories from this `number` on until `last_row`, and return the next number.
+
+    If `scores` has rows, each step's compatible feature ψ is kept there in place of its choices.
+    """
     slots, width = SLOTS or slots, WIDTH or theta.shape[1]
     world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
     state, action = np.zeros(states.shape[1]), np.zeros(heads, np.int64)
@@ -100,13 +131,15 @@ def record_transitions(
             line = (first + blocks[0]) & (REMEMBERED - 1) if IS_TABLE else 0
             if not (IS_TABLE and _is_remembered(tags, line, first + blocks[0])):
                 weigh(theta, first, blocks, values, slots, chances, line)
-            for choice in range(choices):
+            for choice in range(0 if len(scores) else choices):
                 choice_blocks[entry] = first + blocks[choice] if blocks[choice] >= 0 else -1
                 choice_chances[entry] = chances[line, choice]
                 for k in range(width):
                     choice_values[entry, k] = values[choice, k]
                 entry += ONE
             draw(chances, line, offset, blocks, slots, chooser, action)
+            if not IS_TABLE and len(scores):
+                _score(chances, offset, first, blocks, values, slots, width, action, scores[row])
             ended = step(reals, ints, state, action, world, signal)
             for head in range(heads):
                 actions[row, head] = action[head]
@@ -211,7 +244,19 @@ def total_trajectories(
 
 _SIGNATURES: dict[Kernel, Any] = {
     record_transitions: INT(
-        *(FLOATS, INTS, *POLICY, FLOATS_2D, INT, INT, FLOATS_2D, INT, *_FEATURES, FLOATS),
+        *(
+            FLOATS,
+            INTS,
+            *POLICY,
+            FLOATS_2D,
+            INT,
+            INT,
+            FLOATS_2D,
+            INT,
+            *_FEATURES,
+            FLOATS,
+            FLOATS_2D,
+        ),
         *(INTS_2D, FLOATS_2D, *_FEATURES, *_FEATURES, INTS, BOOLS, INT, INT),
     ),
     total_trajectories: INT(

@@ -17,10 +17,13 @@ from rlrisk.rollouts.source import BATCH_BYTES, Source, derive_seed
 
 # Signals are summed in this many lots whatever the number of threads, and so round alike.
 LOTS = 240
+MOST_SCORES = 32
 
 
 class Sampler(Source):
     policy: BoltzmannPolicy
+    keeps_choices = True
+    """If not, a small dense policy's transitions have only scores, which take far less memory."""
 
     def __init__(self, simulator: Simulator, criterion: Criterion, policy: BoltzmannPolicy) -> None:
         super().__init__(criterion, simulator.signals, simulator.can_end)
@@ -69,7 +72,10 @@ class Sampler(Source):
         steps = steps if states is None else len(states) * length
         rows = steps + length - 1
         count = steps if simulator.can_end else -(-steps // length)
-        per_row = simulator.heads * simulator.slots
+        size = self.policy.theta.numel()
+        condensed = not self.keeps_choices and simulator.rivals is None and size <= MOST_SCORES
+        scores = self._buffer("scores", np.float64, rows * condensed, size)
+        per_row = 0 if condensed else simulator.heads * simulator.slots
         policy_width, critic_width = simulator.policy_shape[1], simulator.critic_shape[1]
         choices = self._features("choices", rows * per_row, policy_width)
         visited = self._features("visited", rows, critic_width)
@@ -83,7 +89,7 @@ class Sampler(Source):
             *(*self._constants, self.policy.weights),
             *(simulator.critic_shape[0] * self._staged, seed),
             *(self._resets if states is None else states, length),
-            *(*choices, chances, actions, signals, *visited, *last, ends, terminal),
+            *(*choices, chances, scores, actions, signals, *visited, *last, ends, terminal),
         )
         if simulator.can_end:
             # An episode's place in the batch is known only when those before it have ended.
@@ -101,6 +107,7 @@ class Sampler(Source):
             ends=ends[:count],
             terminal=terminal[:count],
             chances=chances[: rows * per_row],
+            scores=scores[:rows] if condensed else None,
         )
 
     def _features(self, name: str, rows: int, width: int) -> Features:

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 
@@ -62,3 +64,18 @@ def test_a_find_replaces_the_last_climbs_only_if_it_is_clearly_better(machine):
     assert survey.rival(found(best, worse, worse)).theta is best
     assert survey.rival(found(worse, best, worse)) is None
     assert survey.rival(found(best, best, worse)) is None
+
+
+def test_a_run_stopped_in_the_survey_resumes_to_the_same_policy(machine):
+    config = machine | {"criterion": "discounted", "objective": limited(25), "steps": 4e5}
+    (whole, method), (resumed, again) = prepared(config), prepared(config)
+    while method.pooled.critic.starts.sum() < 100:
+        method.update()
+    assert method.stage_name == "survey"
+    resumed.policy.load_state_dict(whole.policy.state_dict())
+    again.load_state_dict(copy.deepcopy(method.state_dict()))
+    for each in (method, again):
+        while each.learning:
+            each.update()
+        each.finish()
+    assert resumed.policy.weights.tolist() == whole.policy.weights.tolist()

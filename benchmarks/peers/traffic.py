@@ -100,7 +100,7 @@ def linear(repeats: int) -> Iterator[Row]:
         rate = _whole_run(config, {})
         yield Row(
             f"a whole run of `{config}`",
-            f"{rate:,.0f} steps/s",
+            f"{round(rate, -4):,.0f} steps/s",
             "the same",
             f"{rate / peer.rate:.0f}×",
         )

@@ -44,6 +44,10 @@ class Candidate(NamedTuple):
 Found = list[Candidate]
 
 
+def trusted(found: Found) -> Found:
+    return [each for each in found if each.trusted] or found
+
+
 @dataclass(frozen=True)
 class Judge:
     objective: Objective

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rlrisk.algorithms.candidates import SURELY, Candidate, Found, Judge
+from rlrisk.algorithms.candidates import SURELY, Candidate, Found, Judge, trusted
 from rlrisk.algorithms.corners import Corners
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.estimators.pooled_critic import FOLDS, PooledCritic
@@ -56,9 +56,9 @@ class PooledSurvey:
         """With the critic's figures, and their standard errors for those that were trusted."""
         chances = self._chances([each.theta for each in found])
         figures = self.critic.figures(chances).T.tolist()
-        noises, trusted = np.full(len(found), np.inf), [each.trusted for each in found]
-        partial = self.critic.without_each_fold(chances[trusted])
-        noises[trusted] = self._excess(partial).std(0) * math.sqrt(FOLDS - 1)
+        noises, wanted = np.full(len(found), np.inf), [each.trusted for each in found]
+        partial = self.critic.without_each_fold(chances[wanted])
+        noises[wanted] = self._excess(partial).std(0) * math.sqrt(FOLDS - 1)
         return [
             each._replace(figures=figure, noise=float(noise))
             for each, figure, noise in zip(found, figures, noises, strict=True)
@@ -69,11 +69,7 @@ class PooledSurvey:
 
         Each round looks around the best corners so far, both within the limit and outside it.
         """
-        aim = (
-            -SURELY
-            * Judge(self.objective).ranked([f for f in found if f.trusted] or found)[0].noise
-        )
-        aim = max(aim, -CLEARLY)
+        aim = -min(SURELY * Judge(self.objective).ranked(trusted(found))[0].noise, CLEARLY)
         corners = np.unique(self.corners.nearest(self._chances([f.theta for f in found])), axis=0)
         scores, fresh = self._scores(corners), np.ones(len(corners), bool)
         known, points, marks = set(map(bytes, corners)), [corners], [scores]
@@ -112,7 +108,7 @@ class PooledSurvey:
     def rival(self, found: Found) -> Candidate | None:
         """An earlier find that is clearly better than any policy between the last two."""
         judge, (*others, bold, safe) = Judge(self.objective), found
-        best = judge.ranked([each for each in others if each.trusted] or others, 1.5)[0]
+        best = judge.ranked(trusted(others), 1.5)[0]
         line = [bold.theta + place * (safe.theta - bold.theta) for place in np.linspace(0, 1, 33)]
         values, excesses = self._scores(self._chances(line))
         if judge.excess(best) > 0:

@@ -11,7 +11,7 @@ from functools import partial
 from itertools import product
 from typing import NamedTuple
 
-from rlrisk.algorithms.candidates import FINAL_AIM, SURELY, Candidate, Found, Judge
+from rlrisk.algorithms.candidates import FINAL_AIM, SURELY, Candidate, Found, Judge, trusted
 from rlrisk.algorithms.corners import Corners
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective, closeness_to
@@ -191,7 +191,7 @@ class Planner:
             # The critic needs no rollouts of its own to bisect, so they go to the best policy.
             best = self.corners.softened(self._judge.ranked(found)[0].theta)
             return Start(self.objective, self.search(found) if step == BISECTIONS - 1 else best)
-        starts = self._distinct(self._judge.promising(_trusted(found[:entrants]), SURELY), found)
+        starts = self._distinct(self._judge.promising(trusted(found[:entrants]), SURELY), found)
         safe, bold = starts[0], starts[min(1 + edge, len(starts) - 1)]
         share = 0.5
         for number, measured in enumerate(found[len(found) - step :]):
@@ -209,13 +209,13 @@ class Planner:
 
     def _trial(self, number: int, entrants: int, found: Found) -> Start:
         """The best that may be within the limit, the best that surely is, then bolder ones."""
-        trusted = _trusted(found[:entrants])
-        hopeful, *bolder = self._judge.promising(trusted, errors=-0.5)
-        sure, *_ = self._judge.ranked(trusted, 1.5)
+        measured = trusted(found[:entrants])
+        hopeful, *bolder = self._judge.promising(measured, errors=-0.5)
+        sure, *_ = self._judge.ranked(measured, 1.5)
         starts = self._distinct([hopeful, *bolder], found)
         if sure is not hopeful:
             starts.insert(1, sure)
-        return self._from(starts[number % len(starts)], trusted)
+        return self._from(starts[number % len(starts)], measured)
 
     def _final(self, number: int, entrants: int, found: Found) -> Start:
         """Aimed inside the limit, so that one that cannot get there shows it."""
@@ -223,8 +223,8 @@ class Planner:
         return start._replace(objective=start.objective.moved(-FINAL_AIM))
 
     def _winner(self, found: Found) -> Start:
-        winner = self._judge.winner(found[-FINALS:], _trusted(found))
-        return self._from(winner, _trusted(found))
+        winner = self._judge.winner(found[-FINALS:], trusted(found))
+        return self._from(winner, trusted(found))
 
     def _from(self, candidate: Candidate, found: Found) -> Start:
         price = self._judge.price(candidate, found)
@@ -244,9 +244,9 @@ class Planner:
 
     def _safer(self, found: Found) -> Start:
         """A refinement that slid over a ridge is stuck there, so this goes back behind it."""
-        refined, safe = found[-1], self._judge.ranked(_trusted(found), SURELY)[0]
+        refined, safe = found[-1], self._judge.ranked(trusted(found), SURELY)[0]
         if self._judge.is_stuck(refined) and self._judge.excess(safe) < 0:
-            return self._from(safe, _trusted(found))._replace(multipliers=refined.multipliers)
+            return self._from(safe, trusted(found))._replace(multipliers=refined.multipliers)
         return Start(self._held(self._inside(found, 9, LEAST_TIGHTENING), refined))
 
     def _inside(self, found: Found, errors: float, least: float = 0.0) -> Objective:
@@ -259,7 +259,3 @@ class Planner:
 
 def _measurement(share: float, start: Callable[[Found], Start], rough: bool = False) -> Stage:
     return Stage("survey", share, 0, (1.0, 1.0), start, rough=rough)
-
-
-def _trusted(found: Found) -> Found:
-    return [each for each in found if each.trusted] or found

@@ -13,7 +13,7 @@ from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Limit
 from rlrisk.runs.events import EventLog
 
-POINTS = 500
+POINTS = 200
 THETA_CURVES = 16
 
 

@@ -10,15 +10,33 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 
+from rlrisk.arrays import Ints
+from rlrisk.compiled.kernel import INT, INTS, kernel
 from rlrisk.runs.files import write_errors
 
 PREFIX = "events.out.tfevents."
 # A record is its length and that length's checksum, then an event and its checksum.
 LENGTH, HEAD, FOOT = 8, 12, 4
+
+
+@kernel(INT(INTS))
+def _checksum(octets: Ints) -> int:
+    """CRC-32C, masked as TensorFlow's records have it. TensorBoard's own is slow pure Python."""
+    crc = 0xFFFFFFFF
+    for octet in octets:
+        crc ^= octet
+        for _ in range(8):
+            crc = (crc >> 1) ^ (0x82F63B78 & -(crc & 1))
+    crc ^= 0xFFFFFFFF
+    return (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF
+
+
+def _with_checksum(data: bytes) -> bytes:
+    return data + _checksum(np.frombuffer(data, np.uint8).astype(np.int64)).to_bytes(FOOT, "little")
 
 
 class EventLog:
@@ -41,8 +59,11 @@ class EventLog:
         self._append(step=step, summary=Summary(value=values))
 
     def _append(self, **content: Any) -> None:
+        event = Event(wall_time=time.time(), **content).SerializeToString()
         with write_errors(self.path), self.path.open("ab") as file:
-            RecordWriter(file).write(Event(wall_time=time.time(), **content).SerializeToString())
+            file.write(
+                _with_checksum(len(event).to_bytes(LENGTH, "little")) + _with_checksum(event)
+            )
 
 
 def _size_until(records: bytes, last_step: int) -> int:

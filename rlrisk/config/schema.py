@@ -44,16 +44,16 @@ KINDS = {
 }
 FILE_KEYS = sorted({key for kind in _PROBLEMS for key in kind.files})
 DEFAULT_STEPS = 10_000_000
+# Paired runs through the same dates cancel the market's noise, which drowns a score function.
+_OWN_ALGORITHMS = {"portfolio": "spsa", "sumo": "ppo"}
 
 
 def default_name(section: str, problem: Any, algorithm: Any) -> str | None:
     """Users' own problems have no features, so they get a network and `ppo`."""
     own = str(problem) in _by_name(*environments.PROBLEMS)
-    # Paired runs through the same dates cancel the market's noise, which drowns a score function.
-    built_in = "spsa" if problem == "portfolio" else "actor-critic"
     return {
         "objective": "mean",
-        "algorithm": "ppo" if own or str(problem) == "sumo" else built_in,
+        "algorithm": "ppo" if own else _OWN_ALGORITHMS.get(str(problem), "actor-critic"),
         "policy": "mlp" if own and algorithm in (None, "ppo", "actor-critic") else "linear",
     }.get(section)
 

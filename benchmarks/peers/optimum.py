@@ -137,7 +137,8 @@ def constrained(repeats: int) -> Iterator[Row]:
     ratio = median(
         min(theirs, MOST_SECONDS) / mine for mine, theirs in zip(ours, peer, strict=True)
     )
-    over = "over " * (math.inf in peer)
+    uncapped = median(theirs / mine for mine, theirs in zip(ours, peer, strict=True))
+    over = "over " * (uncapped > ratio)
     work = f"time to within 1% of the constrained optimum, {MODELS} random models"
     yield Row(
         work,

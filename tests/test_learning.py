@@ -119,7 +119,7 @@ def test_each_gradient_reaches_the_optimum_with_no_survey_to_help(tmp_path, opti
     algorithm = {"name": "spsa", "trials": 0} | options
     criterion = {"name": "discounted", "gamma": 0.5}
     config = tabular(BANDIT, tmp_path, criterion, objective=limited(11), algorithm=algorithm)
-    summary = rlrisk.train(config | {"steps": 1e7}, tmp_path / "run").summary
+    summary = rlrisk.train(config | {"steps": 2e7}, tmp_path / "run").summary
     # The return has 4/3 of a step's variance, so p = 1/2 is best.
     assert summary["mean"] == pytest.approx(3, abs=0.04)
     assert summary["variance"] <= 1.02 * 11

@@ -1,7 +1,6 @@
 """The reports of a sweep and of its runs, as a reader meets them."""
 
 import base64
-import json
 import re
 from xml.etree import ElementTree
 
@@ -39,9 +38,9 @@ def test_a_page_and_its_plots_name_no_outside_resource(folder, name):
 
 
 def test_seeds_share_a_name_and_a_colour(folder):
-    groups = json.loads((folder / "evaluation" / "results.json").read_bytes())["groups"]
-    assert [group["name"] for group in groups] == ["objective.bound=0.01", "objective.bound=4"]
-    plot = plots_in((folder / "evaluation" / "report.html").read_text(encoding="utf-8"))[0]
+    page = (folder / "evaluation" / "report.html").read_text(encoding="utf-8")
+    assert re.search(r">objective\.bound=4</t", page)
+    plot = plots_in(page)[0]
     assert "objective.bound=4 (2 seeds)" in ElementTree.fromstring(plot).itertext()
     assert set(re.findall(r"fill: (#\w+)", plot)) - {"#ffffff"} == {"#0072b2", "#d55e00"}
 

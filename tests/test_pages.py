@@ -39,7 +39,7 @@ def test_a_page_and_its_plots_name_no_outside_resource(folder, name):
 
 def test_seeds_share_a_name_and_a_colour(folder):
     page = (folder / "evaluation" / "report.html").read_text(encoding="utf-8")
-    assert re.search(r">objective\.bound=4</t", page)
+    assert re.search(r">\s*objective\.bound=4\s*</", page)
     plot = plots_in(page)[0]
     assert "objective.bound=4 (2 seeds)" in ElementTree.fromstring(plot).itertext()
     assert set(re.findall(r"fill: (#\w+)", plot)) - {"#ffffff"} == {"#0072b2", "#d55e00"}

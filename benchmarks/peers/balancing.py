@@ -50,14 +50,11 @@ def _rejax(epochs: int, minibatches: int, batches: int) -> Work:
 
 
 def compiled(repeats: int) -> Iterator[Row]:
-    """Our batches hold whole episodes, so we are timed once those are long, our slowest case."""
+    """Our batches hold whole episodes, and get slower as those grow. Most turns come after that."""
     for epochs, minibatches, batches in ((1, 1, 8), (4, 4, 3)):
         passes = {"batch": BATCH, "epochs": epochs, "minibatches": minibatches}
-        makers = {
-            "ours": partial(updates, COMPILED, {"algorithm": passes}, batches * BATCH),
-            "peer": partial(_rejax, epochs, minibatches, batches),
-        }
-        ours, peer = race(makers, 3 * repeats)
+        mine = partial(updates, COMPILED, {"algorithm": passes}, batches * BATCH)
+        ours, peer = race([mine, partial(_rejax, epochs, minibatches, batches)], 3 * repeats)
         work = f"compiled CartPole, 64 × 64 `ppo`, {epochs} × {minibatches} passes, two cores"
         yield Row(work, str(ours), f"rejax: {peer}", f"{ours.rate / peer.rate:.2f}×")
 

@@ -32,7 +32,7 @@ def _on_threads(count: int) -> Work:
 
 
 def threads(repeats: int) -> Iterator[Row]:
-    two, one = race({str(count): partial(_on_threads, count) for count in (2, 1)}, 3 * repeats)
+    two, one = race([partial(_on_threads, count) for count in (2, 1)], 3 * repeats)
     yield Row(
         "the bare rollout on two threads", str(two), f"on one: {one}", f"{two.rate / one.rate:.2f}×"
     )
@@ -43,7 +43,7 @@ def grids(repeats: int) -> Iterator[Row]:
         grid = {"problem.rows": side, "problem.columns": side, "algorithm.batch": 4000}
         return updates("traffic-average", grid, 3_000_000 // side**2)
 
-    speeds = race({str(side): partial(training, side) for side in SIDES}, repeats)
+    speeds = race([partial(training, side) for side in SIDES], repeats)
     first, *others = (1e9 / speed.rate / side**2 for side, speed in zip(SIDES, speeds, strict=True))
     for side, cost in zip(SIDES[1:], others, strict=True):
         work = f"a step of `actor-critic` for each junction, {side} × {side}"

@@ -1,7 +1,7 @@
 """Contestants timed in turn, and the rows that they make."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -29,10 +29,10 @@ class Speed(NamedTuple):
         return f"{float(f'{self.rate:.3g}'):,.0f} steps/s after {self.start_up:.1f} s"
 
 
-def race(makers: Mapping[str, Callable[[], Work]], repeats: int) -> list[Speed]:
+def race(makers: Sequence[Callable[[], Work]], repeats: int) -> list[Speed]:
     """Turns alternate, so that a slow spell of the machine falls on all."""
     works, firsts = [], []
-    for make in makers.values():
+    for make in makers:
         began = time.perf_counter()
         works.append(make())
         works[-1]()

@@ -11,7 +11,7 @@ from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from benchmarks.judging import summary_of
-from benchmarks.peers.timing import Row, Work, race, updates
+from benchmarks.peers.timing import Row, Speed, Work, race, updates
 from rlrisk.config.loading import load_config
 from rlrisk.config.networks import NetworkSettings
 from rlrisk.config.problems import TrafficSettings
@@ -20,11 +20,13 @@ from rlrisk.problems import traffic
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.setup import set_up
 
-COPIES, BATCH, MINIBATCHES = 64, 16_384, 4
+COPIES, BATCH = 64, 16_384
+# The rows at which torch is fastest.
+CEILING_ROWS = 4096
 
 
 class BareTraffic(gymnasium.Env[Any, Any]):
-    """The compiled step and nothing else, so that the peer does not pay for our checks."""
+    """The compiled step and nothing else, with no checks, masks, `info` or time limit."""
 
     observation_space = gymnasium.spaces.Box(0, np.inf, (32,), np.float64)
     action_space = gymnasium.spaces.MultiDiscrete([2] * 4)
@@ -43,17 +45,16 @@ class BareTraffic(gymnasium.Env[Any, Any]):
         return self.state, self.signals[0], False, False, {}
 
 
-def _peer(kind: Any, hidden: list[int], **settings: Any) -> Work:
-    copies, network = DummyVecEnv([BareTraffic] * COPIES), {"net_arch": hidden}
-    model = kind(
-        "MlpPolicy",
-        copies,
-        n_steps=BATCH // COPIES,
-        policy_kwargs=network,
-        seed=0,
-        device="cpu",
-        **settings,
-    )
+FACES: dict[str, Callable[[], Any]] = {
+    "`rlrisk/Traffic-v0`": partial(gymnasium.make, "rlrisk/Traffic-v0"),
+    "the bare step": BareTraffic,
+}
+
+
+def _peer(kind: Any, face: str, hidden: list[int], **settings: Any) -> Work:
+    copies, network = DummyVecEnv([FACES[face]] * COPIES), {"net_arch": hidden}
+    settings |= {"n_steps": BATCH // COPIES, "policy_kwargs": network, "seed": 0, "device": "cpu"}
+    model = kind("MlpPolicy", copies, **settings)
 
     def work() -> int:
         model.learn(2 * BATCH, reset_num_timesteps=False)
@@ -62,8 +63,8 @@ def _peer(kind: Any, hidden: list[int], **settings: Any) -> Work:
     return work
 
 
-def _whole_run(config: str, overrides: dict[str, Any]) -> float:
-    summary = summary_of(config, overrides)
+def _whole_run(config: str) -> float:
+    summary = summary_of(config, {})
     return summary["steps"] / summary["train_seconds"]
 
 
@@ -75,10 +76,10 @@ def bare_rollout(steps: int, **overrides: Any) -> Work:
 def _torch_passes() -> Work:
     """Each step once through the policy to act, and forth and back through policy and critic."""
     make = network_maker(NetworkSettings(hidden=[64, 64]), "module", None, 0)
-    policy, critic, inputs = make(32, 8), make(32, 1), torch.randn(BATCH // MINIBATCHES, 32)
+    policy, critic, inputs = make(32, 8), make(32, 1), torch.randn(CEILING_ROWS, 32)
 
     def work() -> int:
-        for _ in range(5 * MINIBATCHES):
+        for _ in range(5 * BATCH // CEILING_ROWS):
             with torch.no_grad():
                 policy(inputs)
             (policy(inputs).sum() + critic(inputs).sum()).backward()
@@ -87,49 +88,38 @@ def _torch_passes() -> Work:
     return work
 
 
+def _beside(work: str, ours: Speed, peer: str, peers: list[Speed]) -> Iterator[Row]:
+    for number, (face, speed) in enumerate(zip(FACES, peers, strict=True)):
+        mine = ("the same", "") if number else (work, str(ours))
+        yield Row(*mine, f"{peer} on {face}: {speed}", f"{ours.rate / speed.rate:.1f}×")
+
+
 def linear(repeats: int) -> Iterator[Row]:
-    makers = {
-        "ours": partial(updates, "traffic-average", {"algorithm.batch": BATCH}, 2_000_000),
-        "peer": partial(_peer, A2C, []),
-    }
-    ours, peer = race(makers, repeats)
-    yield Row(
-        "traffic, linear `actor-critic`", str(ours), f"A2C: {peer}", f"{ours.rate / peer.rate:.0f}×"
-    )
+    mine = partial(updates, "traffic-average", {"algorithm.batch": BATCH}, 2_000_000)
+    ours, *peers = race([mine, *(partial(_peer, A2C, face, []) for face in FACES)], repeats)
+    yield from _beside("traffic, linear `actor-critic`", ours, "A2C", peers)
     for config in ("traffic-limited", "traffic-average"):
-        rate = _whole_run(config, {})
+        rate = _whole_run(config)
+        ratios = ", ".join(f"{rate / peer.rate:.0f}×" for peer in peers)
         yield Row(
-            f"a whole run of `{config}`",
-            f"{round(rate, -4):,.0f} steps/s",
-            "the same",
-            f"{rate / peer.rate:.0f}×",
+            f"a whole run of `{config}`", f"{round(rate, -4):,.0f} steps/s", "those two", ratios
         )
 
 
 def spsa(repeats: int) -> Iterator[Row]:
-    overrides = {"algorithm": "spsa", "steps": None}
-    makers = {
-        "ours": partial(updates, "traffic-limited", overrides, 5_000_000),
-        "bare": partial(bare_rollout, 5_000_000),
-    }
-    ours, bare = race(makers, min(repeats, 12))
+    """Turns go through one run of the default length, whose updates grow from stage to stage."""
+    steps = 90_000_000 // (4 * repeats + 4)
+    mine = partial(updates, "traffic-limited", {"algorithm": "spsa", "steps": None}, 3 * steps)
+    ours, bare = race([mine, partial(bare_rollout, steps)], repeats)
     yield Row(
         "traffic, `spsa`", str(ours), f"the bare rollout: {bare}", f"{ours.rate / bare.rate:.0%}"
     )
 
 
 def network(repeats: int) -> Iterator[Row]:
-    algorithm = {"name": "ppo", "batch": BATCH, "epochs": 1, "minibatches": MINIBATCHES}
-    makers: dict[str, Callable[[], Work]] = {
-        "ours": partial(updates, "traffic-neural", {"algorithm": algorithm}, 10 * BATCH),
-        "peer": partial(_peer, PPO, [64, 64], n_epochs=1, batch_size=BATCH // MINIBATCHES),
-        "torch": _torch_passes,
-    }
-    ours, peer, passes = race(makers, repeats)
-    yield Row(
-        "traffic, 64 × 64 `ppo`, one pass",
-        str(ours),
-        f"PPO: {peer}",
-        f"{ours.rate / peer.rate:.1f}×",
-    )
+    algorithm = {"name": "ppo", "batch": BATCH, "epochs": 1, "minibatches": 1}
+    mine = partial(updates, "traffic-neural", {"algorithm": algorithm}, 10 * BATCH)
+    theirs = (partial(_peer, PPO, face, [64, 64], n_epochs=1, batch_size=BATCH) for face in FACES)
+    ours, passes, *peers = race([mine, _torch_passes, *theirs], repeats)
+    yield from _beside("traffic, 64 × 64 `ppo`, one pass", ours, "PPO", peers)
     yield Row("the same", "", f"torch's passes alone: {passes}", f"{ours.rate / passes.rate:.0%}")

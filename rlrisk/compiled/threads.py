@@ -14,6 +14,8 @@ Result = TypeVar("Result")
 
 # Fewer steps take less time than starting a thread.
 LEAST_STEPS_A_THREAD = 4000
+# Longer work is taken in turns, so that a slow core does not hold up the others.
+STEPS_A_TURN = 50_000
 
 _threads = ContextVar("threads", default=1)
 
@@ -34,14 +36,25 @@ def own_threads() -> Iterator[None]:
 
 def together(tasks: Sequence[Callable[[], Result]], worthwhile: bool = True) -> list[Result]:
     """The tasks must write to no shared memory. No thread outlives the call, so forks are safe."""
-    if min(_threads.get(), len(tasks)) < 2 or not worthwhile:
+    if (threads := min(_threads.get(), len(tasks))) < 2 or not worthwhile:
         return [task() for task in tasks]
-    with ThreadPoolExecutor(min(_threads.get(), len(tasks)) - 1) as pool:
-        others = [pool.submit(task) for task in tasks[1:]]
-        return [tasks[0](), *(other.result() for other in others)]
+    waiting, results = iter(list(enumerate(tasks))), {}
+
+    def work() -> None:
+        for number, task in waiting:
+            results[number] = task()
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work) for _ in range(threads - 1)]
+        work()
+        for other in others:
+            other.result()
+    return [results[number] for number in range(len(tasks))]
 
 
 def shares(pieces: int, steps: int) -> list[tuple[int, int]]:
-    """A range of the pieces for each thread that is worth starting for these steps."""
+    """Ranges of the pieces, for as many threads as are worth starting for these steps."""
     threads = max(min(_threads.get(), pieces, steps // LEAST_STEPS_A_THREAD), 1)
-    return list(pairwise(pieces * number // threads for number in range(threads + 1)))
+    turns = 1 if threads == 1 else max(steps // (threads * STEPS_A_TURN), 1)
+    count = min(threads * turns, pieces)
+    return list(pairwise(pieces * number // count for number in range(count + 1)))

@@ -4,7 +4,7 @@ Junctions are numbered row by row, and junction j has the lanes 4j to 4j + 3: ea
 westbound on the main road, southbound and northbound on the side road. The state is every
 lane's queue, then every lane's timer. docs/problems.md gives the rules.
 
-    ints: lanes, graded, each lane's next lane (or -1)..., the entry lanes...
+    ints: graded, each lane's next lane (or -1)..., the entry lanes...
 """
 
 import math
@@ -20,7 +20,7 @@ from rlrisk.errors import RlriskError
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator import ACTION_FEATURES, RESET, STATE_FEATURES, STEP, Simulator
 
-LANES, GRADED, NEXT_LANE = range(3)
+GRADED, NEXT_LANE = range(2)
 CAPACITY, TIMER_CAP, QUEUE_WEIGHT, TIMER_WEIGHT, PER_QUEUE, PER_TIMER = range(6)
 SHORT_QUEUE, LONG_QUEUE, LONG_TIMER = range(6, 9)
 # Each of these is followed by its value for the side road.
@@ -37,7 +37,7 @@ def _reset(reals: Floats, ints: Ints, state: Floats, stream: Stream) -> None:
 @kernel()
 def _move(reals: Floats, ints: Ints, state: Floats, action: Ints, signals: Floats) -> None:
     """Each road is walked against its flow, so a vehicle crosses one junction a step at most."""
-    lanes, capacity, timer_cap = ints[LANES], reals[CAPACITY], reals[TIMER_CAP]
+    lanes, capacity, timer_cap = len(state) >> 1, reals[CAPACITY], reals[TIMER_CAP]
     arrived = waited = crossed = 0.0
     for count in range(len(action)):
         for heading in range(4):
@@ -64,7 +64,7 @@ def _move(reals: Floats, ints: Ints, state: Floats, action: Ints, signals: Float
 def _step(
     reals: Floats, ints: Ints, state: Floats, action: Ints, stream: Stream, signals: Floats
 ) -> bool:
-    lanes = ints[LANES]
+    lanes = len(state) >> 1
     _move(reals, ints, state, action, signals)
     turned_away = 0.0
     for entry in range(NEXT_LANE + lanes, len(ints)):
@@ -95,7 +95,7 @@ def _action_features(
     reals: Floats, ints: Ints, state: Floats, blocks: Ints, values: Floats
 ) -> None:
     lanes, graded, per_queue, per_timer = (
-        ints[LANES],
+        len(state) >> 1,
         ints[GRADED],
         reals[PER_QUEUE],
         reals[PER_TIMER],
@@ -120,7 +120,7 @@ def _state_features(reals: Floats, ints: Ints, state: Floats, values: Floats) ->
 
     All lie in [0, 1], which keeps the printed TD steps, starting at 1, from diverging.
     """
-    lanes = ints[LANES]
+    lanes = len(state) >> 1
     per_vehicle, per_step, share = 1.0 / reals[CAPACITY], 1.0 / reals[TIMER_CAP], 2.0 / lanes
     values[0] = 1.0
     for road in range(2):
@@ -169,7 +169,7 @@ def build(settings: TrafficSettings) -> Problem:
         _action_features,
         _state_features,
         reals=np.array(reals, dtype=np.float64),
-        ints=np.r_[lanes, graded, onward, np.setdiff1d(np.arange(lanes), onward)].astype(np.int64),
+        ints=np.r_[graded, onward, np.setdiff1d(np.arange(lanes), onward)].astype(np.int64),
         state_size=2 * lanes,
         heads=lanes // 4,
         slots=2,

@@ -31,13 +31,14 @@ POLICY = (FLOAT, INT, INT, INT)
 _FEATURES = (INTS, FLOATS_2D)
 # The chances of this many of a table's states are remembered. A power of two.
 REMEMBERED = 512
+FEW_HEADS = 4
 
 # `loop_for` gives these their values. A size of 0 is known only when the loop runs.
 reset: Any = None
 step: Any = None
 action_features: Any = None
 state_features: Any = None
-IS_TABLE, SLOTS, WIDTH = False, 0, 0
+IS_TABLE, HEADS, SLOTS, WIDTH, STATE = False, 0, 0, 0, 0
 
 
 @kernel()
@@ -105,9 +106,9 @@ def record_transitions(
 
     If `scores` has rows, each step's compatible feature ψ is kept there in place of its choices.
     """
-    slots, width = SLOTS or slots, WIDTH or theta.shape[1]
+    heads, slots, width = HEADS or heads, SLOTS or slots, WIDTH or theta.shape[1]
     world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    state, action = np.zeros(states.shape[1]), np.zeros(heads, np.int64)
+    state, action = np.zeros(STATE or states.shape[1]), np.zeros(heads, np.int64)
     choices = heads * slots
     blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
     tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
@@ -184,9 +185,9 @@ def total_trajectories(
     Rewards after a terminal state are 0. Steps of weight 0 are a warm-up and leave no signals.
     `costs` gains each limited cost's Σ w·C, and `draws` is filled with the last rewards.
     """
-    slots, width = SLOTS or slots, WIDTH or thetas.shape[2]
+    heads, slots, width = HEADS or heads, SLOTS or slots, WIDTH or thetas.shape[2]
     world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    state, action = np.zeros(states.shape[1]), np.zeros(heads, np.int64)
+    state, action = np.zeros(STATE or states.shape[1]), np.zeros(heads, np.int64)
     choices = heads * slots
     blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
     tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
@@ -272,9 +273,10 @@ def _compiled(template: Kernel, **names: Any) -> Kernel:
 
 
 def loop_for(template: Kernel, simulator: Simulator) -> Kernel:
-    """Two choices a head is the common case worth unrolling; every other size shares one loop."""
+    """Known sizes let loops be unrolled, but each set of them takes seconds to compile."""
     is_table, width = simulator.rivals is not None, simulator.policy_shape[1]
     paired = simulator.heads > 1 and simulator.slots == 2
+    small = paired and simulator.heads <= FEW_HEADS
     return _compiled(
         template,
         reset=simulator.reset,
@@ -282,6 +284,8 @@ def loop_for(template: Kernel, simulator: Simulator) -> Kernel:
         action_features=simulator.action_features,
         state_features=simulator.state_features,
         IS_TABLE=is_table,
+        HEADS=1 if is_table else simulator.heads * small,
         SLOTS=2 * paired,
+        STATE=simulator.state_size * small,
         WIDTH=width if paired or is_table else 0,
     )

@@ -57,7 +57,7 @@ def main() -> None:
     near.add_argument("--out", type=Path, help="keep the sweep here, or go on with the one there")
     near.add_argument("--plot", type=Path, help="save the report's plot as this SVG file")
     speed = studies.add_parser("cores", help="two cores against one; it needs an idle machine")
-    speed.add_argument("--seeds", type=int, default=4)
+    speed.add_argument("--seeds", type=int, default=12)
     given = parser.parse_args()
     seeds = list(range(given.seeds))
     with tempfile.TemporaryDirectory() as folder:

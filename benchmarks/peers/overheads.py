@@ -18,7 +18,7 @@ from rlrisk.algorithms.training import Training
 from rlrisk.compiled.threads import own_threads
 
 SIDES = (2, 5, 20)
-LOGGED = ("traffic-limited", "maintenance", "cartpole")
+LOGGED = ("traffic-limited", "maintenance")
 
 
 def _on_threads(count: int) -> Work:
@@ -61,17 +61,16 @@ def logging(repeats: int) -> Iterator[Row]:
 
         return call
 
-    for config in LOGGED:
+    def seconds(config: str) -> tuple[float, float]:
         learning.clear()
         with patch.multiple(Training, update=timed(Training.update), finish=timed(Training.finish)):
             whole = summary_of(config, {})["train_seconds"]
-        rest = whole - sum(learning)
-        yield Row(
-            f"logging and checkpoints, `{config}`",
-            f"{rest:.2f} s",
-            f"the run: {whole:.1f} s",
-            f"{rest / whole:.1%}",
-        )
+        return whole - sum(learning), whole
+
+    for config in LOGGED:
+        rest, whole = map(median, zip(*(seconds(config) for _ in range(repeats)), strict=True))
+        work = f"logging and checkpoints, `{config}`"
+        yield Row(work, f"{rest:.2f} s", f"the run: {whole:.1f} s", f"{rest / whole:.1%}")
 
 
 def starting(repeats: int) -> Iterator[Row]:

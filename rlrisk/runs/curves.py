@@ -14,7 +14,7 @@ from rlrisk.objectives.objectives import Limit
 from rlrisk.runs.events import EventLog
 
 POINTS = 200
-THETA_CURVES = 16
+THETA_TAGS = [f"theta/{number}" for number in range(16)]
 
 
 class Curves:
@@ -56,7 +56,7 @@ class Curves:
         point = {tag: float(sum(values) / len(values)) for tag, values in self.pending.items()}
         point["steps_per_second"] = self.pending_steps / (now - self.since)
         point["theta/rms"] = float(np.sqrt(np.mean(theta**2)))
-        point |= {f"theta/{i}": float(value) for i, value in enumerate(theta.flat[:THETA_CURVES])}
+        point |= zip(THETA_TAGS, theta.flat[: len(THETA_TAGS)].tolist(), strict=False)
         for limit in self.limits:
             tag = "target" if limit.quantity == "mean" else f"bound/{limit.name}".removesuffix("/")
             point[tag] = self.sign * limit.level if limit.is_floor else limit.level

@@ -8,11 +8,9 @@ import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import Summary
 
 from rlrisk.arrays import Ints
 from rlrisk.compiled.kernel import INT, INTS, kernel
@@ -50,16 +48,21 @@ class EventLog:
         with write_errors(self.path):
             for file in earlier:
                 os.truncate(file, _size_until(file.read_bytes(), last_step))
-        self._append(file_version="brain.Event:2")
+        self._append(Event(file_version="brain.Event:2"))
         # For a TensorBoard that is running, and has already read what was dropped.
-        self._append(step=last_step and last_step + 1, session_log=SessionLog(status="START"))
+        self._append(
+            Event(step=last_step and last_step + 1, session_log=SessionLog(status="START"))
+        )
 
     def add(self, step: int, point: Mapping[str, float]) -> None:
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in point.items()]
-        self._append(step=step, summary=Summary(value=values))
+        event = Event(step=step)
+        for tag, value in point.items():
+            event.summary.value.add(tag=tag, simple_value=value)
+        self._append(event)
 
-    def _append(self, **content: Any) -> None:
-        event = Event(wall_time=time.time(), **content).SerializeToString()
+    def _append(self, content: Event) -> None:
+        content.wall_time = time.time()
+        event = content.SerializeToString()
         with write_errors(self.path), self.path.open("ab") as file:
             file.write(
                 _with_checksum(len(event).to_bytes(LENGTH, "little")) + _with_checksum(event)

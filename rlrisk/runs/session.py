@@ -36,6 +36,14 @@ def _stop_requests(patient: bool = True) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
+def _show(bar: tqdm, training: Method, point: dict[str, float]) -> None:
+    bar.set_description(training.stage_name, refresh=False)
+    bar.set_postfix(
+        {name: point[name] for name in ("mean", "variance") if name in point}, refresh=False
+    )
+    bar.update(training.steps - bar.n)
+
+
 def learn(
     setup: Setup, training: Method, directory: RunDirectory, progress: bool
 ) -> dict[str, Any]:
@@ -81,12 +89,8 @@ def learn(
                 curves.add(training.update(), surveying)
                 if curves.due(training.steps) or not training.learning:
                     point = curves.write(training.steps, setup.policy.weights)
-                    shown = {
-                        name: value for name, value in point.items() if name in ("mean", "variance")
-                    }
-                    bar.set_description(training.stage_name, refresh=False)
-                    bar.set_postfix(shown, refresh=False)
-                    bar.update(training.steps - bar.n)
+                    if progress:
+                        _show(bar, training, point)
                 if training.steps // every > before // every or stop or not training.learning:
                     save()
         stopped = KeyboardInterrupt(

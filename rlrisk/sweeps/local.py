@@ -90,5 +90,6 @@ def run_locally(paths: Sequence[Path], workers: int) -> Iterator[tuple[Path, End
         # A run that is told to stop saves its checkpoint first.
         for worker, _ in busy.values():
             worker.process.terminate()
-        for worker in started:
+        # The idle ones end by themselves, while the report is written.
+        for worker, _ in busy.values():
             worker.process.join()

@@ -1,5 +1,6 @@
 """Runs kept from each released format."""
 
+import csv
 import json
 import shutil
 
@@ -58,3 +59,13 @@ def test_a_run_opens_though_its_model_file_would_now_be_refused(tmp_path, model)
     (run / "config.yaml").write_text("learning_rate: 0.1")
     with pytest.raises(rlrisk.RlriskError, match=r"model\.csv"):
         rlrisk.train("machine", tmp_path / "new", overrides={"problem.path": run / "model.csv"})
+
+
+def test_a_portfolio_of_format_2_holds_the_weights_that_it_wrote(tmp_path):
+    run = shutil.copytree(STORED / "format-2" / "portfolio", tmp_path / "run")
+    with (run / "weights.csv").open() as file:
+        written = {row.pop("date"): row for row in csv.DictReader(file)}
+    held = rlrisk.load_policy(run).weights()
+    assert held.keys() == written.keys()
+    for date, shares in held.items():
+        assert shares == pytest.approx({k: float(written[date][k]) for k in shares}, abs=1e-6)

@@ -36,10 +36,8 @@ class LinearCritic(nn.Module):
         One rate then suits rare and common states, and features of any size.
         """
         if (blocks := len(self.value)) == 1:
-            gram, sums = (
-                (features.values.T @ features.values)[None],
-                (gaps @ features.values)[:, None],
-            )
+            gram = (features.values.T @ features.values)[None]
+            sums = (gaps @ features.values)[:, None]
         else:
             gram = gram_matrices(*features, blocks)
             sums = np.stack([weighted_sum(row[None], *features, blocks) for row in gaps])

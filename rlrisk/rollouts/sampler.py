@@ -17,6 +17,7 @@ from rlrisk.rollouts.source import BATCH_BYTES, Source, derive_seed
 
 # Signals are summed in this many lots whatever the number of threads, and so round alike.
 LOTS = 240
+# With more weights than this, a dense score a step saves nothing.
 MOST_SCORES = 32
 
 

@@ -40,6 +40,7 @@ def test_the_critic_knows_the_moments_of_a_policy_that_never_ran(tmp_path, kind,
 
 
 @pytest.mark.parametrize("number", range(2))
+@pytest.mark.quick_sample("1")
 def test_the_search_finds_the_best_policy_from_uniform_samples(number):
     case, criterion = Case("discounted", "", number, 0.5, 0), CRITERIA["discounted"]
     sampler = sampler_for(case.model, criterion)

@@ -35,6 +35,7 @@ def test_maintenance_gets_past_the_threshold_3_trap(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.quick_sample("1", "3")
 def test_a_random_model_of_each_kind(seed):
     result = run_case(Case("average", "actor-critic", model_seed=seed, tightness=0.5, seed=0))
     assert result.gap <= 0.01
@@ -190,7 +191,7 @@ def test_a_policy_too_large_for_a_hessian_is_refused_before_anything_is_written(
         ("traffic-average", 5.6, 1.53),
     ],
 )
-@pytest.mark.quick_sample("traffic-neutral", "traffic-average")
+@pytest.mark.quick_sample("traffic-average")
 def test_traffic(tmp_path, name, most_cost, most_variance):
     summary = rlrisk.train(name, tmp_path).summary
     assert summary["mean"] <= most_cost

@@ -124,6 +124,7 @@ class Crashing(Constant):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.quick_sample()
 def test_a_process_that_dies_takes_only_its_own_run(tmp_path):
     grid = {"problem.kwargs.crash": [True, False]}
     done = rlrisk.sweep(own(Crashing, steps=1, sweep=grid), tmp_path, workers=2)

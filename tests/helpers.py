@@ -2,8 +2,11 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
+import rlrisk
+from rlrisk.algorithms.training import Training
 from rlrisk.config.loading import load_config
 from rlrisk.config.problems import PolicySettings
 from rlrisk.exact.moments import exact_moments, policy_table
@@ -87,6 +90,19 @@ def assert_unbiased(samples, truth, bias=0.0, resolution=0.1):
     error = samples.std(0, ddof=1) / len(samples) ** 0.5
     assert np.all(np.abs(samples.mean(0) - truth) <= 4.5 * error + bias + 1e-12)
     assert np.all(error.max(-1) <= resolution * np.abs(truth).max(-1))
+
+
+def train_until_interrupted(config, folder, steps):
+    """As if by Ctrl-C, in the first update after so many steps."""
+
+    def update(training, real=Training.update):
+        if training.steps > steps:
+            raise KeyboardInterrupt
+        return real(training)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Training, "update", update)
+        rlrisk.train(config, folder)
 
 
 def policy_rows(run):

@@ -13,7 +13,7 @@ import rlrisk
 from benchmarks.breaking import limit_file_size, logged_steps, outcome, start_training
 from rlrisk.algorithms.training import Training
 from rlrisk.cli import BAD_INPUT
-from tests.helpers import ROOT, limited
+from tests.helpers import ROOT, limited, train_until_interrupted
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has loaded torch")
 
@@ -81,15 +81,8 @@ def test_a_run_that_runs_out_of_space_says_so_and_resumes(machine, tmp_path, roo
     assert outcome(rlrisk.train(config, tmp_path / "full", resume=True).path) == whole
 
 
-def test_a_tensorboard_that_stays_open_shows_no_step_twice(short, tmp_path, monkeypatch):
-    def dying(self, real=Training.update):
-        if self.steps > 900:
-            raise KeyboardInterrupt
-        return real(self)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Training, "update", dying)
-        rlrisk.train(short, tmp_path / "run")
+def test_a_tensorboard_that_stays_open_shows_no_step_twice(short, tmp_path):
+    train_until_interrupted(short, tmp_path / "run", 900)
     board = EventAccumulator(str(tmp_path / "run")).Reload()
     assert board.Tensors("mean")
     rlrisk.train(short, tmp_path / "run", resume=True)

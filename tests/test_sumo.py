@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import rlrisk
-from rlrisk.algorithms.training import Training
 from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskError
 from rlrisk.evaluation.table import terminal_table
@@ -17,6 +16,7 @@ from rlrisk.problems.sumo import build_environment, change
 from rlrisk.problems.sumo_files import Signal, read_period, read_signals
 from rlrisk.problems.sumo_lanes import MAIN_QUEUE, MOVING, SHOWING, YIELDING_QUEUE
 from rlrisk.runs.setup import set_up
+from tests.helpers import train_until_interrupted
 
 if not os.environ.get("CI"):
     pytest.importorskip("libsumo", exc_type=ImportError)
@@ -304,19 +304,11 @@ def test_a_run_learns_and_is_reported_beside_the_own_programme(config, network, 
         libsumo.close()
 
 
-def test_a_stopped_run_resumes_to_the_same_weights(config, tmp_path, monkeypatch):
+def test_a_stopped_run_resumes_to_the_same_weights(config, tmp_path):
     settings = config() | {"algorithm": {"name": "actor-critic", "batch": 30}, "steps": 130}
     settings["checkpoint_every"] = 1
-    whole, update = rlrisk.train(settings, tmp_path / "whole"), Training.update
-
-    def stopping(training):
-        if training.steps > 50:
-            raise KeyboardInterrupt
-        return update(training)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Training, "update", stopping)
-        rlrisk.train(settings, tmp_path / "run")
+    whole = rlrisk.train(settings, tmp_path / "whole")
+    train_until_interrupted(settings, tmp_path / "run", 50)
     assert not torch.equal(theta(whole), theta(tmp_path / "run"))
     rlrisk.train(tmp_path / "run" / "config.yaml", tmp_path / "run", resume=True)
     assert torch.equal(theta(whole), theta(tmp_path / "run"))

@@ -29,8 +29,8 @@ class PooledCritic:
         self.gamma = min(criterion.gamma, 1 - 1e-9)
 
     def absorb(self, batch: Transitions, length: int) -> None:
-        firsts = batch.choices.blocks[:: len(batch.choices.blocks) // len(batch.rewards)]
-        here, lengths = self.states[firsts], np.diff(batch.ends, prepend=0)
+        pairs = batch.pairs
+        here, lengths = self.states[pairs], np.diff(batch.ends, prepend=0)
         folds = (int(self.starts.sum()) + np.arange(len(lengths))) % FOLDS
         np.add.at(self.starts, (folds, here[batch.ends - lengths]), 1)
         following, counted = np.roll(here, -1), np.ones(len(here))
@@ -38,7 +38,6 @@ class PooledCritic:
         if self.criterion.name != "finite-horizon":
             # Where a trajectory is cut short, the next state is not on record.
             counted[batch.ends[lengths == length] - 1] = 0.0
-        pairs = firsts + batch.actions[:, 0]
         cells = np.ravel_multi_index((folds.repeat(lengths), pairs, following), self.sums.shape[1:])
         rewards = (batch.rewards - self.units.centre) / self.units.spread
         amounts = [np.ones(len(rewards)), rewards, rewards**2, *batch.costs]

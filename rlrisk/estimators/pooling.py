@@ -18,8 +18,7 @@ class PooledRewards:
 
     def absorb(self, batch: Transitions, rewards: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance of the reward of each step's pair."""
-        slots = len(batch.choices.blocks) // len(rewards)
-        pair = batch.choices.blocks[::slots] + batch.actions[:, 0]
+        pair = batch.pairs
         for total, amounts in zip(self.sums, (None, rewards, rewards**2), strict=True):
             total += np.bincount(pair, amounts, len(total))
         mean, square = self.sums[1:] / np.maximum(self.sums[0], 1)

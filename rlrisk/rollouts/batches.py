@@ -26,6 +26,12 @@ class Transitions(NamedTuple):
     scores: Floats | None = None
     """Each step's compatible feature, where the sampler keeps that in place of the choices."""
 
+    @property
+    def pairs(self) -> Ints:
+        """On a table, the weight of each step's state and action."""
+        blocks = self.choices.blocks
+        return blocks[:: len(blocks) // len(self.rewards)] + self.actions[:, 0]
+
 
 class Totals(NamedTuple):
     outcomes: Outcomes

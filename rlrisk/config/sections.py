@@ -25,6 +25,15 @@ class NamedSection(Section):
 class ProblemSection(NamedSection):
     files: ClassVar[Mapping[str, str]] = {}
     """The keys that name a file, each with the name of its copy in a run directory."""
+    _stored_format: int | None = None
+
+    @property
+    def stored_format(self) -> int | None:
+        """The format in which a run first trained on these files, which it must still read so.
+
+        None for a new run.
+        """
+        return self._stored_format
 
     @property
     def copy_names(self) -> dict[str, str]:

@@ -58,3 +58,7 @@ class Environment:
     sign: int = 1
     measures: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     model: None = None
+    description: str = ""
+    """One line on what was understood of the user's input."""
+    doubts: Callable[[], tuple[str, ...]] = tuple
+    """Tries the problem briefly, and gives each reason why its rollouts prove nothing."""

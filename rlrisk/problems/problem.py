@@ -20,3 +20,5 @@ class Problem:
     model: TabularModel | None = None
     measures: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     """Extra figures for the report: the total of one signal over another's, or over "steps"."""
+    description: str = ""
+    """One line on what was read from the user's input."""

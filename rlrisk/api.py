@@ -57,6 +57,8 @@ def train(
         kept = earlier_defaults(read_config(config, overrides).data, begun.config())
         overrides = {**(overrides or {}), **kept}
     settings = load_config(config, overrides)
+    if resume and out:
+        RunDirectory(Path(out)).adopted(settings)
     warn_about_schedules(settings)
     setup = set_up(settings)
     name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem

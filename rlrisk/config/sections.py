@@ -35,6 +35,13 @@ class ProblemSection(NamedSection):
         """
         return self._stored_format
 
+    def read_as_stored(self, stored_format: int | None) -> None:
+        self._stored_format = stored_format
+
+    def merged_file(self, key: str) -> bytes | None:
+        """What a run keeps for this key, where that is not simply the file that it names."""
+        return None
+
     @property
     def copy_names(self) -> dict[str, str]:
         """Those of `files` that are in use."""

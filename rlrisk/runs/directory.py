@@ -3,7 +3,8 @@
 import io
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ import yaml
 
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import FILE_KEYS, KINDS, Config
-from rlrisk.config.sections import ProblemSection
 from rlrisk.errors import RlriskError
 from rlrisk.runs.files import (
     draft_of,
@@ -27,7 +27,7 @@ from rlrisk.runs.migration import from_format_1
 from rlrisk.runs.sameness import comparable, contents, file_bytes, files_digest, first_difference
 from rlrisk.text import read_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # In the order in which they are written.
 RESULTS = ("policy.csv", "weights.csv", "summary.json")
 LOCK = ".lock"
@@ -105,7 +105,21 @@ class RunDirectory:
 
     def _config_of(self, settings: dict[str, Any]) -> Config:
         copies = {key: name for key in FILE_KEYS if (name := settings["problem"].get(key))}
-        return load_config(settings, {f"problem.{k}": self.path / n for k, n in copies.items()})
+        places = {f"problem.{key}": self.path / name for key, name in copies.items()}
+        return self.adopted(load_config(settings, places))
+
+    @cached_property
+    def first_format(self) -> int | None:
+        """The format in which the run was begun, or None before its first checkpoint."""
+        if not self.checkpoint_file.is_file():
+            return None
+        content = self._stored_checkpoint()
+        return content.get("first_format", content["format_version"])
+
+    def adopted(self, config: Config) -> Config:
+        """The config, set to read its files as this run first did, so that the policy fits."""
+        config.problem.read_as_stored(self.first_format)
+        return config
 
     def _store(self, config: Config) -> None:
         for key, name in config.problem.copy_names.items():
@@ -170,18 +184,26 @@ class RunDirectory:
                 f"{self.path} is not a run directory: it has no config.yaml. "
                 "Give the folder that training wrote."
             )
-        return load_config(self.config_file)
+        return self.adopted(load_config(self.config_file))
 
     def save_checkpoint(self, content: dict[str, Any]) -> None:
         # Through memory, because torch reports a full disk as its own obscure error.
         buffer = io.BytesIO()
-        torch.save(self._origin | content | {"format_version": FORMAT_VERSION}, buffer)
+        first = self.first_format or FORMAT_VERSION
+        formats = {"format_version": FORMAT_VERSION, "first_format": first}
+        torch.save(self._origin | content | formats, buffer)
         write_bytes(self.checkpoint_file, buffer.getvalue())
 
     def checkpoint(self) -> dict[str, Any]:
         if not self.checkpoint_file.is_file():
             self.config()
             raise RlriskError(f"{self.path} has no checkpoint.pt yet. Train it with --resume.")
+        content = self._stored_checkpoint()
+        if content["format_version"] == 1:
+            return from_format_1(content, self._trained(content))
+        return content
+
+    def _stored_checkpoint(self) -> dict[str, Any]:
         try:
             content = torch.load(self.checkpoint_file, weights_only=True, map_location="cpu")
             version = int(content["format_version"])
@@ -194,7 +216,7 @@ class RunDirectory:
                 f"{self.path} has format {version}, and this rlrisk reads up to {FORMAT_VERSION}. "
                 "Upgrade rlrisk."
             )
-        return from_format_1(content, self._trained(content)) if version == 1 else content
+        return content
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.summary_file, {"format_version": FORMAT_VERSION} | summary)
@@ -208,17 +230,6 @@ class RunDirectory:
             raise RlriskError(
                 f"{self.summary_file} is damaged. Delete it and train with --resume to rewrite it."
             ) from None
-
-
-def is_trained_copy(problem: ProblemSection) -> bool:
-    """Whether the problem's file is the copy that a run directory keeps, and has trained on."""
-    for key, name in problem.copy_names.items():
-        file = Path(getattr(problem, key) or "")
-        run = RunDirectory(file.parent)
-        with suppress(RlriskError, OSError):
-            if file.name == name and run.checkpoint_file.is_file():
-                return getattr(run.config().problem, key, None) == str(file)
-    return False
 
 
 def _settings(config: Config) -> dict[str, Any]:

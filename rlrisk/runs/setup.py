@@ -16,12 +16,11 @@ from rlrisk.objectives.objectives import Limit, make_objective
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.building import build_problem
 from rlrisk.problems.copies import Environment
-from rlrisk.problems.model_file import reading
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.spaces import Spaces
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import Sampler
-from rlrisk.runs.directory import RunDirectory, is_trained_copy
+from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.network_setup import network_sampler, own_environment
 
 MOST_PARAMETERS = 50_000_000
@@ -51,8 +50,7 @@ def set_up(config: Config, spaces: Spaces | None = None) -> Setup:
     if isinstance(config.problem, OwnProblemSettings):
         problem = own_environment(config, spaces)
     else:
-        with reading(settled=is_trained_copy(config.problem)):
-            problem = build_problem(config.problem, config.criterion.name)
+        problem = build_problem(config.problem, config.criterion.name)
     criterion = replace(make_criterion(config.criterion), costs=tuple(config.constraints))
     if (wanted := config.objective).name == "cvar-constrained":
         criterion = replace(criterion, tail=Tail(wanted.level, problem.sign * wanted.bound))

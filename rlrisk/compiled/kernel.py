@@ -40,8 +40,17 @@ def _digest(function: Any) -> str:
     return hashlib.sha256(source + _OWN_SOURCE + repr(frozen).encode()).hexdigest()[:12]
 
 
+def _can_cache(function: Any) -> bool:
+    """Whether Numba finds a folder to write in. A read-only installation may have none."""
+    try:
+        numba.njit(cache=True)(function)
+    except RuntimeError:
+        return False
+    return True
+
+
 def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], Kernel]:
-    """Compile now and cache on disk; with no signature, inline into the calling kernel.
+    """Compile now, and cache on disk if possible; with no signature, inline into the caller.
 
     Numba notices an edit only in a function's own file. The cache entry is named after the
     function, so a digest of all that it depends on goes into that name.
@@ -51,8 +60,9 @@ def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel],
     def compile_function(function: Any) -> Kernel:
         digest = _digest(function)
         function.__qualname__ += f"_{digest}"
-        cached = {"cache": True, "nogil": True, "forceinline": not allocates}
-        options = {"forceinline": True} if signature is None else cached
+        options = {"forceinline": signature is None or not allocates}
+        if signature is not None:
+            options |= {"cache": _can_cache(function), "nogil": True}
         compiled = numba.njit(signature, error_model="numpy", _nrt=allocates, **options)(function)
         compiled.source_digest = digest
         return compiled

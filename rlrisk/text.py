@@ -58,8 +58,11 @@ def check_size(source: str, kind: str, size: int, most: int = MOST_DATA_BYTES) -
 def read_text(
     path: Path, kind: str, encoding: str | None = None, most: int = MOST_DATA_BYTES
 ) -> Text:
+    return decoded(read_bytes(path, kind, most), path, kind, encoding)
+
+
+def decoded(data: bytes, path: object, kind: str, encoding: str | None) -> Text:
     """A byte-order mark outranks `encoding`."""
-    data = read_bytes(path, kind, most)
     if data.startswith(_WORKBOOKS):
         raise RlriskError(f"{path} is a workbook or an archive. Save the {kind} as plain text.")
     known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)

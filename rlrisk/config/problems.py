@@ -2,11 +2,12 @@
 
 import codecs
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
 
 from rlrisk.config.fields import Count, Fraction, Label, NonNegative, Positive, Section
+from rlrisk.config.frames import Frame, is_pandas, pandas_frame
 from rlrisk.config.sections import ProblemSection
 from rlrisk.text import cost_name, normal_name
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 Side = Annotated[Count, Field(le=1000)]
 ArrivalRate = Annotated[float, Field(ge=0, le=500)]
+GIVEN_FRAME = "the DataFrame"
 
 
 class TrafficSettings(ProblemSection):
@@ -70,14 +72,28 @@ class ListedStatesSettings(ProblemSection):
         return start and _renamed(start, normal_name)
 
 
-class TabularSettings(ListedStatesSettings):
-    name: Literal["tabular"] = "tabular"
+class TableSettings(ProblemSection):
+    """A problem read from a table by `read_table`. `path` may be given as a DataFrame or Series.
+
+    `sheet` bears only on workbooks and `encoding` only on text, so both suit a run's CSV copy.
+    """
+
     path: Label | None = None
     encoding: str | None = None
-    arrays: dict[str, Any] | None = Field(None, repr=False)
-    _episodic: bool = False
+    sheet: Label | None = None
+    _frame: Frame | None = None
 
-    files: ClassVar[Mapping[str, str]] = {"path": "model.csv"}
+    @model_validator(mode="wrap")
+    @classmethod
+    def _take_frame(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        for key in ("path", "arrays") if isinstance(given, dict) else ():
+            if key in cls.model_fields and is_pandas(given.get(key)):
+                settings = validate(given | {key: None})
+                settings._frame = pandas_frame(given[key], GIVEN_FRAME)
+                if settings.path:
+                    raise ValueError("give a path or a DataFrame, not both")
+                return settings
+        return validate(given)
 
     @field_validator("encoding")
     @classmethod
@@ -92,12 +108,32 @@ class TabularSettings(ListedStatesSettings):
         return codecs.lookup(encoding).name
 
     @property
+    def frame(self) -> Frame | None:
+        """The DataFrame as it was when given, unless `path` has since been set to a file."""
+        return None if self.path else self._frame
+
+    @property
+    def copy_names(self) -> dict[str, str]:
+        return super().copy_names | ({"path": self.files["path"]} if self.frame else {})
+
+    def conflict(self, config: "Config") -> str | None:
+        return None if self.path or self.frame else "'problem.path' is missing. Add it."
+
+
+class TabularSettings(TableSettings, ListedStatesSettings):
+    name: Literal["tabular"] = "tabular"
+    arrays: dict[str, Any] | None = Field(None, repr=False)
+    _episodic: bool = False
+
+    files: ClassVar[Mapping[str, str]] = {"path": "model.csv"}
+
+    @property
     def can_end(self) -> bool:
         return True
 
     @property
     def holds_arrays(self) -> bool:
-        return self.path is None or self.path.lower().endswith(".npz")
+        return self.path.lower().endswith(".npz") if self.path else not self.frame
 
     @property
     def copy_names(self) -> dict[str, str]:
@@ -112,9 +148,9 @@ class TabularSettings(ListedStatesSettings):
         config.constraints = _renamed(config.constraints, cost_name)
 
     def conflict(self, config: "Config") -> str | None:
-        if self.arrays is None and not self.path:
-            return "'problem.path' is missing. Add it."
-        if self.arrays is not None and self.path is not None:
+        if self.arrays is None and (missing := super().conflict(config)):
+            return missing
+        if self.arrays is not None and (self.path is not None or self.frame):
             return "there is both a problem.path and problem.arrays. Keep one."
         if self.encoding and self.holds_arrays:
             return "arrays have no encoding. Remove problem.encoding."

@@ -15,6 +15,7 @@ from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_arrays import model_of_arrays
 from rlrisk.problems.model_checks import PAYOFFS, Rows, checked_model, named_costs
 from rlrisk.problems.sheet import Sheet, read_sheet
+from rlrisk.problems.tables import Table, read_table, table_bytes
 from rlrisk.text import read_bytes
 
 LABELS = ("state", "action", "next_state")
@@ -33,8 +34,8 @@ def reading(settled: bool) -> Iterator[None]:
 
 
 def build(settings: TabularSettings) -> TabularModel:
-    if settings.path and not settings.holds_arrays:
-        return read_model(Path(settings.path), settings.encoding)
+    if not settings.holds_arrays:
+        return checked_model(rows_of(model_sheet(read_table(settings, "model file"), None)))
     return model_of_arrays(model_arrays(settings), settings.path or GIVEN_ARRAYS, settings.episodic)
 
 
@@ -46,6 +47,8 @@ def model_arrays(settings: TabularSettings) -> Arrays:
 
 def model_bytes(settings: TabularSettings) -> bytes:
     """The model as a file, for a run directory to keep."""
+    if not settings.holds_arrays:
+        return table_bytes(settings, "model file")
     if settings.path:
         return read_bytes(Path(settings.path), "model file")
     return packed(model_arrays(settings))
@@ -55,7 +58,7 @@ def read_model(path: Path, encoding: str | None = None) -> TabularModel:
     return checked_model(rows_of(model_sheet(path, encoding)))
 
 
-def model_sheet(path: Path, encoding: str | None) -> Sheet:
+def model_sheet(path: Table | Path, encoding: str | None) -> Sheet:
     sheet = read_sheet(path, "model file", (*LABELS, "probability", *PAYOFFS), encoding)
     return replace(sheet, settled=_SETTLED.get())
 

@@ -13,12 +13,14 @@ from pathlib import Path
 import numpy as np
 
 from rlrisk.arrays import Floats, Ints
+from rlrisk.config.frames import MOST_CELLS
+from rlrisk.config.problems import TableSettings
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems.cells import Doubt, decimal_mark, to_numbers
-from rlrisk.text import looks_garbled, normal_name, read_text
+from rlrisk.problems.tables import Origin, Table, read_table
+from rlrisk.text import looks_garbled, normal_name
 
 MOST_TITLE_ROWS = 50
-MOST_CELLS = 100_000_000
 HEADER_WITHIN = 1_000_000
 _STATE_THE_ENCODING = (
     "save it as UTF-8, or name its code page in problem.encoding, such as cp1250, cp1251 or gbk"
@@ -27,7 +29,7 @@ _STATE_THE_ENCODING = (
 
 @dataclass(frozen=True)
 class Sheet:
-    path: Path
+    origin: Origin
     delimiter: str
     guessed_at: int
     """As in `Text`."""
@@ -40,10 +42,15 @@ class Sheet:
     settled: bool = False
     """Whether a run was trained on it, so that a doubtful reading must stand as it was."""
 
+    @property
+    def path(self) -> str:
+        """The table's name in messages."""
+        return self.origin.name
+
     def fault(self, row: int | None, reason: str) -> RlriskError:
         """Row None is the header."""
         line = self.header_line if row is None else self.lines[row]
-        return RlriskError(f"{self.path}, line {line}: {reason}")
+        return RlriskError(f"{self.origin.place(line)}: {reason}")
 
     def column(self, name: str) -> list[str]:
         if name not in self.header:
@@ -114,10 +121,16 @@ class Sheet:
 
 
 def read_sheet(
-    path: Path, kind: str, expected: Collection[str], encoding: str | None = None
+    source: Table | Path, kind: str, expected: Collection[str], encoding: str | None = None
 ) -> Sheet:
-    """The header is the early row that holds most of the `expected` column names."""
-    text, guessed_at = read_text(path, kind, encoding)
+    """The header is the early row that holds most of the `expected` column names.
+
+    `source` is what `read_table` gave, or else a file in this `encoding`.
+    """
+    if not isinstance(source, Table):
+        source = read_table(TableSettings(name=kind, path=str(source), encoding=encoding), kind)
+    origin, text, guessed_at = source
+    path = origin.name
     spellings = {_squeezed(name): name for name in expected}
     matches, header_line, delimiter, header = 0, 0, ",", []
     for candidate in ",;\t|":
@@ -130,12 +143,12 @@ def read_sheet(
         header.pop()
     names = [spellings.get(_squeezed(cell), normal_name(cell)) for cell in header]
     sheet = Sheet(
-        path,
+        origin,
         delimiter,
         guessed_at,
         header_line,
         names,
-        *_body(path, text, delimiter, header_line, header),
+        *_body(origin, text, delimiter, header_line, header),
     )
     if not sheet.lines:
         raise RlriskError(f"{path}: there are no rows under the header. Add some.")
@@ -152,7 +165,7 @@ def _early_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _body(
-    path: Path, text: str, delimiter: str, header_line: int, header: list[str]
+    origin: Origin, text: str, delimiter: str, header_line: int, header: list[str]
 ) -> tuple[Sequence[int], list[str]]:
     """The line of each row under the header, and their cells."""
     # StringIO would take four bytes a character.
@@ -165,7 +178,7 @@ def _body(
     lines, cells, ended = array("q"), [], header_line
 
     def fault(reason: str) -> RlriskError:
-        return RlriskError(f"{path}, line {line}: {reason}")
+        return RlriskError(f"{origin.place(line)}: {reason}")
 
     try:
         for row in reader:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.config.problems import TabularSettings
+from rlrisk.config.problems import TableSettings, TabularSettings
 from rlrisk.config.schema import FILE_KEYS, Config
 from rlrisk.config.sections import ProblemSection
 from rlrisk.problems.model_file import model_arrays, model_bytes
+from rlrisk.problems.tables import table_bytes
 from rlrisk.text import read_bytes
 
 
@@ -21,7 +22,7 @@ def comparable(config: Config) -> dict[str, Any]:
             "checkpoint_every": True,
             "code": True,
             "device": True,
-            "problem": {"arrays", "workers"},
+            "problem": {"arrays", "sheet", "workers"},
         }
     )
     settings["problem"] |= contents(config.problem)
@@ -46,6 +47,8 @@ def file_bytes(problem: ProblemSection, key: str) -> bytes:
     """What a run directory keeps a copy of."""
     if isinstance(problem, TabularSettings):
         return model_bytes(problem)
+    if isinstance(problem, TableSettings) and key == "path":
+        return table_bytes(problem, "file")
     return read_bytes(Path(getattr(problem, key)), "file")
 
 

@@ -14,12 +14,15 @@ if TYPE_CHECKING:
     from rlrisk.config.schema import Config
 
 Moment = Annotated[Whole, Field(le=10**9)]
+FileName = Annotated[Label, Field(min_length=1)]
 
 
 class SumoSettings(OwnProblemSettings):
     name: Literal["sumo"] = "sumo"
-    network: Annotated[Label, Field(min_length=1)]
-    routes: Annotated[Label, Field(min_length=1)]
+    sumocfg: FileName | None = None
+    network: FileName | None = None
+    routes: FileName | None = None
+    additional: FileName | None = None
     begin: Moment | None = None
     end: Moment | None = None
     interval: Annotated[Count, Field(le=3600)] = 10
@@ -31,7 +34,23 @@ class SumoSettings(OwnProblemSettings):
     timer_weight: NonNegative = 0.5
     copies: Annotated[Count, Field(le=64)] = 1
 
-    files: ClassVar[Mapping[str, str]] = {"network": "network.net.xml", "routes": "routes.rou.xml"}
+    # The .sumocfg is copied last, since it names the others.
+    files: ClassVar[Mapping[str, str]] = {
+        "network": "network.net.xml",
+        "routes": "routes.rou.xml",
+        "additional": "additional.add.xml",
+        "sumocfg": "scenario.sumocfg",
+    }
+
+    @property
+    def copy_names(self) -> dict[str, str]:
+        return dict(self.files) if self.sumocfg else super().copy_names
+
+    def merged_file(self, key: str) -> bytes:
+        # That module imports this one.
+        from rlrisk.problems.sumo_files import kept_file
+
+        return kept_file(self, key)
 
     def fill_defaults(self, config: "Config") -> None:
         config.policy.fill(box=(0.0, 10.0), initial=1.0)
@@ -48,6 +67,9 @@ class SumoSettings(OwnProblemSettings):
             set_defaults(algorithm.actor, rate=0.25)
 
     def conflict(self, config: "Config") -> str | None:
+        if not self.sumocfg and not (self.network and self.routes):
+            missing = "routes" if self.network else "network"
+            return f"'problem.{missing}' is missing. Add it, or give problem.sumocfg."
         if not isinstance(config.algorithm, LearnerSettings):
             return f"algorithm '{config.algorithm.name}' cannot train sumo. Use ppo."
         if config.policy.offset:

@@ -1,10 +1,10 @@
 """The signals of a user's network in SUMO, at the cost of equation 71. See docs/sumo.md."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from gymnasium import spaces as gymnasium_spaces
@@ -16,8 +16,9 @@ from rlrisk.config.sumo import SumoSettings
 from rlrisk.errors import RlriskError
 from rlrisk.problems.copies import Copies, Environment, Stepped
 from rlrisk.problems.spaces import Spaces, describe
-from rlrisk.problems.sumo_files import GREEN, Signal, read_period, read_signals
+from rlrisk.problems.sumo_files import SumoFiles, read_files
 from rlrisk.problems.sumo_lanes import Lanes
+from rlrisk.problems.sumo_signals import GREEN, Signal, read_signals
 from rlrisk.problems.sumo_simulation import Simulation
 from rlrisk.problems.workers import WorkerCopies
 
@@ -28,6 +29,7 @@ MEASURES = {"throughput": ("arrived", "steps"), "delay": ("time_lost", "arrived"
 @dataclass(frozen=True)
 class Scenario:
     settings: SumoSettings
+    files: SumoFiles
     signals: Sequence[Signal]
     lanes: Lanes
     spaces: Spaces
@@ -62,7 +64,7 @@ class SumoCopies(Copies):
         super().__init__(scenario.spaces, count, 1)
         self.scenario, self.lanes = scenario, scenario.lanes
         self.names = [signal.name for signal in scenario.signals]
-        self.simulation = Simulation(scenario.settings.network, scenario.settings.routes)
+        self.simulation = Simulation(scenario.files)
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
         steps, self.random = self.scenario.steps, np.random.default_rng(streams[0])
@@ -120,7 +122,7 @@ class SumoCopies(Copies):
                 for name, state in due[start]:
                     sumo.trafficlight.setRedYellowGreenState(name, state)
                 self.time = began + stop
-                sumo.simulation.step(self.time)
+                self.simulation.step(self.time)
                 states = "".join(map(sumo.trafficlight.getRedYellowGreenState, self.names))
                 self.last_green[self.lanes.green(states)] = self.time
             # These direct calls cost less than subscriptions, which SUMO renews at each stretch.
@@ -149,22 +151,38 @@ def _warm_up(settings: SumoSettings) -> int:
     return -(-settings.warm_up // settings.interval) * settings.interval
 
 
-def _steps(settings: SumoSettings, fewest: int) -> range:
-    first, last = read_period(Path(settings.routes))
-    begin = first if settings.begin is None else settings.begin
-    end = last if settings.end is None else settings.end
-    period = f"{settings.routes}: vehicles set out from second {first:,} to {last:,}"
-    if end > last or begin + _warm_up(settings) < first:
+def _window(settings: SumoSettings, files: SumoFiles) -> tuple[int, int]:
+    """The seconds to simulate. Traffic must cover them, to within a warm-up at either end."""
+    (first, last), cfg, slack = files.demand.period, files.cfg, _warm_up(settings)
+    begin, end = settings.begin, settings.end
+    # A .sumocfg often runs on long after the last departure, to let the network empty.
+    if begin is None:
+        stated = settings.sumocfg and cfg.begin >= first - slack
+        begin = math.ceil(cfg.begin) if stated else first
+    if end is None:
+        end = math.floor(cfg.end) if cfg.end is not None and cfg.end <= last + slack else last
+    if begin < first - slack or end > last + slack:
         raise RlriskError(
-            f"{period}, so the routes do not cover {begin:,} to {end:,}. "
+            f"{_departures(files)}, so the routes do not cover {begin:,} to {end:,}. "
             "Move problem.begin and problem.end inside that time, or extend the routes."
         )
+    return begin, end
+
+
+def _departures(files: SumoFiles) -> str:
+    first, last = files.demand.period
+    names = files.names("routes", "additional")
+    return f"{names}: vehicles set out from second {first:,} to {last:,}"
+
+
+def _steps(settings: SumoSettings, files: SumoFiles, fewest: int) -> range:
+    begin, end = _window(settings, files)
     steps = range(begin + _warm_up(settings), end - settings.interval + 1, settings.interval)
     if len(steps) < fewest:
         raise RlriskError(
-            f"{period}. After the warm-up, {begin:,} to {end:,} holds {len(steps):,} steps of "
-            f"{settings.interval} s, and the routes run out before step {fewest:,}. Extend them, "
-            f"or lower problem.warm_up{' or criterion.horizon' * (fewest > 1)}."
+            f"{_departures(files)}. After the warm-up, {begin:,} to {end:,} holds {len(steps):,} "
+            f"steps of {settings.interval} s, and the routes run out before step {fewest:,}. "
+            f"Extend them, or lower problem.warm_up{' or criterion.horizon' * (fewest > 1)}."
         )
     return steps
 
@@ -178,27 +196,40 @@ def _check_interval(signals: Sequence[Signal], interval: int) -> None:
         )
 
 
+def _description(settings: SumoSettings, files: SumoFiles, signals: Sequence[Signal]) -> str:
+    begin, end = _window(settings, files)
+    phases = sum(len(signal.phases) for signal in signals)
+    return (
+        f"{len(signals):,} signalled junction{'s' * (len(signals) > 1)} with {phases:,} green "
+        f"phases, and {files.demand.count(begin, end):,} vehicles from second {begin:,} to {end:,}"
+    )
+
+
 def build_environment(config: Config, trained: bool, own_programme: bool = False) -> Environment:
     """For a policy that is already `trained`, SUMO is not needed until it is stepped."""
     settings, criterion = config.problem, config.criterion
     assert isinstance(settings, SumoSettings)
-    signals = read_signals(Path(settings.network))
+    files = read_files(settings)
+    (network,) = files.cfg.files["network"]
+    # Up to format 2 a NEMA phase was an action by itself, and a saved policy must keep its actions.
+    pair_nema = settings.stored_format is None or settings.stored_format > 2
+    signals = read_signals(network, files.cfg.files["additional"], pair_nema)
     _check_interval(signals, settings.interval)
-    steps = _steps(settings, getattr(criterion, "horizon", 1))
+    steps = _steps(settings, files, getattr(criterion, "horizon", 1))
     lanes = Lanes(signals, settings)
     if not trained:
         # With every route read at once, a faulty one stops the run before it begins.
-        trial = Simulation(settings.network, settings.routes)
+        trial = Simulation(files)
         trial.load(steps[0] - _warm_up(settings), 0, "--route-steps", "0")
         trial.close()
     spaces = describe(
         gymnasium_spaces.Box(0, np.inf, lanes.shape),
         gymnasium_spaces.MultiDiscrete([len(signal.phases) for signal in signals]),
-        settings.network,
+        str(network),
     )
     endless = criterion.name in ("average", "discounted")
     make = partial(
-        SumoCopies, Scenario(settings, signals, lanes, spaces, steps, endless, own_programme)
+        SumoCopies, Scenario(settings, files, signals, lanes, spaces, steps, endless, own_programme)
     )
     alone = settings.copies == 1
     return Environment(
@@ -211,4 +242,5 @@ def build_environment(config: Config, trained: bool, own_programme: bool = False
         can_end=criterion.name == "episodic",
         sign=-1,
         measures=MEASURES,
+        description=_description(settings, files, signals),
     )

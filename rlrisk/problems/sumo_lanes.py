@@ -11,7 +11,7 @@ import numpy as np
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.config.sumo import SumoSettings
 from rlrisk.errors import RlriskError, suggestion
-from rlrisk.problems.sumo_files import GREEN, Signal
+from rlrisk.problems.sumo_signals import GREEN, Signal
 
 FEATURES = 7
 MAIN_QUEUE, SIDE_QUEUE, YIELDING_QUEUE, MAIN_TIMER, SIDE_TIMER, MOVING, SHOWING = range(FEATURES)

@@ -1,4 +1,4 @@
-"""The one simulation that libsumo holds in a process, and its errors in the user's terms."""
+"""The one simulation that libsumo holds in a process, and its messages in the user's terms."""
 
 import os
 import re
@@ -9,20 +9,25 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from rlrisk.errors import RlriskError
-from rlrisk.text import read_bytes
+from rlrisk.errors import RlriskError, warn
+from rlrisk.problems.sumo_cfg import FILE_OPTIONS
+from rlrisk.problems.sumo_files import SumoFiles
 
 LIBRARIES = "libgl1 libx11-6 libxext6 libxrender1 libatomic1 libexpat1"
 OWNER = "rlrisk.owner"
 MOST_LETTERS = 400
 # Validation could fetch schemas from the web. The last line keeps statistics of the trips.
 OPTIONS = (
-    *("--no-warnings", "--no-step-log", "--xml-validation", "never"),
+    *("--no-step-log", "--xml-validation", "never"),
     *("--xml-validation.net", "never", "--xml-validation.routes", "never"),
     *("--device.tripinfo.probability", "1", "--precision", "6"),
 )
+# Warnings that differ only in these are of one kind.
+_PARTICULARS = re.compile(r"'[^']*'|[-\d.:]+")
+# The first is about validation, which is off. The second follows a warning of the same teleport.
+_NO_NEWS = re.compile("SUMO_HOME|ends teleporting")
 
 
 def _libsumo() -> Any:
@@ -49,33 +54,22 @@ def _close(sumo: Any, mark: str) -> None:
         sumo.close()
 
 
-@contextmanager
-def _error_output() -> Iterator[IO[bytes]]:
-    """SUMO prints why it cannot load, from C++, and raises only "Process Error"."""
-    with tempfile.TemporaryFile() as file:
-        usual = os.dup(2)
-        try:
-            os.dup2(file.fileno(), 2)
-            yield file
-        finally:
-            os.dup2(usual, 2)
-            os.close(usual)
-
-
 class Simulation:
     """Any number of these can take turns in a process, since each trajectory loads afresh.
 
     The loaded simulation carries its owner's mark, so none is stepped or closed by another.
     """
 
-    def __init__(self, network: str, routes: str) -> None:
-        self.sumo, self.network, self.routes = _libsumo(), network, routes
-        # Copies outlast any edits during a run, and SUMO would split a name at a comma.
+    def __init__(self, files: SumoFiles) -> None:
+        self.sumo, self.files = _libsumo(), files
         folder = tempfile.mkdtemp(prefix="rlrisk-sumo-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self.copies = [str(Path(folder, name)) for name in ("net.xml", "rou.xml")]
-        for given, copy in zip((network, routes), self.copies, strict=True):
-            Path(copy).write_bytes(read_bytes(Path(given), "file"))
+        self.copies = {key: str(Path(folder, f"{key}.xml")) for key in FILE_OPTIONS}
+        Path(self.copies["network"]).write_bytes(files.network)
+        Path(self.copies["routes"]).write_bytes(files.demand.routes)
+        Path(self.copies["additional"]).write_bytes(files.additional)
+        self.printed = os.open(Path(folder, "printed"), os.O_RDWR | os.O_CREAT | os.O_APPEND)
+        weakref.finalize(self, os.close, self.printed)
         self.faults = (self.sumo.TraCIException, self.sumo.FatalTraCIError)
         self.mark = uuid.uuid4().hex
         weakref.finalize(self, _close, self.sumo, self.mark)
@@ -86,16 +80,25 @@ class Simulation:
                 "This process has a libsumo simulation of its own, and can hold only one. "
                 "Call libsumo.close() first."
             )
-        files = ("--net-file", self.copies[0], "--route-files", self.copies[1])
-        with _error_output() as printed:
-            try:
-                self.sumo.load([*files, "-b", str(begin), "--seed", str(seed), *OPTIONS, *options])
-            except self.faults as error:
-                if self.sumo.isLoaded():
-                    self.sumo.close()
-                printed.seek(0)
-                raise self._refusal(printed.read().decode(errors="replace") or str(error)) from None
+        arguments = [f"--{FILE_OPTIONS[key]}={copy}" for key, copy in self.copies.items()]
+        arguments += ["-b", str(begin), "--seed", str(seed), *self.files.cfg.arguments]
+        try:
+            with self._listening():
+                self.sumo.load([*arguments, *OPTIONS, *options])
+        except self.faults as error:
+            if self.sumo.isLoaded():
+                self.sumo.close()
+            # Where SUMO has printed the reason, it raises only "Process Error".
+            errors = [text for level, text in self._messages() if level == "Error"]
+            raise self._refusal(errors[0] if errors else str(error)) from None
         self.sumo.simulation.setParameter("", OWNER, self.mark)
+        self._pass_on_warnings()
+
+    def step(self, until: int) -> None:
+        """Simulate up to this second. Call it while `running`."""
+        with self._listening():
+            self.sumo.simulation.step(until)
+        self._pass_on_warnings()
 
     def close(self) -> None:
         _close(self.sumo, self.mark)
@@ -113,10 +116,41 @@ class Simulation:
             self.close()
             raise self._refusal(str(error)) from None
 
+    @contextmanager
+    def _listening(self) -> Iterator[None]:
+        """SUMO prints from C++, so only the process's own standard error can catch it."""
+        usual = os.dup(2)
+        try:
+            os.dup2(self.printed, 2)
+            yield
+        finally:
+            os.dup2(usual, 2)
+            os.close(usual)
+
+    def _messages(self) -> list[tuple[str, str]]:
+        """The level and the text of each since the last call."""
+        if not (size := os.lseek(self.printed, 0, os.SEEK_END)):
+            return []
+        os.lseek(self.printed, 0, os.SEEK_SET)
+        said = os.read(self.printed, size).decode(errors="replace")
+        os.ftruncate(self.printed, 0)
+        _, *parts = re.split(r"^(Warning|Error): ", said, flags=re.M)
+        return list(zip(parts[::2], parts[1::2], strict=True))
+
+    def _pass_on_warnings(self) -> None:
+        for _, text in self._messages():
+            kind = _PARTICULARS.sub("", text.strip())
+            if kind not in self.files.warned and not _NO_NEWS.search(text):
+                self.files.warned.add(kind)
+                warn(f"SUMO says: {self._reworded(text)}. Others of this kind are not shown.")
+
+    def _reworded(self, said: str) -> str:
+        for key, copy in self.copies.items():
+            said = said.replace(copy, self.files.names(key))
+        return " ".join(said.split())[:MOST_LETTERS].rstrip(".")
+
     def _refusal(self, said: str) -> RlriskError:
-        said = said.replace(self.copies[0], self.network).replace(self.copies[1], self.routes)
-        first = next(filter(str.strip, re.split(r"^Error: ", said, flags=re.M)), "")
-        reason = " ".join(first.split())[:MOST_LETTERS].rstrip(".")
         return RlriskError(
-            f"SUMO cannot run {self.routes} on {self.network}: {reason}. Mend the file at fault."
+            f"SUMO cannot run {self.files.names('routes', 'additional')} on "
+            f"{self.files.names('network')}: {self._reworded(said)}. Mend the file at fault."
         )

@@ -2,20 +2,23 @@
 
 import codecs
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
 
 from rlrisk.config.fields import Count, Fraction, Label, NonNegative, Positive, Section
 from rlrisk.config.frames import Frame, is_pandas, pandas_frame
 from rlrisk.config.sections import ProblemSection
+from rlrisk.errors import listing
 from rlrisk.text import cost_name, normal_name
 
 if TYPE_CHECKING:
     from rlrisk.config.schema import Config
 
+Value = TypeVar("Value")
 Side = Annotated[Count, Field(le=1000)]
 ArrivalRate = Annotated[float, Field(ge=0, le=500)]
+MODEL_COLUMNS = ("state", "action", "next_state", "probability", "reward", "cost")
 GIVEN_FRAME = "the DataFrame"
 
 
@@ -45,8 +48,8 @@ class TrafficSettings(ProblemSection):
         config.policy.fill(box=(0.0, 10.0), initial=1.0)
 
 
-def _renamed(values: dict[str, float], spelling: Callable[[str], str]) -> dict[str, float]:
-    renamed: dict[str, float] = {}
+def _renamed(values: dict[str, Value], spelling: Callable[[str], str]) -> dict[str, Value]:
+    renamed: dict[str, Value] = {}
     for name, value in values.items():
         if spelling(name) in renamed:
             raise ValueError(f"'{spelling(name)}' is given twice, in two spellings; keep one")
@@ -123,9 +126,28 @@ class TableSettings(ProblemSection):
 class TabularSettings(TableSettings, ListedStatesSettings):
     name: Literal["tabular"] = "tabular"
     arrays: dict[str, Any] | None = Field(None, repr=False)
+    columns: dict[str, Label] | None = None
     _episodic: bool = False
 
     files: ClassVar[Mapping[str, str]] = {"path": "model.csv"}
+
+    @field_validator("columns")
+    @classmethod
+    def _known_columns(cls, given: dict[str, str] | None) -> dict[str, str] | None:
+        if not given:
+            return None
+        columns = _renamed(given, cost_name)
+        for role in columns:
+            if role not in MODEL_COLUMNS and not role.startswith("constraint_"):
+                known = f"{listing(MODEL_COLUMNS)} or constraint_<name>"
+                raise ValueError(f"'{role}' is not one of {known}; write it like {{state: from}}")
+        if {"reward", "cost"} <= columns.keys():
+            raise ValueError("give a reward or a cost; name a cost to limit constraint_<name>")
+        # A cost may be limited as well as minimised.
+        headers = [header for role, header in columns.items() if role in MODEL_COLUMNS]
+        if len(set(headers)) < len(headers):
+            raise ValueError("one column is given twice; give each its own")
+        return columns
 
     @property
     def can_end(self) -> bool:
@@ -152,8 +174,9 @@ class TabularSettings(TableSettings, ListedStatesSettings):
             return missing
         if self.arrays is not None and (self.path is not None or self.frame):
             return "there is both a problem.path and problem.arrays. Keep one."
-        if self.encoding and self.holds_arrays:
-            return "arrays have no encoding. Remove problem.encoding."
+        for key in ("encoding", "sheet", "columns") if self.holds_arrays else ():
+            if getattr(self, key):
+                return f"arrays have no {key}. Remove problem.{key}."
         return None
 
 

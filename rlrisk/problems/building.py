@@ -6,7 +6,7 @@ from rlrisk.config.problems import ListedStatesSettings
 from rlrisk.config.sections import ProblemSection
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.problem import Problem
-from rlrisk.problems.structure import check_fits_criterion
+from rlrisk.problems.structure import check_fits_criterion, check_start
 from rlrisk.problems.tabular import tabular_problem
 
 # Any other problem lives in the file of its own name.
@@ -24,5 +24,6 @@ def build_problem(settings: ProblemSection, criterion: str) -> Problem:
         return built
     if isinstance(settings, ListedStatesSettings) and settings.start is not None:
         built = built.starting_from(settings.start)
+    check_start(built)
     check_fits_criterion(built, criterion)
     return tabular_problem(built)

@@ -67,7 +67,7 @@ def to_numbers(cells: Sequence[str], decimal: str) -> Floats:
 
 
 def _number(cell: str, decimal: str, other: str) -> float:
-    text, percent, rest = cell.replace("−", "-").partition("%")
+    text, percent, rest = cell.replace("−", "-").replace("∞", "inf").partition("%")
     if (grouped := _GROUPED.fullmatch(text)) and grouped["separator"] != decimal:
         text = text.replace(grouped["separator"], "")
     if other in text or rest.strip():

@@ -34,6 +34,8 @@ class TabularModel:
     """The policy's block and feature value for each pair, unless each has a weight of its own."""
     earlier: tuple[tuple[int, "TabularModel"], ...] = ()
     """For a model that changes in training: each earlier form, and the step at which it ends."""
+    dead_ends: frozenset[int] = frozenset()
+    """States whose actions are all forbidden. They own no pairs, and no pair leads to them."""
 
     @classmethod
     def from_rows(
@@ -99,6 +101,11 @@ class TabularModel:
         if name not in self._state_numbers:
             cure = suggestion(name, self.states)
             raise RlriskError(f"{self.source} has no state '{name}'. {cure}")
+        if self._state_numbers[name] in self.dead_ends:
+            raise RlriskError(
+                f"{self.source}: state '{name}' is a dead end: each action there is forbidden, or "
+                "can lead to a state where all are. Name another, or allow an action."
+            )
         if self.terminal[self._state_numbers[name]]:
             raise RlriskError(f"{self.source}: state '{name}' is terminal. Name one with actions.")
         return self._state_numbers[name]

@@ -8,7 +8,6 @@ QuantEcon's pairs   Q (L, S), s_indices, a_indices (L,)  R (L,)
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +21,15 @@ from rlrisk.problems.array_files import (
     dense_or_sparse,
     whole_numbers,
 )
+from rlrisk.problems.legal_actions import (
+    absorbed_rows,
+    forbidden_rows,
+    legal_model,
+    starting_in,
+    states_of,
+)
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.model_checks import Rows, check_counts, checked_model, named_costs
+from rlrisk.problems.model_checks import Rows, check_counts, check_rows, checked_model, named_costs
 from rlrisk.text import normal_name
 
 PAIR_INDICES = ("s_indices", "a_indices")
@@ -38,9 +44,11 @@ class Layout(NamedTuple):
     """For each shape that rewards may have, the coordinates of each row's reward."""
     pairs: Ints | None = None
     """The state and action of each row of Q, if they are listed."""
+    state_axis: int = 0
 
 
-def model_of_arrays(arrays: Arrays, source: str, episodic: bool) -> TabularModel:
+def model_of_arrays(arrays: Arrays, source: str, episodic: bool, early: bool) -> TabularModel:
+    """An `early` run was trained by a release that took dead ends for terminal states."""
     names = list(dict.fromkeys(_whole_name(key, arrays) for key in arrays))
     if ("P" in names) == ("Q" in names) or "R" not in names:
         raise RlriskError(
@@ -61,10 +69,21 @@ def model_of_arrays(arrays: Arrays, source: str, episodic: bool) -> TabularModel
         *(layout.indices, layout.probability, "reward", _of_rows(arrays, "R", layout, source)),
         costs={name: _of_rows(arrays, key, layout, source) for name, key in named.items()},
     )
-    _check_no_reward_is_lost(rows, layout, dense_or_sparse(arrays, "R", source))
-    # A reward of −∞ marks an illegal action, whose probabilities may be anything.
-    rows = _only(rows, ~np.isin(_pair_keys(rows), _pair_keys(rows)[np.isneginf(rows.payoff)]))
-    return checked_model(_only(rows, ~_absorbed(rows)) if episodic else rows)
+    rewards = dense_or_sparse(arrays, "R", source)
+    _check_no_reward_is_lost(rows, layout, rewards)
+    # In the order of the states, so that the first one starts.
+    rows = rows.picked(rows.indices[:, 0].argsort(kind="stable"))
+    allowed = rows.only(~forbidden_rows(rows))
+    blocked = (states_of(rows) | _all_forbidden(layout, rewards)) & ~states_of(allowed)
+    acting = allowed.only(~absorbed_rows(allowed)) if episodic else allowed
+    if early:
+        return checked_model(acting)
+    check_rows(acting)
+    model = legal_model(allowed, blocked, episodic)
+    # A dead end that nothing leads to only pads the arrays, as when states count from 1.
+    entered = np.isin(np.arange(layout.states), allowed.indices[:, 2])
+    first = int((states_of(acting) | (blocked & entered)).argmax())
+    return starting_in(model, first) if first in model.dead_ends else model
 
 
 def _whole_name(key: str, arrays: Arrays) -> str:
@@ -94,7 +113,7 @@ def _all_pairs(arrays: Arrays, action_first: bool, source: str) -> Layout:
     probability, coords, _ = _entries(array)
     indices = coords[[1, 0, 2]] if action_first else coords
     places = {(states, actions): indices[:2], (states,): indices[:1], shape: coords}
-    return Layout(states, actions, indices.T, probability, places)
+    return Layout(states, actions, indices.T, probability, places, None, int(action_first))
 
 
 def _listed_pairs(arrays: Arrays, source: str) -> Layout:
@@ -152,8 +171,17 @@ def _labels(arrays: Arrays, name: str, count: int, source: str) -> list[str]:
     return labels
 
 
-def _pair_keys(rows: Rows) -> Ints:
-    return rows.indices[:, 0] * len(rows.actions) + rows.indices[:, 1]
+def _all_forbidden(layout: Layout, rewards: Floats | Sparse) -> Bools:
+    """The states whose rewards are all −∞, which need no probabilities."""
+    values, coords, shape = _entries(rewards)
+    coords = coords[:, values == -math.inf]
+    if layout.pairs is None:
+        state = coords[layout.state_axis if len(shape) == 3 else 0]
+        entries = np.full(layout.states, math.prod(shape) // layout.states)
+    else:
+        state = layout.pairs[0, coords[0]]
+        entries = np.bincount(layout.pairs[0], minlength=layout.states) * math.prod(shape[1:])
+    return (np.bincount(state, minlength=layout.states) >= entries) & (entries > 0)
 
 
 def _check_no_reward_is_lost(rows: Rows, layout: Layout, rewards: Floats | Sparse) -> None:
@@ -172,24 +200,3 @@ def _check_no_reward_is_lost(rows: Rows, layout: Layout, rewards: Floats | Spars
             f"{rows.source}: state '{rows.states[lost[0, 0]]}'{action} has a reward, but its "
             "probabilities sum to 0. Make them sum to 1, or the reward -inf if it is illegal."
         )
-
-
-def _absorbed(rows: Rows) -> Bools:
-    """The rows of states that only lead to themselves for nothing: these layouts' way to end."""
-    state, _, following = rows.indices.T
-    active = (state != following) | np.any([rows.payoff, *rows.costs.values()], axis=0)
-    return ~np.isin(state, state[active])
-
-
-def _only(rows: Rows, kept: Bools) -> Rows:
-    """In the order of the states, so that the first one starts."""
-    if not kept.any():
-        raise RlriskError(f"{rows.source}: no state has an action to take. Check the arrays.")
-    order = np.flatnonzero(kept)[rows.indices[kept, 0].argsort(kind="stable")]
-    return replace(
-        rows,
-        indices=rows.indices[order],
-        probability=rows.probability[order],
-        payoff=rows.payoff[order],
-        costs={name: cost[order] for name, cost in rows.costs.items()},
-    )

@@ -5,14 +5,16 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Self
 
 import numpy as np
 
-from rlrisk.arrays import Floats, Ints
+from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems.model import TabularModel
+from rlrisk.problems.tables import Origin
 from rlrisk.text import cost_name
 
 MOST_STATES = 5_000_000
@@ -37,13 +39,36 @@ class Rows:
     payoff_name: str
     payoff: Floats
     costs: Mapping[str, Floats]
-    lines: Sequence[int] = ()
-    """The line of each row, if they come from text."""
+    lines: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The line of each row, if they come from a table."""
+    origin: Origin | None = None
 
-    def place(self, *rows: int) -> str:
-        if not self.lines:
+    def place(self, *rows: int | np.integer) -> str:
+        if self.origin is None:
             return self.source
-        return f"{self.source}, line{'s' * (len(rows) > 1)} {listing(self.lines[r] for r in rows)}"
+        return f"{self.source}, {self.origin.rows(*self.lines[list(rows)])}"
+
+    @property
+    def pair_keys(self) -> Ints:
+        return self.indices[:, 0] * len(self.actions) + self.indices[:, 1]
+
+    def only(self, kept: Bools) -> Self:
+        if not kept.any():
+            raise RlriskError(
+                f"{self.source}: no state has an action to take, as each is forbidden or stays "
+                "put for nothing. Check the model."
+            )
+        return self if kept.all() else self.picked(np.flatnonzero(kept))
+
+    def picked(self, rows: Ints) -> Self:
+        return replace(
+            self,
+            indices=self.indices[rows],
+            probability=self.probability[rows],
+            payoff=self.payoff[rows],
+            costs={name: cost[rows] for name, cost in self.costs.items()},
+            lines=self.lines[rows] if self.origin else self.lines,
+        )
 
     def pair(self, row: int) -> str:
         state, action, _ = self.indices[row]
@@ -51,12 +76,25 @@ class Rows:
 
 
 def checked_model(rows: Rows) -> TabularModel:
-    check_counts(rows.source, len(rows.states), 1)
-    _check_values(rows)
-    # First, because a typo also spoils a sum.
+    """Of the rows just as they stand."""
+    note_typos(rows)
+    check_rows(rows)
+    return model_of_rows(rows)
+
+
+def note_typos(rows: Rows) -> None:
+    """Before the checks, because a typo also spoils a sum."""
     for finding in islice(_likely_typos(rows), MOST_TYPOS_SHOWN):
         warn(finding)
+
+
+def check_rows(rows: Rows) -> None:
+    check_counts(rows.source, len(rows.states), 1)
+    _check_values(rows)
     _check_sums(rows)
+
+
+def model_of_rows(rows: Rows) -> TabularModel:
     model = TabularModel.from_rows(
         *(rows.source, rows.states, rows.actions, rows.indices, rows.probability, rows.payoff),
         sign=PAYOFFS[rows.payoff_name],
@@ -121,8 +159,7 @@ def _check_values(rows: Rows) -> None:
 
 def _check_sums(rows: Rows) -> None:
     """A sum may miss 1 by as much as rounding to the typed digits explains, and no more."""
-    state, action, _ = rows.indices.T
-    _, pair = np.unique(state * len(rows.actions) + action, return_inverse=True)
+    _, pair = np.unique(rows.pair_keys, return_inverse=True)
     totals = np.bincount(pair, rows.probability)
     inexact = np.abs(totals - 1) > FLOAT_ERROR
     if not inexact.any():
@@ -148,7 +185,7 @@ def _check_sums(rows: Rows) -> None:
 
 def _likely_typos(rows: Rows) -> Iterator[str]:
     """A misspelt next state passes for a terminal one, and a misspelt state for a start."""
-    if not rows.lines:
+    if rows.origin is None:
         return
     left, entered = (np.bincount(rows.indices[:, i], minlength=len(rows.states)) for i in (0, 2))
     if left.all() and entered.all():

@@ -1,42 +1,55 @@
 """The reader of model files. docs/problems.md describes the format."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from rlrisk.config.problems import TabularSettings
-from rlrisk.errors import RlriskError, listing
+from rlrisk.config.problems import MODEL_COLUMNS, TabularSettings
+from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems.array_files import Arrays, flattened, packed, unpacked
+from rlrisk.problems.legal_actions import forbidden_rows, legal_model, starting_in, states_of
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_arrays import model_of_arrays
-from rlrisk.problems.model_checks import PAYOFFS, Rows, checked_model, named_costs
-from rlrisk.problems.sheet import Sheet, read_sheet
-from rlrisk.problems.tables import Table, read_table, table_bytes
+from rlrisk.problems.model_checks import Rows, check_rows, checked_model, note_typos
+from rlrisk.problems.model_columns import USUAL_NAMES, find_columns, find_costs
+from rlrisk.problems.sheet import Sheet, read_sheet, squeezed
+from rlrisk.problems.tables import read_table, table_bytes
 from rlrisk.text import read_bytes
 
-LABELS = ("state", "action", "next_state")
+KIND = "model file"
 GIVEN_ARRAYS = "problem.arrays"
-_SETTLED = ContextVar("settled", default=False)
-
-
-@contextmanager
-def reading(settled: bool) -> Iterator[None]:
-    """A `settled` file has been trained on, perhaps by a release that refused less."""
-    token = _SETTLED.set(settled)
-    try:
-        yield
-    finally:
-        _SETTLED.reset(token)
+END_FLAGS = ("done", "terminal", "terminated", "isterminal")
 
 
 def build(settings: TabularSettings) -> TabularModel:
-    if not settings.holds_arrays:
-        return checked_model(rows_of(model_sheet(read_table(settings, "model file"), None)))
-    return model_of_arrays(model_arrays(settings), settings.path or GIVEN_ARRAYS, settings.episodic)
+    if settings.holds_arrays:
+        source = settings.path or GIVEN_ARRAYS
+        return model_of_arrays(model_arrays(settings), source, settings.episodic, _early(settings))
+    sheet = model_sheet(settings)
+    rows = rows_of(sheet, settings.columns)
+    if _early(settings):
+        return checked_model(rows)
+    note_typos(rows)
+    allowed = rows.only(~forbidden_rows(rows))
+    check_rows(allowed)
+    model = legal_model(allowed, states_of(rows) & ~states_of(allowed), settings.episodic)
+    _note_end_flags(sheet, rows, model)
+    first = int(rows.indices[0, 0])
+    if first in model.dead_ends or not model.terminal[first]:
+        return starting_in(model, first)
+    if settings.start is None:
+        warn(
+            f"{rows.place(0)}: state '{rows.states[first]}' is terminal, so episodes start in "
+            f"'{rows.states[model.start.argmax()]}'. To choose, set problem.start."
+        )
+    return model
+
+
+def _early(settings: TabularSettings) -> bool:
+    """Runs of formats 1 and 2 took their rows as they stood, and their policies fit only that."""
+    return settings.stored_format in (1, 2)
 
 
 def model_arrays(settings: TabularSettings) -> Arrays:
@@ -48,45 +61,76 @@ def model_arrays(settings: TabularSettings) -> Arrays:
 def model_bytes(settings: TabularSettings) -> bytes:
     """The model as a file, for a run directory to keep."""
     if not settings.holds_arrays:
-        return table_bytes(settings, "model file")
+        return table_bytes(settings, KIND)
     if settings.path:
-        return read_bytes(Path(settings.path), "model file")
+        return read_bytes(Path(settings.path), KIND)
     return packed(model_arrays(settings))
 
 
 def read_model(path: Path, encoding: str | None = None) -> TabularModel:
-    return checked_model(rows_of(model_sheet(path, encoding)))
+    return build(TabularSettings(path=str(path), encoding=encoding))
 
 
-def model_sheet(path: Table | Path, encoding: str | None) -> Sheet:
-    sheet = read_sheet(path, "model file", (*LABELS, "probability", *PAYOFFS), encoding)
-    return replace(sheet, settled=_SETTLED.get())
+def model_sheet(settings: TabularSettings | Path, encoding: str | None = None) -> Sheet:
+    if isinstance(settings, Path):
+        settings = TabularSettings(path=str(settings), encoding=encoding)
+    others = () if _early(settings) else (*USUAL_NAMES, *(settings.columns or {}).values())
+    sheet = read_sheet(read_table(settings, KIND), KIND, MODEL_COLUMNS, other_names=others)
+    return replace(sheet, settled=_early(settings))
 
 
-def rows_of(sheet: Sheet) -> Rows:
-    payoffs = [name for name in PAYOFFS if name in sheet.header]
-    if not payoffs:
-        raise sheet.fault(
-            None, f"no column 'reward' or 'cost' among {listing(sheet.header)}. Add or rename one."
-        )
-    if len(payoffs) > 1:
-        raise sheet.fault(None, "there is both a 'reward' and a 'cost' column. Keep one.")
+def rows_of(sheet: Sheet, chosen: Mapping[str, str] | None = None) -> Rows:
+    """`chosen` is `problem.columns`."""
+    columns = find_columns(sheet, chosen or {})
+    numeric = (columns.probability, columns.payoff)
     try:
-        named = named_costs(sheet.header, f"{sheet.path}, line {sheet.header_line}")
+        named = find_costs(sheet, columns)
         if sheet.settled and named:
-            sheet.numbers("probability", *payoffs, *named.values())
+            sheet.numbers(*numeric, *named.values())
     except RlriskError:
         if not sheet.settled:
             raise
         # Runs of format 1 ignored these columns, whatever they held.
         named = {}
+    if not sheet.settled:
+        _check_one_model(sheet)
     states: dict[str, int] = {}
     actions: dict[str, int] = {}
-    indices = np.stack(list(map(sheet.labels, LABELS, (states, actions, states))), axis=1)
-    probability, payoff, *costs = sheet.numbers("probability", *payoffs, *named.values())
+    indices = np.stack(list(map(sheet.labels, columns.labels, (states, actions, states))), axis=1)
+    probability, payoff, *costs = sheet.numbers(*numeric, *named.values(), infinite=columns.payoff)
     sheet.warn_of_guess()
     return Rows(
-        *(str(sheet.path), list(states), list(actions), indices, probability, payoffs[0], payoff),
+        *(sheet.path, list(states), list(actions), indices, probability),
+        *(columns.payoff_name, payoff),
         costs=dict(zip(named, costs, strict=True)),
-        lines=sheet.lines,
+        lines=np.asarray(sheet.lines),
+        origin=sheet.origin,
     )
+
+
+def _check_one_model(sheet: Sheet) -> None:
+    """Files of robust and Bayesian MDPs number their models in this column."""
+    for header in sheet.header:
+        if squeezed(header) == "idoutcome":
+            models = list(dict.fromkeys(cell.strip() for cell in sheet.column(header)))
+            if len(models) > 1:
+                raise sheet.fault(
+                    None,
+                    f"the column '{header}' shows several models in one file ({listing(models)}), "
+                    f"and rlrisk solves one. Keep the rows of one {header}.",
+                )
+
+
+def _note_end_flags(sheet: Sheet, rows: Rows, model: TabularModel) -> None:
+    """Tables copied from Gymnasium flag the last step, and may give its next state rows too."""
+    for place, header in enumerate(sheet.header):
+        if squeezed(header) in END_FLAGS:
+            cells = sheet.cells[place :: len(sheet.header)]
+            flagged = np.array([cell.strip().lower() in ("1", "true", "yes") for cell in cells])
+            moves = (model.next_state != model.outcome_state) | (model.reward != 0)
+            goes_on = flagged & np.isin(rows.indices[:, 2], model.outcome_state[moves])
+            if goes_on.any():
+                warn(
+                    f"{rows.place(goes_on.argmax())}: the column '{header}' is not read, so the "
+                    "process goes on after this row. To end it, lead to a state with no rows."
+                )

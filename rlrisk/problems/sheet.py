@@ -84,8 +84,11 @@ class Sheet:
                 f"this name '{name[:40]}'. To read the file, {_STATE_THE_ENCODING}.",
             )
 
-    def numbers(self, *names: str) -> list[Floats]:
-        """Read together, because one column can show how the others mark decimals."""
+    def numbers(self, *names: str, infinite: str | None = None) -> list[Floats]:
+        """Read together, because one column can show how the others mark decimals.
+
+        Only the column named by `infinite` may hold ±∞.
+        """
         columns = [self.column(name) for name in names]
         mark = decimal_mark(columns, points_are_usual=self.delimiter == ",")
         if isinstance(mark, Doubt):
@@ -104,7 +107,8 @@ class Sheet:
             mark = "."
         found = [to_numbers(cells, mark) for cells in columns]
         for name, cells, values in zip(names, columns, found, strict=True):
-            if len(bad := np.flatnonzero(~np.isfinite(values))):
+            wrong = np.isnan(values) if name == infinite else ~np.isfinite(values)
+            if len(bad := np.flatnonzero(wrong)):
                 cell = cells[bad[0]].strip()[:40]
                 raise self.fault(
                     bad[0], f"{name} is '{cell}'. Write a finite number, like 0.25, 1/4 or 25%."
@@ -121,27 +125,39 @@ class Sheet:
 
 
 def read_sheet(
-    source: Table | Path, kind: str, expected: Collection[str], encoding: str | None = None
+    source: Table | Path,
+    kind: str,
+    expected: Collection[str],
+    encoding: str | None = None,
+    other_names: Collection[str] = (),
 ) -> Sheet:
     """The header is the early row that holds most of the `expected` column names.
 
-    `source` is what `read_table` gave, or else a file in this `encoding`.
+    `source` is what `read_table` gave, or else a file in this `encoding`. `other_names` also
+    show a header, if it has several names, and are left as typed.
     """
     if not isinstance(source, Table):
         source = read_table(TableSettings(name=kind, path=str(source), encoding=encoding), kind)
     origin, text, guessed_at = source
     path = origin.name
-    spellings = {_squeezed(name): name for name in expected}
-    matches, header_line, delimiter, header = 0, 0, ",", []
+    spellings = {squeezed(name): name for name in expected}
+    known = {*spellings, *map(squeezed, other_names)}
+    matches, header_line, delimiter, header = (0, 0), 0, ",", []
     for candidate in ",;\t|":
         for line, cells in islice(_early_rows(text, candidate), MOST_TITLE_ROWS):
-            if (found := len({_squeezed(cell) for cell in cells} & spellings.keys())) > matches:
+            typed = {squeezed(cell) for cell in cells}
+            own, either = len(typed & spellings.keys()), len(typed & known)
+            # A row of data may well hold an `a` and an `s`.
+            if (found := (either if either > 2 else own, own)) > matches:
                 matches, header_line, delimiter, header = found, line, candidate, cells
-    if not matches:
-        raise RlriskError(f"{path}: no header row. Begin with the columns {listing(expected)}.")
+    if not header:
+        cure = ", or give your own names in problem.columns" * bool(other_names)
+        raise RlriskError(
+            f"{path}: no header row. Begin with the columns {listing(expected)}{cure}."
+        )
     while not normal_name(header[-1]):
         header.pop()
-    names = [spellings.get(_squeezed(cell), normal_name(cell)) for cell in header]
+    names = [spellings.get(squeezed(cell), normal_name(cell)) for cell in header]
     sheet = Sheet(
         origin,
         delimiter,
@@ -172,7 +188,7 @@ def _body(
     stream = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8")
     rest = islice(stream, header_line, None)
     reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True)
-    width, squeezed = len(header), [_squeezed(cell) for cell in header]
+    width, plain_header = len(header), [squeezed(cell) for cell in header]
     # Only a row that begins like this can be empty or the header again.
     unusual = {"", header[0], f"\ufeff{header[0]}"}
     lines, cells, ended = array("q"), [], header_line
@@ -188,7 +204,11 @@ def _body(
             if len(row) != width or row[0] in unusual or row[0].isspace():
                 if not "".join(row).strip():
                     continue
-                if row[0] and row[0] in unusual and list(map(_squeezed, row[:width])) == squeezed:
+                if (
+                    row[0]
+                    and row[0] in unusual
+                    and list(map(squeezed, row[:width])) == plain_header
+                ):
                     continue
                 if "".join(row[width:]).strip():
                     raise fault(
@@ -215,5 +235,5 @@ def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     return any(line.count(delimiter) >= max(width - 2, 1) for line in cell.split("\n")[1:])
 
 
-def _squeezed(name: str) -> str:
+def squeezed(name: str) -> str:
     return re.sub(r"[\s_.-]", "", normal_name(name).casefold())

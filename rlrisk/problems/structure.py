@@ -58,6 +58,15 @@ def closed_classes(graph: sparse.csr_array) -> Ints:
     return np.where(np.isin(component, origin[origin != destination]), -1, component)
 
 
+def check_start(model: TabularModel) -> None:
+    if (first := int(model.start.argmax())) in model.dead_ends:
+        raise RlriskError(
+            f"{model.source}: the start, state '{model.states[first]}', is a dead end: each action "
+            "there is forbidden, or can lead to a state where all are. Set problem.start, or "
+            "allow an action."
+        )
+
+
 def check_fits_criterion(model: TabularModel, criterion: str) -> None:
     if criterion == "episodic":
         _check_episodes_end(model, state_graph(model), states_in_play(model))
@@ -68,9 +77,12 @@ def check_fits_criterion(model: TabularModel, criterion: str) -> None:
 def _check_episodes_end(model: TabularModel, graph: sparse.csr_array, in_play: Bools) -> None:
     can_end = reachable(graph.T.tocsr(), model.terminal)
     if len(endless := np.flatnonzero(in_play & ~can_end)):
+        # The state to blame is one where the process stays, not one on the way there.
+        stuck = endless[closed_classes(graph)[endless] >= 0][0]
         raise RlriskError(
-            f"{model.source}: no episode can end once in state '{model.states[endless[0]]}'. "
-            "Give it a way to a terminal state (one with no rows), or use another criterion."
+            f"{model.source}: no episode can end once in state '{model.states[stuck]}'. Give it a "
+            "way to a terminal state (one with no rows, or that only leads to itself for 0), or "
+            "use another criterion."
         )
 
 

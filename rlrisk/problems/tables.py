@@ -8,7 +8,6 @@ import gzip
 import io
 import lzma
 import zipfile
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +28,7 @@ _NOT_READ = {
     (30, b"mimetypeapplication/vnd.oasis"): "an OpenDocument file",
     (0, b"\x28\xb5\x2f\xfd"): "compressed with Zstandard",
     (0, b"7z\xbc\xaf"): "a 7-Zip archive",
-    (0, b"ARROW1"): "a Feather file",
+    (0, b"ARROW1\0"): "a Feather file",
     (257, b"ustar\0"): "a tar archive",
     (257, b"ustar  \0"): "a tar archive",
 }
@@ -88,7 +87,9 @@ def _opened(settings: TableSettings, kind: str) -> Table | bytes:
     try:
         data = _unpacked(data, name, kind)
         is_workbook = data.startswith(_ZIP) and _is_workbook(data, name, kind)
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError):
+    except RlriskError:
+        raise
+    except Exception:  # Zip and the compressions raise many kinds for a damaged file.
         raise RlriskError(
             f"{name} is a workbook or an archive that is damaged or has a password. "
             f"Save the {kind} again."

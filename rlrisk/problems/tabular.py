@@ -5,6 +5,7 @@ reals: cumulative probability within each pair..., reward..., each named cost...
        values..., cumulative start chance...
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import kernel
 from rlrisk.compiled.random import Stream, uniform
+from rlrisk.errors import listing
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator import (
@@ -26,6 +28,7 @@ from rlrisk.problems.simulator import (
 
 FIRST_PAIR = 3
 SHORT = 12
+MOST_NAMED = 4
 
 
 @kernel()
@@ -102,6 +105,29 @@ def _constants(model: TabularModel) -> tuple[Floats, Ints]:
     return np.concatenate(reals), ints.astype(np.int64)
 
 
+def _described(model: TabularModel) -> str:
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    def named(states: Sequence[int], noun: str) -> str:
+        if len(states) > MOST_NAMED:
+            return counted(len(states), noun)
+        names = listing(f"'{model.states[state]}'" for state in states)
+        return f"{noun}{'s' * (len(states) > 1)} {names}" if states else f"no {noun}"
+
+    ends = [end for end in np.flatnonzero(model.terminal).tolist() if end not in model.dead_ends]
+    parts = [
+        f"{counted(len(model.states), 'state')}, {counted(len(model.actions), 'action')}, "
+        f"{counted(model.pairs, 'legal pair')}",
+        named(np.flatnonzero(model.start).tolist(), "start state"),
+        named(ends, "terminal state"),
+        *[named(sorted(model.dead_ends), "dead end")] * bool(model.dead_ends),
+        "rewards to maximise" if model.sign > 0 else "costs to minimise",
+        *[f"named costs: {listing(model.costs)}"] * bool(model.costs),
+    ]
+    return f"{model.source}: {'; '.join(parts)}"
+
+
 def tabular_problem(model: TabularModel) -> Problem:
     (reals, ints), weights = _constants(model), model.pairs
     if model.pair_features:
@@ -120,7 +146,7 @@ def tabular_problem(model: TabularModel) -> Problem:
         policy_shape=(weights, 1),
         critic_shape=(len(model.states), 1),
         signals=("reward", *model.costs),
-        can_end=bool(model.terminal.any()),
+        can_end=int(model.terminal.sum()) > len(model.dead_ends),
         rivals=None if model.pair_features else model.pair_state,
         earlier=tuple(Phase(until, *_constants(form)) for until, form in model.earlier),
     )
@@ -132,4 +158,6 @@ def tabular_problem(model: TabularModel) -> Problem:
         first, end = model.first_pair[int(state[0]) : int(state[0]) + 2]
         return [model.actions[action] for action in model.pair_action[first:end]]
 
-    return Problem(simulator, model.sign, encode_state, action_names, model)
+    return Problem(
+        simulator, model.sign, encode_state, action_names, model, description=_described(model)
+    )

@@ -4,6 +4,7 @@ import ast
 import io
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from decimal import Decimal
@@ -16,6 +17,7 @@ from rlrisk.errors import RlriskError, listing
 from rlrisk.text import check_size, normal_name
 
 ROWS_SAMPLED = 200
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 # In a number format, quoted or escaped text is only shown.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 
@@ -79,9 +81,15 @@ def _rows(sheet: Any, blank: set[str]) -> Iterator[list[Any]]:
     """Cells that are stored with no value are added to `blank`."""
     from openpyxl.cell.read_only import EMPTY_CELL
 
-    width = 0
-    for row in sheet.iter_rows():
+    width, merged = 0, _merged(sheet)
+    spread: list[tuple[int, int, int, Any]] = []
+    for number, row in enumerate(sheet.iter_rows(), 1):
         values = [_shown(cell) for cell in row]
+        spread = [each for each in spread if each[2] >= number]
+        spread += [(*area, values[area[0] - 1]) for area in merged[number] if area[0] <= len(row)]
+        for left, right, _, value in spread:
+            values += [None] * (right - len(values))
+            values[left - 1 : right] = [value] * (right - left + 1)
         if None in values:
             stored = (cell for cell in row if cell is not EMPTY_CELL and cell.data_type == "n")
             blank.update(cell.coordinate for cell in stored if cell.value is None)
@@ -90,6 +98,21 @@ def _rows(sheet: Any, blank: set[str]) -> Iterator[list[Any]]:
         # A workbook does not store the empty cells that end a row.
         width = max(width, len(values))
         yield values and values + [None] * (width - len(values))
+
+
+def _merged(sheet: Any) -> defaultdict[int, list[tuple[int, int, int]]]:
+    """By first row: the first and last column and the last row of cells that share one value."""
+    from openpyxl.utils import range_boundaries
+
+    # openpyxl tells of merged cells only when it holds every cell in memory.
+    with sheet._get_source() as source:
+        areas = _MERGED.findall(source.read())
+    merged = defaultdict(list)
+    for left, top, right, bottom in (range_boundaries(area.decode()) for area in areas):
+        # Across from the first column is a title, which must not pass for a header.
+        if left > 1 or right == 1:
+            merged[top].append((left, right, bottom))
+    return merged
 
 
 def _shown(cell: Any) -> Any:

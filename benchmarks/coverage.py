@@ -6,12 +6,12 @@ from scipy import stats
 from benchmarks.judging import in_parallel
 from rlrisk.config.problems import PolicySettings
 from rlrisk.evaluation.assessment import FEWEST_STEPS, sampled_figures
+from rlrisk.evaluation.samples import draw_sample
 from rlrisk.exact.moments import table_moments
 from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.tabular import tabular_problem
-from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.sampler import Sampler
 
 AVERAGE, DISCOUNTED = Criterion("average"), Criterion("discounted", 0.9)
@@ -40,8 +40,8 @@ def coverage(name: str, trials: int = 1000) -> tuple[float, float]:
     mean, variance = table_moments(model, criterion, np.ones(model.pairs))
     means = variances = 0
     for seed in range(trials):
-        totals = measure(sampler, sampler.policy.weights, FEWEST_STEPS, seed, with_draws=True)
-        figures = sampled_figures(totals, criterion, 1)
+        sample = draw_sample(sampler, sampler.policy.weights, FEWEST_STEPS, seed)
+        figures = sampled_figures(sample, 1)
         means += figures.mean.low <= mean <= figures.mean.high
         variances += figures.variance.low <= variance <= figures.variance.high
     return means / trials, variances / trials

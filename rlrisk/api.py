@@ -10,10 +10,10 @@ from rlrisk.compiled.threads import own_threads
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import warn_about_schedules
-from rlrisk.errors import RlriskError, warn
+from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation import assessment
 from rlrisk.evaluation.comparison import backtest_entries, measure_runs, result_of
-from rlrisk.evaluation.verdicts import judgement
+from rlrisk.evaluation.judgement import judgement
 from rlrisk.runs.directory import RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
 from rlrisk.runs.limits import check_update_fits
@@ -51,6 +51,18 @@ def train(
 
     `out` defaults to a new folder under runs/.
     """
+    with kept_warnings() as warnings:
+        return _train(config, out, overrides, resume, progress, warnings)
+
+
+def _train(
+    config: ConfigSource,
+    out: PathName | None,
+    overrides: Mapping[str, Any] | None,
+    resume: bool,
+    progress: bool,
+    warnings: list[str],
+) -> Run:
     if resume and out is None:
         raise RlriskError("Resuming needs the run's directory. Give it with --out.")
     if resume and out and (begun := RunDirectory(Path(out))).config_file.is_file():
@@ -61,10 +73,13 @@ def train(
         RunDirectory(Path(out)).adopted(settings)
     warn_about_schedules(settings)
     setup = set_up(settings)
+    if progress and setup.problem.description:
+        print(setup.problem.description, flush=True)
     name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem
     directory = RunDirectory(unused_path(name) if out is None else Path(out))
     # Whatever can refuse the settings comes first, so that a refusal leaves no folder behind.
     check_update_fits(setup)
+    setup.doubts()
     training = None if isinstance(settings.algorithm, ExactSettings) else make_method(setup)
     with directory.writing(settings, resume):
         if not directory.summary_file.exists():
@@ -75,17 +90,15 @@ def train(
                 directory.save_checkpoint(checkpoint)
             write_policy_table(setup, directory.path / "policy.csv")
             replayed = backtest_entries(setup, directory.path / "weights.csv")
-            directory.save_summary(_summary(setup, checkpoint) | replayed)
+            summary = _summary(setup, checkpoint)
+            directory.save_summary(summary | {"warnings": warnings} | replayed)
     return Run(directory.path, directory.summary() or {})
 
 
 def _summary(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    exact, steps = assessment.exact_figures(setup), assessment.default_steps(setup)
-    if exact and not setup.criterion.tail:
-        steps = min(steps, assessment.STEPS_FOR_TAIL_ALONE)
-    totals = assessment.fresh_rollouts(setup, steps, assessment.SUMMARY, setup.config.seed)
-    sampled = assessment.sampled_figures(totals, setup.criterion, setup.problem.sign)
-    figures = assessment.best_known(sampled, exact)
+    steps = assessment.default_steps(setup)
+    found = assessment.assess(setup, assessment.SUMMARY, setup.config.seed, steps, go_on=True)
+    exact, figures = found.exact, found.best_known
     if setup.config.objective.name == "sharpe" and setup.problem.sign * figures.mean.estimate < 0:
         warn(
             "the mean is a loss, so its Sharpe ratio improves as the variance grows. "
@@ -99,10 +112,12 @@ def _summary(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
         "mean_interval": None if exact else figures.mean[1:],
         "variance_interval": None if exact else figures.variance[1:],
         **assessment.tail_entries(setup, figures),
-        **judgement(setup, figures),
+        **judgement(setup, figures, found.findings),
         "optimality": checkpoint.get("optimality"),
         "steps": checkpoint["steps"],
         "train_seconds": checkpoint["train_seconds"],
+        "evaluation_steps": found.sample.totals.steps,
+        "input": setup.problem.description or None,
     }
 
 
@@ -116,6 +131,7 @@ def evaluate(
 ) -> list[dict[str, Any]]:
     """Measure runs on `steps` fresh steps each, and return the entries of results.json.
 
+    Without `steps`, a run goes on while its verdict is inconclusive for lack of them.
     With `out`, also write report.html, results.json and results.csv there.
     """
     paths = [Path(runs)] if isinstance(runs, str | os.PathLike) else [Path(run) for run in runs]

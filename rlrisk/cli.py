@@ -1,4 +1,4 @@
-"""The commands: train, evaluate, sweep, export and list."""
+"""The commands: check, train, evaluate, sweep, export and list."""
 
 import argparse
 import io
@@ -20,10 +20,20 @@ from rlrisk.evaluation.table import aligned, group_table, terminal_table, with_i
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
+def _check(arguments: argparse.Namespace) -> None:
+    config = load_config(arguments.config, parse_overrides(arguments.words))
+    # These import torch, which a bad config need not wait for.
+    from rlrisk.runs.checking import check_run
+    from rlrisk.runs.setup import set_up
+
+    print(*check_run(set_up(config)), sep="\n")
+
+
 def _train(arguments: argparse.Namespace) -> None:
     overrides = parse_overrides(arguments.words)
-    # Refuses a bad config before torch is imported.
-    load_config(arguments.config, overrides)
+    # Refuses a bad config before torch is imported. Training repeats any warning.
+    with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+        load_config(arguments.config, overrides)
     run = rlrisk.train(
         arguments.config, arguments.out, overrides=overrides, resume=arguments.resume, progress=True
     )
@@ -93,7 +103,13 @@ def _list(_: argparse.Namespace) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("rlrisk", description="Decisions under a limit on risk.")
+    parser.add_argument("--version", action="version", version=f"rlrisk {rlrisk.__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
+
+    check = commands.add_parser("check", help="try a config briefly and say what was understood")
+    check.add_argument("--config", required=True, help="a YAML file, or a shipped config's name")
+    check.add_argument("words", nargs="*", metavar="dotted.key=value", help="settings to override")
+    check.set_defaults(run=_check)
 
     train = commands.add_parser("train", help="train a policy and write a run directory")
     train.add_argument("--config", required=True, help="a YAML file, or a shipped config's name")

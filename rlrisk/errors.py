@@ -2,10 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 
 MOST_NAMES_SHOWN = 14
+_KEPT: ContextVar[list[str] | None] = ContextVar("kept warnings", default=None)
 
 
 class RlriskError(Exception):
@@ -17,7 +20,22 @@ class RlriskWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    if (kept := _KEPT.get()) is not None:
+        if message in kept:
+            return
+        kept.append(message)
     warnings.warn(message, RlriskWarning, stacklevel=2)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings, each given once, whatever the filters do with them."""
+    kept: list[str] = []
+    token = _KEPT.set(kept)
+    try:
+        yield kept
+    finally:
+        _KEPT.reset(token)
 
 
 def listing(names: Iterable[object]) -> str:

@@ -11,16 +11,18 @@ torch.set_num_threads(1)
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run every case of the slow tests")
+    parser.addoption("--slow-only", action="store_true", help="run only what --thorough adds")
 
 
 def pytest_collection_modifyitems(config, items):
     def left_out(item):
         sample = item.get_closest_marker("quick_sample")
-        return sample and not item.name.partition("[")[2].startswith(sample.args)
+        return bool(sample) and not item.name.partition("[")[2].startswith(sample.args)
 
     if not config.getoption("--thorough"):
-        config.hook.pytest_deselected(items=[item for item in items if left_out(item)])
-        items[:] = [item for item in items if not left_out(item)]
+        slow = config.getoption("--slow-only")
+        config.hook.pytest_deselected(items=[item for item in items if left_out(item) != slow])
+        items[:] = [item for item in items if left_out(item) == slow]
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from scipy import linalg
 import rlrisk
 from benchmarks.finite_horizon import exact_mean, stage_costs, trained
 from rlrisk.config.loading import load_config
-from rlrisk.evaluation.assessment import exact_figures, fresh_rollouts
+from rlrisk.evaluation.assessment import assess, exact_figures
 from rlrisk.exact.queue import backward_induction, transition_matrix
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import set_up
@@ -29,7 +29,7 @@ def flow(**problem):
 
 
 def returns(setup, steps):
-    return -fresh_rollouts(setup, steps, purpose=5, seed=0).outcomes.values
+    return -assess(setup, purpose=5, seed=0, steps=steps).sample.totals.outcomes.values
 
 
 @pytest.mark.parametrize("buffer", [1, 50, 300])

@@ -18,6 +18,8 @@ class Pilot(NamedTuple):
     spread: float = 1.0
     cost_spreads: Sequence[float] = ()
     steps: int = 0
+    episode_steps: int = 0
+    """The mean length of an episode, where episodes end."""
 
     @property
     def units(self) -> Units:
@@ -28,7 +30,9 @@ def run_pilot(
     sampler: Source, theta: Floats, budget: int, seed: int, cost_levels: Sequence[float]
 ) -> Pilot:
     steps = min(MOST_STEPS, int(budget * MOST_SHARE))
-    outcomes, steps, _ = measure(sampler, theta, steps, seed, TRAINING_TAIL)
+    outcomes, steps, _ = measure(
+        sampler, theta, steps, seed, TRAINING_TAIL, longest=max(budget // 2, 1)
+    )
     mean, spread = float(outcomes.mean), math.sqrt(outcomes.variance)
     if spread <= 1e-12 * abs(mean):
         spread = abs(mean) or 1.0
@@ -40,4 +44,5 @@ def run_pilot(
         float(max(costs.std() * pooled**0.5, abs(costs.mean() - level))) or abs(level) or 1.0
         for costs, level in zip(outcomes.costs, cost_levels, strict=True)
     ]
-    return Pilot(centre, spread, cost_spreads, steps)
+    episode_steps = steps // len(outcomes.values) if sampler.can_end else 0
+    return Pilot(centre, spread, cost_spreads, steps, episode_steps)

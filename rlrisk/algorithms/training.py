@@ -20,7 +20,7 @@ from rlrisk.algorithms.selection import Selector
 from rlrisk.algorithms.stages import MOST_WEIGHTS_FOR_CORNERS, Planner, Stage
 from rlrisk.config.algorithms import LearnerSettings
 from rlrisk.config.schema import Config
-from rlrisk.errors import RlriskError
+from rlrisk.errors import RlriskError, warn
 from rlrisk.estimators.pooled_critic import PooledCritic
 from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import make_objective
@@ -101,7 +101,7 @@ class Training(Method):
 
     def _plan(self, budget: int, again: bool) -> tuple[list[Stage], float]:
         settings, wanted = self.settings, self.config.objective.name
-        updates = budget // self.learner.batch_for(1)
+        updates = budget // self._smallest_update
         trials = settings.trials if wanted != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH else 0
         limited = bool(self.objective.limits)
         checks = settings.check > 0 and updates >= FEWEST_UPDATES_FOR_CHECK and (trials or limited)
@@ -142,7 +142,14 @@ class Training(Method):
 
     @property
     def learning(self) -> bool:
-        return self.at.stage < len(self.stages)
+        """Every stage makes an update, unless the budget has no room for one."""
+        needed = self._smallest_update if self.at.updates else 2 * self.pilot.episode_steps
+        return self.at.stage < len(self.stages) and self.steps + needed <= self.budget
+
+    @property
+    def _smallest_update(self) -> int:
+        """An update takes at least two whole episodes."""
+        return max(self.learner.batch_for(1), 2 * self.pilot.episode_steps)
 
     @property
     def stage_name(self) -> str:
@@ -231,13 +238,18 @@ class Training(Method):
         if self.pooled and self.pooled.has_samples and candidate.trusted:
             self.candidates = self.pooled.judged(self.candidates)
         self.at = Position(self._no_theta(), at.steps, at.updates, at.stage + 1, at.steps)
-        if self.learning:
+        if self.at.stage < len(self.stages):
             self._begin_stage()
 
     def finish(self) -> None:
         """Set the policy to be saved: the last iterate, unless candidates are checked."""
         self.sampler.adapting = False
-        if not self.check_share:
+        if unfinished := self.at.stage < len(self.stages):
+            warn(
+                f"an update takes about {self._smallest_update:,} steps, so training stopped after "
+                f"{self.at.updates:,} of them. Raise `steps`, which is {self.budget:,}."
+            )
+        if unfinished or not self.check_share:
             return
         surveyed = self.caution == 1 and any(stage.name == "survey" for stage in self.stages)
         selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution, surveyed)
@@ -275,5 +287,5 @@ class Training(Method):
         self.sampler.load_state_dict(state["sampler"])
         if not self.at.stage_updates:
             self.at.stage_began = self.at.steps
-        if self.learning:
+        if self.at.stage < len(self.stages):
             self.start = self.stages[self.at.stage].start(self.candidates)

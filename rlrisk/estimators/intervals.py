@@ -9,6 +9,7 @@ from scipy import special
 from rlrisk.arrays import Floats
 
 CONFIDENCE = 0.95
+UNSEEN_REACH = 2.0
 
 
 class Interval(NamedTuple):
@@ -20,6 +21,10 @@ class Interval(NamedTuple):
         """Of the quantity times `sign`."""
         estimate, *ends = (sign * each + 0.0 for each in self)
         return Interval(estimate, *sorted(ends))
+
+    def extended(self, change: float) -> "Interval":
+        """With one end moved outwards, on the side of `change` and by its size."""
+        return Interval(self.estimate, self.low + min(change, 0.0), self.high + max(change, 0.0))
 
 
 def mean_interval(terms: Floats, confidence: float = CONFIDENCE) -> Interval:
@@ -35,7 +40,7 @@ def mean_interval(terms: Floats, confidence: float = CONFIDENCE) -> Interval:
         return Interval(mean, mean, mean)
     deviations /= largest
     spread = math.sqrt(deviations @ deviations / (count - 1))
-    lean = float(np.mean((deviations / spread) ** 3)) / (6 * math.sqrt(count))
+    lean = float(deviations**2 @ deviations) / (6 * count**1.5 * spread**3)
     quantile = float(special.stdtrit(count - 1, (1 + confidence) / 2))
 
     def stretched(t: float) -> float:
@@ -46,6 +51,18 @@ def mean_interval(terms: Floats, confidence: float = CONFIDENCE) -> Interval:
     error = largest * spread / math.sqrt(count)
     below, above = max(quantile, stretched(quantile)), max(quantile, -stretched(-quantile))
     return Interval(mean, mean - below * error, mean + above * error)
+
+
+def cautious_upper_bound(terms: Floats, confidence: float) -> float:
+    """The top of `mean_interval`, as if one more term had come that is larger than any seen.
+
+    With a heavy tail an interval misses when the sample lacks the large terms, and then looks
+    calm. The added term lies beyond the largest by twice that one's lead over the √n-th largest,
+    so it matters little where the tail is light. benchmarks/verdicts.py measures the errors.
+    """
+    rank, largest = max(math.isqrt(len(terms)), 2), terms.max()
+    unseen = largest + UNSEEN_REACH * (largest - np.partition(terms, -rank)[-rank])
+    return mean_interval(np.r_[terms, unseen], confidence).high
 
 
 def quantile_interval(draws: Floats, level: float) -> Interval:

@@ -8,10 +8,10 @@ from rlrisk.config.environments import GymnasiumSettings
 from rlrisk.config.sumo import SumoSettings
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, mean_interval, quantile_interval
-from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.tails import Tail
+from rlrisk.evaluation.samples import Sample
+from rlrisk.evaluation.verdicts import Finding, cut_short, exact_finding, look_sizes, settle
+from rlrisk.objectives.objectives import Limit
 from rlrisk.rollouts.batches import Totals
-from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
@@ -21,6 +21,11 @@ SUMMARY, EVALUATION = 1000, 1001
 FEWEST_STEPS, MOST_STEPS = 200_000, 10_000_000
 FEWEST_GYMNASIUM_STEPS = 10_000
 STEPS_FOR_TAIL_ALONE = 500_000
+# A drift of this many widths of the mean's interval is warned of.
+UNSETTLED = 3.0
+# An inconclusive evaluation goes on to this many times the steps of training, within a range.
+CAP_FACTOR, HIGHEST_CAP = 4, 100_000_000
+LINEAR_CAP, NETWORK_CAP, GYMNASIUM_CAP = 50_000_000, 3_000_000, 400_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,54 @@ class Figures:
     cvar: Interval | None = None
 
 
+@dataclass(frozen=True)
+class Assessment:
+    sample: Sample
+    sampled: Figures
+    exact: Figures | None
+    findings: Mapping[Limit, Finding]
+
+    @property
+    def best_known(self) -> Figures:
+        """A tail is always sampled."""
+        sampled = self.sampled
+        return replace(self.exact, var=sampled.var, cvar=sampled.cvar) if self.exact else sampled
+
+
+def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = False) -> Assessment:
+    """Measure the policy on `steps` fresh steps and judge its limits, exactly where possible.
+
+    With `go_on`, sample further while a verdict is inconclusive for lack of steps.
+    """
+    statistics = tables_of(setup).exact_figures()
+    exact = {
+        limit: exact_finding(limit, statistics)
+        for limit in setup.limits
+        if statistics and limit.quantity != "cvar"
+    }
+    if statistics and purpose == SUMMARY and not setup.criterion.tail:
+        steps = min(steps, STEPS_FOR_TAIL_ALONE)
+    doubts = setup.doubts()
+    sample, findings = settle(
+        setup.sampler,
+        setup.policy.weights,
+        [limit for limit in setup.limits if limit not in exact],
+        look_sizes(steps, step_cap(setup)) if go_on else [steps],
+        derive_seed(seed, purpose),
+        doubts,
+    )
+    for reason in cut_short(sample):
+        warn(reason)
+    sampled = sampled_figures(sample, setup.problem.sign)
+    drift, (_, low, high) = sample.drifts[0], mean_interval(sample.terms[0])
+    if not statistics and drift.significant and abs(drift.change) > UNSETTLED * (high - low):
+        warn(
+            f"the mean still drifts along chains of {sample.chain_steps:,} steps, so its long-run "
+            "value may lie outside its interval. Evaluate with more --steps."
+        )
+    return Assessment(sample, sampled, _as_figures(setup, statistics), {**exact, **findings})
+
+
 def default_steps(setup: Setup) -> int:
     """No more than training took, so that a slow simulator is not held up by its evaluation."""
     if isinstance(setup.config.problem, GymnasiumSettings | SumoSettings):
@@ -42,42 +95,42 @@ def default_steps(setup: Setup) -> int:
     return min(max(setup.config.steps or 0, FEWEST_STEPS), MOST_STEPS)
 
 
+def step_cap(setup: Setup) -> int:
+    """The most steps that an inconclusive evaluation goes on to."""
+    problem, least = setup.config.problem, LINEAR_CAP
+    if isinstance(problem, GymnasiumSettings | SumoSettings):
+        least = GYMNASIUM_CAP if isinstance(problem, GymnasiumSettings) else 0
+    elif setup.config.uses_network:
+        least = NETWORK_CAP
+    return min(max(CAP_FACTOR * (setup.config.steps or 0), least), HIGHEST_CAP)
+
+
 def exact_figures(setup: Setup) -> Figures | None:
-    if (figures := tables_of(setup).exact_figures()) is None:
+    return _as_figures(setup, tables_of(setup).exact_figures())
+
+
+def _as_figures(setup: Setup, statistics: tuple[float, ...] | None) -> Figures | None:
+    if statistics is None:
         return None
-    mean, variance, *costs = (Interval(figure, figure, figure) for figure in figures)
+    mean, variance, *costs = (Interval(each, each, each) for each in statistics)
     named = dict(zip(setup.criterion.costs, costs, strict=True))
     return Figures(mean.signed(setup.problem.sign), variance, named)
 
 
-def fresh_rollouts(setup: Setup, steps: int, purpose: int, seed: int) -> Totals:
-    seed = derive_seed(seed, purpose)
-    totals = measure(setup.sampler, setup.policy.weights, steps, seed, with_draws=True)
-    episodes = len(totals.outcomes.values)
-    if setup.criterion.name == "episodic" and (cut := episodes - int(totals.signals["ended"])):
-        warn(
-            f"{cut:,} of {episodes:,} episodes had not ended after {setup.criterion.horizon:,} "
-            "steps and count only that far. Raise criterion.max_steps if they should be longer."
-        )
-    return totals
-
-
-def sampled_figures(totals: Totals, criterion: Criterion, sign: int) -> Figures:
-    outcomes, tail = totals.outcomes, Tail(criterion.tail_level)
-    variance = mean_interval(outcomes.variance_terms)
-    var = quantile_interval(outcomes.draws, tail.level)
-    return Figures(
-        mean=mean_interval(outcomes.values).signed(sign),
-        variance=variance._replace(low=max(variance.low, 0.0)),
-        costs=dict(zip(criterion.costs, map(mean_interval, outcomes.costs), strict=True)),
-        var=var.signed(sign),
-        cvar=mean_interval(tail.terms(outcomes.draws, var.estimate).mean(0)).signed(sign),
+def sampled_figures(sample: Sample, sign: int) -> Figures:
+    """Each interval reaches further on the side to which the chains are still drifting."""
+    mean, variance, *costs, cvar = (
+        mean_interval(terms).extended(drift.change)
+        for terms, drift in zip(sample.terms, sample.drifts, strict=True)
     )
-
-
-def best_known(sampled: Figures, exact: Figures | None) -> Figures:
-    """A tail is always sampled."""
-    return replace(exact, var=sampled.var, cvar=sampled.cvar) if exact else sampled
+    var = quantile_interval(sample.totals.outcomes.draws, sample.criterion.tail_level)
+    return Figures(
+        mean=mean.signed(sign),
+        variance=variance._replace(low=max(variance.low, 0.0)),
+        costs=dict(zip(sample.criterion.costs, costs, strict=True)),
+        var=var.signed(sign),
+        cvar=cvar.signed(sign),
+    )
 
 
 def tail_entries(setup: Setup, figures: Figures) -> dict[str, Any]:

@@ -12,22 +12,20 @@ import numpy as np
 from rlrisk.arrays import Floats
 from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.config.schema import Config
-from rlrisk.errors import RlriskError, warn
+from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.evaluation.assessment import (
     EVALUATION,
+    Assessment,
     Figures,
-    best_known,
+    assess,
     default_steps,
-    exact_figures,
-    fresh_rollouts,
     measure_entries,
-    sampled_figures,
     tail_entries,
 )
 from rlrisk.evaluation.groups import without_seed
+from rlrisk.evaluation.judgement import judgement
 from rlrisk.evaluation.programme import programme_entries
-from rlrisk.evaluation.verdicts import judgement
 from rlrisk.rollouts.batches import Totals
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.sameness import comparable, first_difference
@@ -43,13 +41,27 @@ class MeasuredRun:
     name: str
     setup: Setup
     checkpoint: dict[str, Any]
-    totals: Totals
-    sampled: Figures
-    exact: Figures | None
-    draws: Floats
-    """Returns, or single rewards under `average`, in the user's sign."""
+    assessment: Assessment
+    warnings: list[str]
     programme: dict[str, Any]
     """For signals in SUMO, the figures of the network's own programme."""
+
+    @property
+    def totals(self) -> Totals:
+        return self.assessment.sample.totals
+
+    @property
+    def sampled(self) -> Figures:
+        return self.assessment.sampled
+
+    @property
+    def exact(self) -> Figures | None:
+        return self.assessment.exact
+
+    @cached_property
+    def draws(self) -> Floats:
+        """Returns, or single rewards under `average`, in the user's sign."""
+        return self.setup.problem.sign * self.totals.outcomes.draws.ravel()
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -57,24 +69,31 @@ class MeasuredRun:
 
 
 def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[MeasuredRun]:
-    opened = [open_run(RunDirectory(path)) for path in paths]
-    for path, (setup, checkpoint) in zip(paths, opened, strict=True):
+    """Without `steps`, a run whose verdict is inconclusive for lack of them gets more."""
+    opened = [_opened(RunDirectory(path)) for path in paths]
+    for path, (setup, *_) in zip(paths, opened, strict=True):
         if difference := first_difference(_task(opened[0][0]), _task(setup)):
             raise RlriskError(
                 f"{paths[0]} and {path} cannot be compared: {difference}. Evaluate them apart."
             )
-        if not checkpoint["finished"]:
-            warn(f"{path} has not finished; this is its policy at step {checkpoint['steps']:,}.")
-    steps = steps or max(default_steps(setup) for setup, _ in opened)
-    runs, programme = [], programme_entries(opened[0][0], steps, seed)
-    for name, (setup, checkpoint) in zip(_names(paths), opened, strict=True):
-        totals = fresh_rollouts(setup, steps, EVALUATION, seed)
-        sign, draws = setup.problem.sign, totals.outcomes.draws.ravel()
-        sampled, exact = sampled_figures(totals, setup.criterion, sign), exact_figures(setup)
-        runs.append(
-            MeasuredRun(name, setup, checkpoint, totals, sampled, exact, sign * draws, programme)
-        )
+    first_look = steps or max(default_steps(setup) for setup, *_ in opened)
+    runs, programme = [], programme_entries(opened[0][0], first_look, seed)
+    for name, path, (setup, checkpoint, earlier) in zip(_names(paths), paths, opened, strict=True):
+        with kept_warnings() as fresh:
+            if not checkpoint["finished"]:
+                at = checkpoint["steps"]
+                warn(f"{path} has not finished; this is its policy at step {at:,}.")
+            found = assess(setup, EVALUATION, seed, first_look, go_on=not steps)
+        warnings = list(dict.fromkeys([*earlier, *fresh]))
+        runs.append(MeasuredRun(name, setup, checkpoint, found, warnings, programme))
     return runs
+
+
+def _opened(directory: RunDirectory) -> tuple[Setup, dict[str, Any], list[str]]:
+    """The run, with the warnings of its training or, where none were kept, of its files."""
+    with kept_warnings() as on_opening:
+        setup, checkpoint = open_run(directory)
+    return setup, checkpoint, (directory.summary() or {}).get("warnings", on_opening)
 
 
 def task_of(config: Config) -> dict[str, Any]:
@@ -120,7 +139,8 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         "algorithm": setup.config.algorithm.name,
         "objective": setup.config.objective.name,
         "quantity": setup.quantity,
-        **judgement(setup, best_known(run.sampled, run.exact)),
+        **judgement(setup, run.assessment.best_known, run.assessment.findings),
+        "warnings": run.warnings,
         "optimality": run.checkpoint.get("optimality"),
     }
     result["group"] = next(each.name for each in runs if each.settings == run.settings)

@@ -17,8 +17,8 @@ def programme_entries(setup: Setup, steps: int, seed: int) -> dict[str, Any]:
         return {}
     untouched = build_environment(setup.config, trained=True, own_programme=True)
     setup = replace(setup, sampler=network_sampler(setup.config, untouched, setup.criterion))
-    totals = assessment.fresh_rollouts(setup, steps, assessment.EVALUATION, seed)
-    figures = assessment.sampled_figures(totals, setup.criterion, untouched.sign)
+    found = assessment.assess(setup, assessment.EVALUATION, seed, steps)
+    figures, totals = found.sampled, found.sample.totals
     entries = assessment.tail_entries(setup, figures) | assessment.measure_entries(setup, totals)
     for moment in ("mean", "variance"):
         estimate, *interval = getattr(figures, moment)

@@ -62,6 +62,8 @@ def _flat(result: Result) -> dict[str, Any]:
         if key == "constraints":
             for name, found in value.items():
                 flat |= {f"constraint_{name}_{part}": cell for part, cell in _flat(found).items()}
+        elif key == "warnings":
+            flat[key] = " ".join(value)
         elif key == "backtest":
             flat |= _flat(backtest_columns(value))
         elif key.endswith("_interval"):
@@ -77,7 +79,7 @@ def _figures(runs: Sequence[MeasuredRun], results: Sequence[Result]) -> dict[str
         "Mean against variance": plots.as_image(partial(plots.mean_variance, runs=runs)),
         "Distribution of outcomes": plots.as_image(partial(plots.distributions, runs=runs)),
     }
-    if any("curves" in run.checkpoint for run in runs):
+    if any(run.checkpoint.get("curves", {}).get("history") for run in runs):
         for moment in ("mean", "variance"):
             draw = partial(plots.learning_curve, runs=runs, moment=moment)
             figures[f"Learning curve: {moment}"] = plots.as_image(draw)

@@ -115,4 +115,5 @@ def aligned(rows: list[list[str]]) -> str:
 
 def terminal_table(results: Sequence[Result]) -> str:
     notes = [f"{result['name']}: {result['note']}" for result in results if result["note"]]
+    notes += [f"{r['name']}: warning: {text}" for r in results for text in r["warnings"]]
     return "\n".join([aligned(table_of(results)), *notes])

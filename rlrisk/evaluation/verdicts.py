@@ -1,77 +1,128 @@
-"""Whether a policy's figures meet its limits."""
+"""Whether a limit is met, and whether the rollouts are of a kind that can show it."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-from rlrisk.estimators.intervals import Interval
-from rlrisk.evaluation.assessment import Figures
+from rlrisk.arrays import Floats
+from rlrisk.estimators.intervals import cautious_upper_bound
+from rlrisk.evaluation.samples import Sample, draw_sample
 from rlrisk.objectives.objectives import Limit
-from rlrisk.runs.setup import Setup
+from rlrisk.rollouts.chains import CHAIN_STEPS
+from rlrisk.rollouts.source import Source, derive_seed
 
-ROUNDING = 1e-9
-WORST_FIRST = ("violated", "inconclusive", "met")
-
-
-def _limited(limit: Limit, figures: Figures) -> Interval:
-    if limit.quantity == "cost":
-        return figures.costs[limit.name]
-    return getattr(figures, limit.quantity)
-
-
-def verdict(limit: Limit, figures: Figures, sign: int) -> str:
-    """`met` or `violated` if the whole interval lies on one side of the limit."""
-    ends = _limited(limit, figures)[1:]
-    excesses = [limit.level - sign * end if limit.is_floor else end - limit.level for end in ends]
-    rounding = ROUNDING * abs(limit.level) + (ROUNDING * figures.mean.estimate) ** 2
-    if max(excesses) <= rounding:
-        return "met"
-    return "violated" if min(excesses) > rounding else "inconclusive"
+# Each look may say `met` wrongly once in 200, so all of them together at most once in 50.
+LOOKS, LOOK_CONFIDENCE = 4, 0.99
+# An outcome that comes once in 100 is missing from this many less than once in 50.
+FEWEST_OUTCOMES = 400
+FEWEST_IN_TAIL = 20
+FEWEST_FOR_VIOLATED = 5
+# Of a discounted return's weight, on average.
+MOST_WEIGHT_CUT = 0.01
+ROUNDING, FLOAT_ROUNDING = 1e-9, 1e-13
 
 
-def _text(limit: Limit, setup: Setup) -> str:
-    if not limit.is_floor:
-        return f"{limit.name or 'variance'} ≤ {limit.level:g}"
-    sign = setup.problem.sign
-    name = (
-        "mean" if limit.quantity == "mean" else f"{100 * setup.criterion.tail_level:g}% CVaR of the"
-    )
-    return f"{name} {setup.quantity} {'≥' if sign > 0 else '≤'} {sign * limit.level:g}"
+class Finding(NamedTuple):
+    verdict: str
+    reason: str = ""
+    """Why it is inconclusive."""
+    needs_steps: bool = False
+    """Whether more rollouts could settle it."""
 
 
-def judgement(setup: Setup, figures: Figures) -> dict[str, Any]:
-    """The worst of the limits' verdicts, with a sentence if that is not `met`."""
-    verdicts = {limit: verdict(limit, figures, setup.problem.sign) for limit in setup.limits}
-    outcome = min(verdicts.values(), key=WORST_FIRST.index, default=None)
-    text = ", ".join(_text(limit, setup) for limit in verdicts) or None
-    broken = [limit for limit, each in verdicts.items() if each == "violated"]
-    note = None
-    if outcome == "inconclusive":
-        note = "The limit lies inside the 95% interval. Evaluate with more --steps to settle it."
-    elif broken:
-        reached = (f"{_reached(b, setup)} is {_limited(b, figures).estimate:.6g}." for b in broken)
-        note = f"No policy was found with {text}. {' '.join(reached)}"
-    too_variable = any(limit.quantity == "variance" for limit in broken)
-    return {
-        "limit": text,
-        "verdict": outcome,
-        "least_variance": figures.variance.estimate if too_variable else None,
-        "note": note,
-        "constraints": {
-            limit.name: {
-                "limit": limit.level,
-                "mean": (cost := figures.costs[limit.name]).estimate,
-                "mean_interval": list(cost[1:]) if cost.low < cost.high else None,
-                "verdict": each,
-            }
-            for limit, each in verdicts.items()
-            if limit.quantity == "cost"
-        },
-    }
+def tolerance(limit: Limit, mean: float, variance: float) -> float:
+    """What rounding can account for, in the limit's own units."""
+    if limit.is_floor:
+        return ROUNDING * max(variance, 0.0) ** 0.5 + FLOAT_ROUNDING * abs(limit.level)
+    from_mean = (FLOAT_ROUNDING * mean) ** 2 if limit.quantity == "variance" else 0.0
+    return ROUNDING * abs(limit.level) + from_mean
 
 
-def _reached(limit: Limit, setup: Setup) -> str:
-    name = limit.name or {"cvar": "CVaR"}.get(limit.quantity, limit.quantity)
-    if not getattr(setup.config.algorithm, "check", 1.0):
-        return f"The last policy's {name}"
-    if len(setup.limits) > 1:
-        return f"The nearest policy's {name}"
-    return f"The {'nearest' if limit.is_floor else 'least'} {name} reached"
+def exact_finding(limit: Limit, statistics: Sequence[float]) -> Finding:
+    """`statistics` are the mean reward, the variance and each limited cost."""
+    violation = limit.direction * (statistics[limit.place] - limit.level)
+    return Finding("met" if violation <= tolerance(limit, *statistics[:2]) else "violated")
+
+
+def sampled_finding(limit: Limit, sample: Sample, doubts: Sequence[str] = ()) -> Finding:
+    """`met` or `violated` if the premises hold and a cautious interval lies on one side."""
+    if reasons := [*doubts, *cut_short(sample)]:
+        return Finding("inconclusive", " ".join(reasons))
+    violations = limit.direction * (sample.terms[limit.place] - limit.level)
+    violations -= tolerance(limit, *sample.terms[:2].mean(1))
+    drift = sample.drifts[limit.place]
+    worsening = limit.direction * drift.change
+    high = cautious_upper_bound(violations, LOOK_CONFIDENCE) + max(worsening, 0.0)
+    low = -cautious_upper_bound(-violations, LOOK_CONFIDENCE) + min(worsening, 0.0)
+    unsettled = f"Chains of {sample.chain_steps:,} steps have not reached their steady state."
+    if low > 0 and sample.trajectories >= FEWEST_FOR_VIOLATED:
+        if not (drift.significant and worsening < 0):
+            return Finding("violated")
+        reason = unsettled
+    elif too_few := _too_few(limit, sample):
+        reason = too_few
+    elif drift.persistent or (drift.significant and worsening > 0):
+        reason = unsettled
+    elif high <= 0:
+        return Finding("met")
+    else:
+        reason = f"The limit is too close to tell from {sample.totals.steps:,} steps."
+    return Finding("inconclusive", reason, needs_steps=True)
+
+
+def cut_short(sample: Sample) -> list[str]:
+    """A sentence for each way in which trajectories stopped before their outcome was known."""
+    reasons = []
+    if sample.unended:
+        reasons.append(
+            f"{sample.unended:,} of {sample.trajectories:,} episodes had not ended after "
+            f"{sample.criterion.horizon:,} steps and count only that far. Raise "
+            "criterion.max_steps, or use finite-horizon if they are meant to stop there."
+        )
+    if (
+        cut := sample.totals.signals.get("weight cut", 0.0) / sample.trajectories
+    ) > MOST_WEIGHT_CUT:
+        reasons.append(
+            f"A time limit cut off {cut:.0%} of the discounted weight, so that part of the "
+            "return was never seen. Raise the time limit, or use criterion episodic."
+        )
+    return reasons
+
+
+def _too_few(limit: Limit, sample: Sample) -> str | None:
+    count, in_all = sample.trajectories, sample.totals.outcomes.draws.size
+    if sample.segments:
+        if (length := sample.chain_steps) < CHAIN_STEPS:
+            return f"Chains of {length:,} steps are too short; {CHAIN_STEPS} are needed."
+    elif count < FEWEST_OUTCOMES:
+        return f"{count:,} outcomes are too few to show a rare loss; {FEWEST_OUTCOMES} are needed."
+    in_tail = int(in_all * sample.criterion.tail_level + 1e-9)
+    if limit.quantity == "cvar" and in_tail < FEWEST_IN_TAIL:
+        return f"The tail holds {in_tail} of {in_all:,} outcomes, and {FEWEST_IN_TAIL} are needed."
+    return None
+
+
+def look_sizes(first: int, cap: int) -> list[int]:
+    """The steps at each look, growing by one factor from `first` to `cap`."""
+    growth = (max(cap, first) / first) ** (1 / (LOOKS - 1))
+    return sorted({round(first * growth**look) for look in range(LOOKS)})
+
+
+def settle(
+    sampler: Source,
+    theta: Floats,
+    limits: Sequence[Limit],
+    sizes: Sequence[int],
+    seed: int,
+    doubts: Sequence[str] = (),
+) -> tuple[Sample, Mapping[Limit, Finding]]:
+    """Sample until no limit is inconclusive for lack of steps, or the last of `sizes` is used."""
+    sample = None
+    for look, steps in enumerate(sizes):
+        if sample and sample.totals.steps >= steps:
+            continue
+        sample = draw_sample(sampler, theta, steps, derive_seed(seed, look), sample)
+        findings = {limit: sampled_finding(limit, sample, doubts) for limit in limits}
+        if not any(finding.needs_steps for finding in findings.values()):
+            break
+    assert sample
+    return sample, findings

@@ -43,6 +43,11 @@ class Limit:
     def is_floor(self) -> bool:
         return self.quantity in ("mean", "cvar")
 
+    @property
+    def direction(self) -> int:
+        """The sign of a change in the figure that makes things worse."""
+        return -1 if self.is_floor else 1
+
     def excess(self, *figures: Any) -> Any:
         """Positive where the limit is broken."""
         strayed = self.pull and self.pull * (figures[0] - self.centre) ** 2
@@ -54,7 +59,7 @@ class Limit:
 
     @property
     def _signed_unit(self) -> float:
-        return -self.unit if self.is_floor else self.unit
+        return self.direction * self.unit
 
 
 @dataclass(frozen=True)

@@ -37,4 +37,5 @@ class Totals(NamedTuple):
     outcomes: Outcomes
     steps: int
     signals: dict[str, float]
-    """Each signal's total, with "steps" (after any warm-up) and "ended" (terminal states)."""
+    """Each signal's total, with "steps" (after any warm-up), "ended" (terminal states) and
+    perhaps "weight cut" (the shares of their discounted weight that time limits cut off)."""

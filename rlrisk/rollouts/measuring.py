@@ -22,12 +22,13 @@ def measure(
     seed: int,
     tail: float = MEASURING_TAIL,
     with_draws: bool = False,
+    longest: int | None = None,
 ) -> Totals:
     """Policies measured with one seed meet the same random numbers, trajectory by trajectory.
 
     Under `average` an outcome is a batch mean. Each batch is its own chain after a warm-up, so
     batches are independent however slowly the chain mixes. Single rewards are kept only
-    `with_draws`, or where a CVaR is limited.
+    `with_draws`, or where a CVaR is limited. `longest` cuts episodes that would go on.
     """
     criterion = sampler.criterion
 
@@ -41,11 +42,12 @@ def measure(
         batches = min(BATCHES, max(steps, 2))
         length = max(steps // batches, 1)
         warm_up = int(length * WARM_UP_SHARE)
-        return _joined([run(0, batches, length - warm_up, warm_up)])
+        return joined([run(0, batches, length - warm_up, warm_up)])
 
     length = criterion.length(tail)
     if not sampler.can_end:
-        return _joined([run(0, min(max(steps // length, 2), MOST_TRAJECTORIES), length)])
+        return joined([run(0, min(max(steps // length, 2), MOST_TRAJECTORIES), length)])
+    length = min(length, longest or length)
     # Episodes vary in length, so lots grow from small until one is cut short to fit the steps.
     parts = [run(0, 2, length)]
     used, episodes = parts[0].steps, 2
@@ -56,12 +58,17 @@ def measure(
             used, episodes = used + parts[-1].steps, episodes + planned
         if fitting < planned:
             break
-    return _joined(parts)
+    return joined(parts)
 
 
-def _joined(parts: list[Totals]) -> Totals:
+def joined(parts: list[Totals]) -> Totals:
+    """Lots of one policy's trajectories as one, without the axis of policies."""
+    outcomes = Outcomes.joined([part.outcomes for part in parts]).mapped(lambda a: a[..., 0, :])
+    return Totals(outcomes, sum(part.steps for part in parts), summed_signals(parts))
+
+
+def summed_signals(parts: list[Totals]) -> dict[str, float]:
     signals: Counter[str] = Counter()
     for part in parts:
         signals.update(part.signals)
-    outcomes = Outcomes.joined([part.outcomes for part in parts]).mapped(lambda a: a[..., 0, :])
-    return Totals(outcomes, sum(part.steps for part in parts), dict(signals))
+    return dict(signals)

@@ -55,6 +55,8 @@ class Source(ABC):
     policy: Trainable
     adapting = False
     """Whether what is seen goes into the policy's normaliser, if it has one."""
+    most_chains: int | None = None
+    """How many chains `segments` can run at once, if there is a limit."""
 
     def __init__(self, criterion: Criterion, signals: tuple[str, ...], can_end: bool) -> None:
         self.criterion, self.signals, self.can_end = criterion, signals, can_end
@@ -95,6 +97,16 @@ class Source(ABC):
         `weights` has one entry a step. Leading zeros make a warm-up. Under `average`, the last
         `draws` rewards of each trajectory are kept; spaced ones could fall in step with a cycle.
         """
+
+    def segments(
+        self, theta: Floats, seeds: list[int], chains: int, weights: Floats, draws: int
+    ) -> list[Totals]:
+        """The `totals` of consecutive pieces of the same chains, one for each seed."""
+        states = self.start_states(chains, derive_seed(*seeds))
+        return [
+            self.totals(theta[None], np.array([seed]), chains, weights, states, draws)
+            for seed in seeds
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         return {}

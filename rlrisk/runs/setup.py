@@ -8,7 +8,7 @@ from rlrisk.config.environments import OwnProblemSettings
 from rlrisk.config.families.finite_horizon import samples_by_stage
 from rlrisk.config.problems import PolicySettings
 from rlrisk.config.schema import Config
-from rlrisk.errors import RlriskError, RlriskWarning
+from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.criteria import Criterion, make_criterion
@@ -42,6 +42,13 @@ class Setup:
     @property
     def quantity(self) -> str:
         return "reward" if self.problem.sign > 0 else "cost"
+
+    def doubts(self) -> tuple[str, ...]:
+        """Try the problem briefly, and warn of each reason why its rollouts would prove nothing."""
+        found = self.problem.doubts() if isinstance(self.problem, Environment) else ()
+        for doubt in found:
+            warn(doubt)
+        return found
 
 
 def set_up(config: Config, spaces: Spaces | None = None) -> Setup:

@@ -1,0 +1,117 @@
+"""Fresh rollouts of a saved policy, and the terms whose means estimate its statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rlrisk.arrays import Floats
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.objectives.tails import Tail
+from rlrisk.rollouts.batches import Totals
+from rlrisk.rollouts.chains import WARM_UP_SEGMENTS, measure_chains
+from rlrisk.rollouts.measuring import measure, summed_signals
+from rlrisk.rollouts.source import Source
+
+# How often chains in their steady state are taken to drift, in each direction.
+FALSE_ALARMS = 0.005
+# Between neighbouring segments. Below it, the warm-up is at least five times the chain's memory.
+MOST_CORRELATION = 0.3
+
+
+class Drift(NamedTuple):
+    """How a statistic moves along the chains."""
+
+    change: float = 0.0
+    """Of a fitted line, over the part that is measured."""
+    significant: bool = False
+    persistent: bool = False
+    """Whether a segment resembles the one before it, so that the start may still matter."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    criterion: Criterion
+    totals: Totals
+    segments: Sequence[Outcomes] = ()
+    """Under `average`, the chains piece by piece, with their warm-up."""
+
+    @property
+    def trajectories(self) -> int:
+        return len(self.totals.outcomes.values)
+
+    @property
+    def chain_steps(self) -> int:
+        return self.totals.steps // self.trajectories
+
+    @property
+    def unended(self) -> int:
+        """The episodes that were cut at `max_steps`."""
+        if self.criterion.name != "episodic":
+            return 0
+        return self.trajectories - int(self.totals.signals["ended"])
+
+    @cached_property
+    def value_at_risk(self) -> float:
+        return Tail(self.criterion.tail_level).threshold(self.totals.outcomes.draws)
+
+    @cached_property
+    def terms(self) -> Floats:
+        """[statistic, trajectory], for the mean reward, the variance, each cost and the CVaR."""
+        return self._terms(self.totals.outcomes)
+
+    def _terms(self, outcomes: Outcomes) -> Floats:
+        return outcomes.terms(Tail(self.criterion.tail_level), self.value_at_risk)
+
+    @cached_property
+    def drifts(self) -> list[Drift]:
+        """One for each row of `terms`. The line starts in the warm-up's last segment."""
+        if not self.segments:
+            return [Drift()] * len(self.terms)
+        terms = [self._terms(each) for each in self.segments[WARM_UP_SEGMENTS - 1 :]]
+        return [_drift(rows) for rows in np.stack(terms, axis=1)]
+
+
+def draw_sample(
+    sampler: Source, theta: Floats, steps: int, seed: int, earlier: Sample | None = None
+) -> Sample:
+    """About `steps` in all. Trajectories are added to `earlier` ones; chains start again."""
+    criterion = sampler.criterion
+    if criterion.name == "average":
+        return Sample(criterion, *measure_chains(sampler, theta, steps, seed))
+    parts = [earlier.totals] if earlier else []
+    wanted = steps - sum(part.steps for part in parts)
+    parts.append(measure(sampler, theta, wanted, seed, with_draws=True))
+    outcomes = Outcomes.joined([part.outcomes for part in parts])
+    steps = sum(part.steps for part in parts)
+    return Sample(criterion, Totals(outcomes, steps, summed_signals(parts)))
+
+
+def _drift(terms: Floats) -> Drift:
+    """From [segment, chain]."""
+    segments, chains = terms.shape
+    rounding = 1e-12 * np.abs(terms).max()
+    terms = terms - terms.mean()
+    if (size := np.abs(terms).max()) <= rounding:
+        return Drift()
+    terms /= size
+    time = np.arange(segments) - (segments - 1) / 2
+    slopes = time @ terms / (time @ time)
+    slope = slopes.mean()
+    # Chains that share one cycle agree on a slope that is only where the segments cut it.
+    scatter = terms.mean(1) - slope * time
+    error = max(
+        slopes.std(ddof=1) / chains**0.5,
+        (scatter @ scatter / (segments - 2) / (time @ time)) ** 0.5,
+    )
+    correlation = np.vdot(terms[1:], terms[:-1]) / np.vdot(terms, terms)
+    quantile = special.stdtrit(chains - 2, 1 - FALSE_ALARMS)
+    return Drift(
+        change=float(slope * size * (segments - 1)),
+        significant=bool(abs(slope) > quantile * error),
+        persistent=bool(correlation > MOST_CORRELATION),
+    )

@@ -2,33 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlrisk.arrays import Floats
+from rlrisk.arrays import Bools, Floats
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.goals import ObjectiveSettings
-from rlrisk.exact.dynamic_programming import (
-    Solution,
-    backward_induction,
-    policy_iteration,
-    value_iteration,
-)
+from rlrisk.errors import listing, warn
+from rlrisk.exact.certified import ROUNDING, EndlessGainError, Rewards, Solution
+from rlrisk.exact.dynamic_programming import backward_induction, policy_iteration, value_iteration
+from rlrisk.exact.forbidden import PENALTY, allowed_pairs, with_pairs
 from rlrisk.exact.frontier import Polygon
-from rlrisk.exact.linear_programs import ROOM, OccupancyProgram, best_within, linear_program
-from rlrisk.exact.moments import table_moments
+from rlrisk.exact.limited import GAP, Checked, Target, checked_policy
+from rlrisk.exact.linear_programs import INSIDE, OccupancyProgram, linear_program
+from rlrisk.exact.moments import common_offset, table_moments, with_rewards
 from rlrisk.exact.search import Search
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.objectives import make_objective
+from rlrisk.objectives.objectives import Limit, Objective, make_objective
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import states_in_play
+
+# Bad actions may raise the uniform policy's deviation to this many times the best policy's.
+MOST_SPREAD = 30.0
 
 
 class ExactResult(NamedTuple):
     table: Floats
     optimality: str
-    """"optimal", or "best found" where the search is local."""
+    """"optimal", or "best found" where the search is local or the proof fails."""
     frontier: Floats | None = None
 
 
@@ -40,69 +43,191 @@ def solve_exactly(
     seed: int = 0,
     constraints: Mapping[str, float] | None = None,
 ) -> ExactResult:
-    """States that cannot be reached from the start get the uniform policy."""
-    in_play = states_in_play(model)
-    criterion = replace(criterion, costs=tuple(constraints or {}))
-    reached = model.restricted_to(in_play)
-    result = _solve(reached, criterion, objective, constraints or {}, settings, seed)
-    table = _uniform(model, criterion)
-    table[:, in_play[model.pair_state]] = result.table
+    """States that cannot be reached from the start get the uniform policy over allowed actions."""
+    constraints = constraints or {}
+    criterion = replace(criterion, costs=tuple(constraints))
+    allowed = allowed_pairs(model, criterion, constraints)
+    table, kept, usable = _uniform(model, criterion, allowed), np.ones(model.pairs, bool), model
+    # A best total weighs each penalty at its true size, and so needs no rule about them.
+    if objective.name == "mean" and not constraints and criterion.name != "average":
+        allowed = None
+    if allowed is not None:
+        _note_forbidden(model, allowed)
+        kept = allowed.any(0)
+        usable = with_pairs(model, kept)
+    in_play = states_in_play(usable)
+    kept &= in_play[model.pair_state]
+    task = _Task(
+        usable.restricted_to(in_play),
+        criterion,
+        settings,
+        None if allowed is None else allowed[:, kept],
+    )
+    result = task.solve(objective, constraints, seed)
+    table[:, kept] = result.table
     return result._replace(table=table)
 
 
-def best_mean(model: TabularModel, criterion: Criterion, settings: ExactSettings) -> Solution:
+def best_mean(
+    model: TabularModel, criterion: Criterion, settings: ExactSettings, allowed: Bools | None = None
+) -> Solution:
     if criterion.name == "finite-horizon":
-        return backward_induction(model, criterion.horizon)
+        return backward_induction(model, criterion.horizon, allowed=allowed)
     if settings.method == "linear-program":
-        return linear_program(model, criterion)
+        return linear_program(model, criterion, settings.max_iterations)
     iterate = value_iteration if settings.method == "value-iteration" else policy_iteration
     return iterate(model, criterion, settings.max_iterations)
 
 
-def _solve(
-    model: TabularModel,
-    criterion: Criterion,
-    wanted: ObjectiveSettings,
-    constraints: Mapping[str, float],
-    settings: ExactSettings,
-    seed: int,
-) -> ExactResult:
-    if wanted.name == "mean" and not constraints:
-        return ExactResult(best_mean(model, criterion, settings).table, "optimal")
-    uniform = _uniform(model, criterion)
-    spread = table_moments(model, criterion, uniform)[1] ** 0.5 or 1.0
-    units = [_cost_unit(model, criterion, uniform, name) for name in constraints]
-    risk = make_objective(wanted, model.sign, spread)
-    costs = make_objective(wanted, model.sign, spread, constraints, units).limits[
-        len(risk.limits) :
-    ]
-    if criterion.name == "average" and wanted.name != "mean":
-        polygon = Polygon(model, costs)
-        return ExactResult(polygon.best_policy(risk), "optimal", polygon.frontier())
-    if costs:
-        program = OccupancyProgram(model, criterion, costs)
-        best, attained = best_within(program)
-        if attained and wanted.name == "mean":
-            return ExactResult(best, "optimal")
-        shifts = program.excess + ROOM * (program.excess > 0)
-        costs = tuple(limit.moved(shift) for limit, shift in zip(costs, shifts, strict=True))
-    else:
-        best = best_mean(model, criterion, settings).table
-    # With step costs and a way to dawdle, an episodic model has no worst policy.
-    worst = uniform
-    if criterion.name != "episodic":
-        worst = best_mean(replace(model, reward=-model.reward), criterion, settings).table
-    search = Search(model, criterion, replace(risk, limits=risk.limits + costs), spread)
-    table = search.best_policy(np.atleast_2d(best), worst, settings.starts, seed)
-    return ExactResult(table, "best found")
+class _Task(NamedTuple):
+    model: TabularModel
+    criterion: Criterion
+    settings: ExactSettings
+    allowed: Bools | None
+    """By stage and pair. It rules out pairs only under finite-horizon."""
+
+    def solve(
+        self, wanted: ObjectiveSettings, constraints: Mapping[str, float], seed: int
+    ) -> ExactResult:
+        model, criterion = self.model, self.criterion
+        if wanted.name == "mean" and not constraints:
+            best = best_mean(*self)
+            return self._labelled(Checked(best.table, best.proven))
+        # An offset that all rewards share would cost the variance its digits.
+        offset = common_offset(model, criterion, model.probability)
+        centred = self._replace(model=with_rewards(model, model.reward - offset))
+        centre, spread = centred._scale()
+        units = [self._cost_unit(name, level) for name, level in constraints.items()]
+        objective = make_objective(wanted, model.sign, spread, constraints, units)
+        objective = _centred(objective, wanted, offset * criterion.total_weight)
+        if criterion.name == "average" and wanted.name != "mean":
+            result = centred._on_frontier(objective, centre, spread)
+            return result._replace(frontier=np.add(result.frontier, [offset, 0.0]))
+        return centred._of_total(objective, wanted.name, spread, seed)
+
+    def _on_frontier(self, objective: Objective, centre: float, spread: float) -> ExactResult:
+        risk = replace(objective, limits=_limits(objective, costs=False))
+
+        @cache
+        def polygon(margin: float) -> Polygon:
+            return Polygon(self._program(objective, margin), centre, spread)
+
+        def aim(margin: float) -> Target:
+            return polygon(margin if self.criterion.costs else INSIDE).target(risk, margin)
+
+        result = self._labelled(checked_policy(objective, aim))
+        return result._replace(frontier=polygon(INSIDE).frontier())
+
+    def _of_total(self, objective: Objective, name: str, spread: float, seed: int) -> ExactResult:
+        """The best mean within the limits on costs, and from there a search for any other goal."""
+        model, criterion = self.model, self.criterion
+        risks, costs = _limits(objective, costs=False), _limits(objective, costs=True)
+        if costs:
+            aim = cache(partial(self._best_within, objective, spread))
+            best = checked_policy(Objective(lambda mean, *_: mean, costs), aim)
+            excess = aim(INSIDE).program.excess
+            costs = tuple(map(Limit.moved, costs, excess + GAP * (excess > 0)))
+        else:
+            neutral = best_mean(*self)
+            best = Checked(neutral.table, neutral.proven)
+        if name == "mean" and (best.proven or criterion.name == "average"):
+            return self._labelled(best)
+        limited = name == "variance-constrained" and best.proven
+        if limited and risks[0].excess(*table_moments(model, criterion, best.table)) <= 0:
+            return self._labelled(best)
+        # With step costs and a way to dawdle, an episodic model has no worst policy.
+        worst = _uniform(model, criterion, self.allowed)
+        if criterion.name != "episodic":
+            worst = best_mean(*self._replace(model=with_rewards(model, -model.reward))).table
+        search = Search(
+            model, criterion, replace(objective, limits=risks + costs), spread, self.allowed
+        )
+        table = search.best_policy(np.atleast_2d(best.table), worst, self.settings.starts, seed)
+        return (
+            self._labelled(Checked(table, False))
+            if name == "mean"
+            else ExactResult(table, "best found")
+        )
+
+    def _program(self, objective: Objective, margin: float) -> OccupancyProgram:
+        costs, iterations = _limits(objective, costs=True), self.settings.max_iterations
+        return OccupancyProgram(self.model, self.criterion, costs, margin, self.allowed, iterations)
+
+    def _best_within(self, objective: Objective, spread: float, margin: float) -> Target:
+        program, rewards = (
+            self._program(objective, margin),
+            Rewards.of(self.model, self.model.reward),
+        )
+        mixture = program.best(rewards)
+        used = program.by_pair(mixture.occupancy)
+        statistics = (rewards.expected @ used, 0.0, *(program.costs @ used))
+        return Target(program, mixture, statistics, rewards.sizes @ used or spread)
+
+    def _scale(self) -> tuple[float, float]:
+        """The best mean, or under episodic the uniform policy's, and a typical deviation."""
+        model, criterion = self.model, self.criterion
+        mean, variance = table_moments(model, criterion, _uniform(model, criterion, self.allowed))
+        try:
+            mean, of_best = table_moments(model, criterion, best_mean(*self).table)
+        except EndlessGainError:
+            of_best = 0.0
+        if of_best > (1e3 * ROUNDING * mean) ** 2:
+            variance = min(variance, MOST_SPREAD**2 * of_best)
+        return mean, variance**0.5 or float(np.abs(model.reward).max()) or 1.0
+
+    def _cost_unit(self, name: str, level: float) -> float:
+        """The cost's deviation under the uniform policy, or its size if it has none."""
+        cost = with_rewards(self.model, self.model.costs[name])
+        uniform = _uniform(self.model, self.criterion, self.allowed)
+        mean, variance = table_moments(cost, self.criterion, uniform)
+        return max(variance**0.5, 1e-6 * abs(mean)) or abs(level) or 1.0
+
+    def _labelled(self, found: Checked) -> ExactResult:
+        if not found.proven:
+            warn(
+                f"{self.model.source}: exact evaluation could not prove the policy optimal, so it "
+                "is the best found. Its mean, variance and costs are its own. The usual cause is "
+                "parts of the model that meet rarely or never."
+            )
+        return ExactResult(found.table, "optimal" if found.proven else "best found")
 
 
-def _uniform(model: TabularModel, criterion: Criterion) -> Floats:
+def _limits(objective: Objective, costs: bool) -> tuple[Limit, ...]:
+    return tuple(each for each in objective.limits if (each.quantity == "cost") == costs)
+
+
+def _centred(objective: Objective, wanted: ObjectiveSettings, shift: float) -> Objective:
+    """The objective for means that are less by `shift`, with a variance limit as its own unit."""
+
+    def centred(limit: Limit) -> Limit:
+        if limit.quantity == "mean":
+            # The shift is added back with rounding.
+            return replace(limit, level=limit.level - shift + ROUNDING * abs(shift))
+        return (
+            replace(limit, unit=limit.level or limit.unit)
+            if limit.quantity == "variance"
+            else limit
+        )
+
+    def ratio(mean: Any, *others: Any) -> Any:
+        return objective.value(mean + shift, *others)
+
+    value = ratio if wanted.name == "sharpe" else objective.value
+    return Objective(value, tuple(map(centred, objective.limits)))
+
+
+def _uniform(model: TabularModel, criterion: Criterion, allowed: Bools | None) -> Floats:
+    if allowed is not None:
+        return np.stack([model.normalised(1.0 * row) for row in allowed])
     return np.tile(1.0 / model.action_counts[model.pair_state], (criterion.stages, 1))
 
 
-def _cost_unit(model: TabularModel, criterion: Criterion, uniform: Floats, name: str) -> float:
-    """The cost's spread under the uniform policy, or its size if it has none."""
-    cost = model.costs[name]
-    spread = table_moments(replace(model, reward=cost), criterion, uniform)[1] ** 0.5
-    return max(spread, 1e-6 * float(np.abs(cost).max())) or 1.0
+def _note_forbidden(model: TabularModel, allowed: Bools) -> None:
+    names = (
+        f"'{model.actions[model.pair_action[pair]]}' in '{model.states[model.pair_state[pair]]}'"
+        for pair in np.flatnonzero(~allowed.all(0))
+    )
+    warn(
+        f"{model.source}: these actions bring a penalty over {PENALTY:,.0f} times the size of the "
+        f"other amounts, so they are taken as forbidden: {listing(names)}."
+    )

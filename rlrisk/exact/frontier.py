@@ -8,28 +8,20 @@ only while that triangle could hold something better.
 """
 
 import heapq
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import count, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rlrisk.arrays import Floats
-from rlrisk.exact.linear_programs import (
-    CONNECTION,
-    INSIDE,
-    ROOM,
-    OccupancyProgram,
-    policy_of,
-    uniform_occupancy,
-)
-from rlrisk.exact.moments import table_moments
-from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.objectives import Limit, Objective
-from rlrisk.problems.model import TabularModel
+from rlrisk.exact.certified import Rewards
+from rlrisk.exact.limited import Target
+from rlrisk.exact.linear_programs import INSIDE, Mixture, OccupancyProgram
+from rlrisk.objectives.objectives import Objective
 
-AVERAGE = Criterion("average")
-FLAT = 1e-10
+# A side is straight if no corner lies beyond it by this share of their coordinates.
+FLAT = 1e-11
 DRAWING_TOLERANCE = 1e-4
 Rank = tuple[float, float]
 
@@ -37,66 +29,69 @@ Rank = tuple[float, float]
 class Corner(NamedTuple):
     point: Floats
     direction: Floats
-    occupancy: Floats
+    mixture: Mixture
 
 
 class Polygon:
-    """Points are (ρ, η) of the rewards after centring and scaling, within the limits on `costs`."""
+    """Points are (ρ, η) of the rewards less `centre` and over `spread`, within limits on costs."""
 
-    def __init__(
-        self, model: TabularModel, costs: Sequence[Limit] = (), inside: float = INSIDE
-    ) -> None:
-        self.model, self.program = model, OccupancyProgram(model, AVERAGE, costs, inside)
-        uniform = model.normalised(np.ones(model.pairs))
-        self.uniform = uniform_occupancy(model, AVERAGE)
-        self.centre, variance = table_moments(model, AVERAGE, uniform)
-        self.spread = variance**0.5 or 1.0
-        scaled = (model.reward - self.centre) / self.spread
-        self.features = np.stack([model.expected(scaled), model.expected(scaled**2)])
+    def __init__(self, program: OccupancyProgram, centre: float, spread: float) -> None:
+        self.program, self.centre, self.spread = program, centre, spread
+        scaled = (program.model.reward - centre) / spread
+        powers = [Rewards.of(program.model, each) for each in (scaled, scaled**2)]
+        self.features, self.sizes = np.swapaxes(powers, 0, 1)
         # From the best mean, along the side of least η, to the worst mean and back over the top.
         axes = [self._corner(np.array(axis)) for axis in ((1.0, 0), (0, -1.0), (-1.0, 0), (0, 1.0))]
         self.sides = list(pairwise([*axes, axes[0]]))
 
     def _corner(self, direction: Floats) -> Corner:
-        occupancy = self.program.maximise(direction @ self.features)
-        return Corner(self.features @ occupancy, direction, occupancy)
+        rewards = Rewards(direction @ self.features, np.abs(direction) @ self.sizes)
+        mixture = self.program.best(rewards)
+        return Corner(self.features @ mixture.occupancy, direction, mixture)
 
     def _beyond(self, first: Corner, second: Corner, tolerance: float) -> Corner | None:
         along = second.point - first.point
-        if (length := np.hypot(*along)) <= tolerance:
+        ends = first.mixture.occupancy + second.mixture.occupancy
+        if (np.abs(along) <= tolerance * (self.sizes @ ends)).all():
             return None
-        outward = np.array([-along[1], along[0]]) / length
+        outward = np.array([-along[1], along[0]]) / np.hypot(*along)
         corner = self._corner(outward)
-        return corner if outward @ (corner.point - first.point) > tolerance else None
+        # The end of smaller coordinates has less rounding.
+        near = min(first, second, key=lambda end: end.point[1])
+        sizes = self.sizes @ (corner.mixture.occupancy + near.mixture.occupancy)
+        if any(np.array_equal(corner.point, end.point) for end in (first, second)):
+            return None
+        beyond = outward @ (corner.point - near.point) > tolerance * (np.abs(outward) @ sizes)
+        return corner if beyond else None
 
     def moments(self, points: Floats) -> tuple[Floats, Floats]:
         rho, eta = points.T
         return self.centre + self.spread * rho, self.spread**2 * np.maximum(eta - rho**2, 0.0)
 
-    def best_policy(self, objective: Objective) -> Floats:
-        """If no policy meets the limit, the one that comes nearest."""
-        occupancy = self._best_occupancy(objective)
-        table = policy_of(self.model, occupancy)
-        wanted = self.moments(self.features @ occupancy)
-        missed = np.subtract(table_moments(self.model, AVERAGE, table), wanted)
-        attained = np.abs(missed / [self.spread, self.spread**2]).max() < CONNECTION
-        if attained and self.program.attains(table, occupancy):
-            return table
-        # A mix of two separate recurrent classes needs rare moves between them, and room for those.
-        inner = Polygon(self.model, self.program.limits, ROOM) if self.program.limits else self
-        occupancy = inner._best_occupancy(objective.moved(-ROOM))
-        return self.model.normalised(occupancy + CONNECTION * self.uniform)
+    def target(self, objective: Objective, margin: float) -> Target:
+        """The optimum at a `margin` inside the limit, or else the point that comes nearest."""
+        mixture = self._best_mixture(objective.moved(-margin))
+        mean, variance = map(float, self.moments(self.features @ mixture.occupancy))
+        size, square = self.sizes @ mixture.occupancy * [self.spread, self.spread**2]
+        # How far the value moves with each moment, in that moment's own size.
+        value = objective.value(mean, variance)
+        moved = ((mean + max(size, self.spread), variance), (mean, variance + square))
+        scale = sum(abs(objective.value(*each) - value) for each in moved)
+        costs = self.program.costs @ mixture.occupancy
+        return Target(self.program, mixture, (mean, variance, *costs), scale)
 
-    def _best_occupancy(self, objective: Objective) -> Floats:
+    def _best_mixture(self, objective: Objective) -> Mixture:
         order = count()
-        best: tuple[Rank, Floats] = ((np.inf, np.inf), self.uniform)
+        best: tuple[Rank, Mixture] = ((np.inf, np.inf), self.sides[0][0].mixture)
         queue: list[tuple[Rank, int, Corner, Corner]] = []
 
         def consider(first: Corner, second: Corner) -> None:
             nonlocal best
-            rank, share = self._best_between(objective, first.point, second.point)
+            # A share near 0 has more digits than one near 1.
+            near, far = sorted((first, second), key=lambda end: end.point[1])
+            rank, share = self._best_between(objective, near.point, far.point)
             if rank < best[0]:
-                best = rank, first.occupancy + share * (second.occupancy - first.occupancy)
+                best = rank, near.mixture.towards(far.mixture, share)
             apex = _apex(first, second)
             hope = min(self._best_between(objective, end.point, apex)[0] for end in (first, second))
             heapq.heappush(queue, (min(hope, rank), next(order), first, second))
@@ -117,7 +112,8 @@ class Polygon:
         # Along a side the excess is a quadratic, and the value peaks inside only for a negative
         # Sharpe ratio, which the grid catches.
         grid = np.linspace(0, 1, 257)
-        shares = np.r_[grid, _roots(lambda at: objective.excess(*moments_at(at)) + INSIDE)]
+        roots = _roots(lambda at: objective.excess(*moments_at(at)) + INSIDE)
+        shares = np.r_[grid, roots]
         moments = moments_at(shares)
         excess, values = np.maximum(objective.excess(*moments), 0.0), objective.value(*moments)
         first = np.lexsort((-values, excess))[0]
@@ -132,14 +128,15 @@ class Polygon:
             if corner := self._beyond(first, second, DRAWING_TOLERANCE):
                 pending += [(corner, second), (first, corner)]
             else:
-                pieces = 2 + int(100 * abs(first.point[0] - second.point[0]))
+                pieces = 2 + int(100 * min(abs(first.point[0] - second.point[0]), 10))
                 points.append(np.linspace(first.point, second.point, pieces))
         return np.stack(self.moments(np.concatenate(points)), axis=1)
 
 
 def _apex(first: Corner, second: Corner) -> Floats:
     directions = np.stack([first.direction, second.direction])
-    if abs(np.linalg.det(directions)) < FLAT:
+    (a, b), (c, d) = directions
+    if abs(a * d - b * c) <= FLAT * (abs(a * d) + abs(b * c)):
         return first.point
     heights = [first.direction @ first.point, second.direction @ second.point]
     return np.linalg.solve(directions, heights)

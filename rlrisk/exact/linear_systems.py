@@ -1,6 +1,7 @@
 """(I − M)x = b for a sparse substochastic M, differentiable in M's entries and in b."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,14 @@ from scipy.sparse import linalg
 from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
+from rlrisk.exact.elimination import factorise, substitute, substitute_transposed
 from rlrisk.exact.sparse_rows import Rows, bandwidth, by_rows, fill_band, step, sweep
+from rlrisk.problems.structure import reachable
 
+# Systems up to this size are solved by dense elimination.
 DENSE_UP_TO = 300
+# Up to this size, so is a system in which some states are left only by moves rarer than RARE.
+DENSE_IF_NEEDED, RARE = 4000, 1e-5
 DIRECT_UP_TO = 2000
 WIDEST_BAND = 24
 # Plain steps go on while this many of them halve the residual.
@@ -23,16 +29,43 @@ ROUNDS, STEPS_A_ROUND = 8, 50
 ROUNDING = 1e-14
 
 
-def solve(rows: Ints, columns: Ints, entries: Floats, right: Floats) -> Floats:
-    """Repeated (row, column) entries add up. A singular system gives NaN."""
-    if (size := len(right)) <= DENSE_UP_TO:
-        matrix = np.bincount(rows * size + columns, entries, size * size).reshape(size, size)
-        try:
-            return np.linalg.solve(np.eye(size) - matrix, right)
-        except np.linalg.LinAlgError:
-            return np.full(size, np.nan)
-    given = map(np.ascontiguousarray, (rows, columns, entries))
-    return improve(Rows(*by_rows(*given, size)), np.ascontiguousarray(right), np.zeros(size))[0]
+class System:
+    """I − M, from M's entries and `leaks`: 1 minus each row's sum, found without subtracting.
+
+    Repeated (row, column) entries add up. A singular system gives NaN.
+    """
+
+    def __init__(self, rows: Ints, columns: Ints, entries: Floats, leaks: Floats) -> None:
+        self.rows, self.columns, self.entries, self.leaks = rows, columns, entries, leaks
+        size = len(leaks)
+        self.dense = size <= DENSE_UP_TO or (size <= DENSE_IF_NEEDED and self._nearly_closed())
+
+    def solve(self, right: Floats, transposed: bool = False) -> Floats:
+        x, size = np.array(right, np.float64), len(right)
+        if not self.dense:
+            places = (self.columns, self.rows) if transposed else (self.rows, self.columns)
+            matrix = Rows(*by_rows(*map(np.ascontiguousarray, (*places, self.entries)), size))
+            found = improve(matrix, x, np.zeros(size))[0]
+            # A solution far larger than its right side has lost as many digits.
+            if size > DENSE_IF_NEEDED or RARE * np.abs(found).max() <= size * np.abs(x).max():
+                return found
+        (substitute_transposed if transposed else substitute)(self._factors, x)
+        return x
+
+    @cached_property
+    def _factors(self) -> Floats:
+        size = len(self.leaks)
+        matrix = np.bincount(self.rows * size + self.columns, self.entries, size * size)
+        factors = matrix.astype(np.float64, copy=False).reshape(size, size)
+        factorise(factors, self.leaks.copy())
+        return factors
+
+    def _nearly_closed(self) -> bool:
+        common, leaking = self.entries >= RARE, self.leaks >= RARE
+        if leaking.all():
+            return False
+        moves = self.entries[common], (self.columns[common], self.rows[common])
+        return not reachable(sparse.csr_array(moves, (len(leaking),) * 2), leaking).all()
 
 
 def improve(matrix: Rows, right: Floats, guess: Floats, slack: float = 0.0) -> tuple[Floats, bool]:
@@ -114,19 +147,24 @@ def at(values: Tensor, places: Ints) -> Tensor:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, entries: Tensor, right: Tensor, rows: Ints, columns: Ints) -> Tensor:
-        solution = solve(rows, columns, entries.detach().numpy(), right.detach().numpy())
-        result = torch.from_numpy(solution)
+    def forward(
+        context: Any, entries: Tensor, right: Tensor, system: System, transposed: bool
+    ) -> Tensor:
+        result = torch.from_numpy(system.solve(right.detach().numpy(), transposed))
         context.save_for_backward(entries, result)
-        context.places = rows, columns
+        context.system, context.transposed = system, transposed
         return result
 
     @staticmethod
     def backward(context: Any, upstream: Tensor) -> Any:
-        (entries, solution), (rows, columns) = context.saved_tensors, context.places
-        adjoint = _Solve.apply(entries, upstream, columns, rows)
-        return at(adjoint, rows) * at(solution, columns), adjoint, None, None
+        (entries, solution), system = context.saved_tensors, context.system
+        adjoint = _Solve.apply(entries, upstream, system, not context.transposed)
+        left, right = (solution, adjoint) if context.transposed else (adjoint, solution)
+        return at(left, system.rows) * at(right, system.columns), adjoint, None, None
 
 
-def differentiable_solve(rows: Ints, columns: Ints, entries: Tensor, right: Tensor) -> Tensor:
-    return _Solve.apply(entries, right, rows, columns)
+def differentiable_solve(
+    system: System, entries: Tensor, right: Tensor, transposed: bool = False
+) -> Tensor:
+    """`entries` are the system's own, as a tensor."""
+    return _Solve.apply(entries, right, system, transposed)

@@ -7,14 +7,14 @@ these square the reward itself.
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.exact.linear_systems import at, differentiable_solve
+from rlrisk.exact.linear_systems import RARE, System, at, differentiable_solve
 from rlrisk.models.features import Features
 from rlrisk.models.policy import BoltzmannPolicy
 from rlrisk.objectives.criteria import Criterion
@@ -46,7 +46,7 @@ def policy_table(model: TabularModel, policy: BoltzmannPolicy) -> Tensor:
 
 def table_costs(model: TabularModel, criterion: Criterion, table: Floats) -> list[float]:
     """The expectation of each of the criterion's limited costs."""
-    as_rewards = (replace(model, reward=model.costs[name]) for name in criterion.costs)
+    as_rewards = (with_rewards(model, model.costs[name]) for name in criterion.costs)
     return [table_moments(each, criterion, table)[0] for each in as_rewards]
 
 
@@ -87,8 +87,55 @@ def exact_moments(
 
 
 def table_moments(model: TabularModel, criterion: Criterion, table: Floats) -> tuple[float, float]:
-    mean, variance = exact_moments(model, criterion, torch.from_numpy(np.atleast_2d(table)))
-    return mean.item(), variance.clamp_min(0).item()
+    """The mean and the variance, untouched by rewards that the policy never meets."""
+    table = np.atleast_2d(table)
+    probs = table.max(0)[model.outcome_pair] * model.probability
+    met = (probs > 0) & reachable(state_graph(model, probs > 0), model.start > 0)[
+        model.outcome_state
+    ]
+    offset = common_offset(model, criterion, np.where(met, probs, 0.0))
+    centred = with_rewards(model, np.where(met, model.reward - offset, 0.0))
+    mean, variance = exact_moments(centred, criterion, torch.from_numpy(table))
+    return mean.item() + offset * criterion.total_weight, variance.clamp_min(0).item()
+
+
+def common_offset(model: TabularModel, criterion: Criterion, probs: Floats) -> float:
+    """The part that all likely outcomes' rewards share, if removing it only shifts the mean."""
+    rewards, ends = model.reward[probs >= RARE], model.terminal[model.next_state[probs > 0]]
+    if criterion.name == "episodic" or ends.any() or not len(rewards):
+        return 0.0
+    return float(np.clip(0.0, rewards.min(), rewards.max()))
+
+
+def with_rewards(model: TabularModel, rewards: Floats) -> TabularModel:
+    """The model with other rewards. Unlike `replace`, it keeps the indices already computed."""
+    changed = copy.copy(model)
+    vars(changed)["reward"] = rewards
+    return changed
+
+
+def occupancy_of(model: TabularModel, criterion: Criterion, table: Floats) -> Floats:
+    """The weight of each pair's reward in the mean, stage after stage under finite-horizon."""
+    if criterion.name == "finite-horizon":
+        occupancy, visits, entering = np.empty_like(table), model.start, model.transitions.T
+        for stage, rule in enumerate(table):
+            occupancy[stage] = visits[model.pair_state] * rule
+            visits = entering @ occupancy[stage]
+        return occupancy.ravel()
+    probs = table[model.outcome_pair] * model.probability
+    if criterion.name == "average":
+        visits = long_run_states(model, torch.from_numpy(probs)).numpy()
+    else:
+        visits = chain_system(model, probs, criterion.gamma).solve(model.start, transposed=True)
+    visits = visits.clip(min=0) * reachable(state_graph(model, probs > 0), model.start > 0)
+    return visits[model.pair_state] * table
+
+
+def chain_system(model: TabularModel, probs: Floats, gamma: float = 1.0) -> System:
+    """I − γP, from each outcome's probability. A state whose outcomes all have 0 ends the chain."""
+    goes_on = np.bincount(model.outcome_state, probs, len(model.states)) != 0
+    leaks = np.where(goes_on, 1.0 - gamma, 1.0)
+    return System(model.outcome_state, model.next_state, gamma * probs, leaks)
 
 
 def _sum_into(size: int, places: Ints, terms: Tensor) -> Tensor:
@@ -109,9 +156,11 @@ def _discounted_totals(
         chances = chances * torch.from_numpy(~endless[model.outcome_state])
         chances = chances * (np.nan if entered else 1.0)
 
+    system = cache(partial(chain_system, model, chances.detach().numpy()))
+
     def total(amounts: Tensor, factor: float) -> Tensor:
         right = _by_state(model, chances * amounts)
-        return differentiable_solve(model.outcome_state, model.next_state, factor * chances, right)
+        return differentiable_solve(system(factor), factor * chances, right)
 
     return total
 
@@ -151,13 +200,14 @@ def long_run_states(model: TabularModel, chances: Tensor) -> Tensor:
     classes, anchors = class_anchors(model, chances.detach().numpy())
     recurrent, label = torch.from_numpy(classes >= 0), np.maximum(classes, 0)
 
-    def visits(moves: Bools, first: Floats) -> Tensor:
-        entries = chances * torch.from_numpy(moves)
-        return differentiable_solve(destination, origin, entries, torch.from_numpy(first))
-
-    cycle = visits(~anchors[destination], anchors.astype(np.float64)) * recurrent
+    # Chains stop at an anchor, so the visits from an anchor's successors count one whole cycle.
+    leaving = torch.from_numpy(anchors[origin])
+    onward = chances * ~leaving
+    system = chain_system(model, onward.detach().numpy())
+    first = _sum_into(size, destination, chances * leaving)
+    cycle = differentiable_solve(system, onward, first, transposed=True) * recurrent
     if anchors.sum() == 1:
         return cycle / cycle.sum()
-    arrivals = visits(classes[origin] < 0, model.start) * recurrent
-    lengths = _sum_into(size, label, cycle).clamp_min(1.0)
-    return cycle * (_sum_into(size, label, arrivals) / lengths)[label]
+    visits = differentiable_solve(system, onward, torch.from_numpy(model.start), transposed=True)
+    arrivals = _sum_into(size, label, visits * torch.from_numpy(anchors))
+    return cycle * (arrivals / _sum_into(size, label, cycle).clamp_min(0.5))[label]

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from rlrisk.arrays import Floats
-from rlrisk.exact.dynamic_programming import greedy_table
+from rlrisk.arrays import Bools, Floats
+from rlrisk.exact.choices import as_table, greedy
 from rlrisk.exact.linear_systems import at
 from rlrisk.exact.moments import exact_moments, table_moments
 from rlrisk.objectives.criteria import Criterion
@@ -31,8 +31,16 @@ NEGLIGIBLE = 1e-9
 
 class Search:
     def __init__(
-        self, model: TabularModel, criterion: Criterion, objective: Objective, spread: float
+        self,
+        model: TabularModel,
+        criterion: Criterion,
+        objective: Objective,
+        spread: float,
+        allowed: Bools | None = None,
     ) -> None:
+        self.allowed = (
+            np.ones((criterion.stages, model.pairs), bool) if allowed is None else allowed
+        )
         self.model, self.criterion = model, criterion
         self.objective, self.spread = objective, spread
         self.costs = [replace(model, reward=model.costs[name]) for name in criterion.costs]
@@ -59,18 +67,24 @@ class Search:
         polished = [
             self._climb(t, self.objective, INSIDE / 2, penalty=2000.0) for t in rough[:POLISHED]
         ]
-        if self.costs:
-            # A limit of 0 is met only by a chance of exactly 0.
-            pruned = (torch.from_numpy(table * (table > NEGLIGIBLE)) for table in polished)
-            polished += [self._table(weights).numpy() for weights in pruned]
-        return min([best, corners[0], *polished, *rough], key=self._rank)
+        # A limit of 0 is met only by a probability of exactly 0, and a rare huge loss needs it too.
+        pruned = [
+            self._table(torch.from_numpy(table * (table > NEGLIGIBLE))).numpy()
+            for table in polished + rough[:POLISHED]
+        ]
+        found = min([best, corners[0], *pruned], key=self._rank)
+        unpruned = min(polished + rough, key=self._rank)
+        violation, loss = self._rank(unpruned)
+        return unpruned if (violation, loss + INSIDE) < self._rank(found) else found
 
     def _efficient_corners(self, tables: list[Floats]) -> list[Floats]:
         """Deterministic policies that no other found beats in every figure, by changing one
         state's action at a time. Mixing two actions adds variance, which hides them from a climb.
         """
         model = self.model
-        pending = [np.stack([greedy_table(model, row) for row in table]) for table in tables]
+        pending = [
+            np.stack([as_table(model, greedy(model, row)) for row in table]) for table in tables
+        ]
         seen: set[bytes] = set()
         kept: list[tuple[Floats, Floats]] = []
         expandable: list[tuple[Floats, Floats]] = []
@@ -96,7 +110,7 @@ class Search:
         return [table for _, table in kept] or tables[:1]
 
     def _neighbours(self, table: Floats) -> Iterator[Floats]:
-        for stage, pair in np.argwhere(table == 0):
+        for stage, pair in np.argwhere((table == 0) & self.allowed):
             state, neighbour = self.model.pair_state[pair], table.copy()
             neighbour[stage, self.model.first_pair[state] : self.model.first_pair[state + 1]] = 0.0
             neighbour[stage, pair] = 1.0
@@ -123,7 +137,7 @@ class Search:
         return max(self.objective.excess(*figures) - slack, 0.0), -self.objective.value(*figures)
 
     def _table(self, weights: torch.Tensor) -> torch.Tensor:
-        weights = weights.view(self.criterion.stages, -1)
+        weights = weights.view(self.criterion.stages, -1) * torch.from_numpy(self.allowed)
         states = torch.from_numpy(self.model.pair_state)
         totals = weights.new_zeros(len(weights), len(self.model.states)).index_add(
             1, states, weights

@@ -6,6 +6,7 @@ import re
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ import rlrisk
 from rlrisk.cli import main
 from rlrisk.sweeps import local as local_runs
 from rlrisk.sweeps import sweeping
-from tests.environments import Constant, own
+from tests.environments import Arms, Constant, own
 from tests.helpers import MACHINE_CSV
 
 GRID = {"objective.bound": [2, 4], "seed": [0, 1]}
@@ -68,6 +69,34 @@ def test_local_processes_and_a_cluster_that_loses_a_worker_agree(tmp_path):
     groups = json.loads((tmp_path / "report" / "results.json").read_text())["groups"]
     assert [g["mean_interval"] for g in groups] == [g["mean_interval"] for g in local.groups]
     assert all(group["name"] == group["runs"][0] for group in groups)
+
+
+def slow_network(inputs, outputs):
+    """Leaves another thread time to reseed torch's global generator."""
+    time.sleep(0.2)
+    return torch.nn.Linear(inputs, outputs)
+
+
+@pytest.mark.filterwarnings("ignore:.*(no workers yet|several threads|training stopped)")
+def test_a_worker_with_two_threads_that_joins_late_gives_the_same_results(tmp_path):
+    policy = {"name": "mlp", "module": "tests.test_sweeps:slow_network"}
+    config = own(Arms, steps=1, policy=policy, sweep={"seed": [0, 1]})
+    local = rlrisk.sweep(config, tmp_path / "local", workers=1)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        ThreadPoolExecutor(1) as pool,
+        LocalCluster(n_workers=0, threads_per_worker=2, processes=False, **options) as cluster,
+    ):
+        sweep = pool.submit(
+            rlrisk.sweep, config, tmp_path / "far", scheduler=cluster.scheduler_address
+        )
+        while len(cluster.scheduler.tasks) < 2 and not sweep.done():
+            time.sleep(0.02)
+        cluster.scale(1)
+        remote = sweep.result()
+    assert thetas(local).shape[0] == 2
+    assert torch.equal(thetas(local), thetas(remote))
+    assert local.groups == remote.groups
 
 
 def test_a_failure_stops_nothing_and_a_rerun_does_only_what_is_left(tmp_path, capsys):

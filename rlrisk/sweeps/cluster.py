@@ -46,10 +46,11 @@ def run_on_cluster(paths: Sequence[Path], address: str) -> Iterator[tuple[Path, 
             with tqdm.external_write_mode():
                 warn(f"the scheduler at {address} has no workers yet. The sweep waits for one.")
         if any(threads > 1 for threads in workers.values()):
-            raise RlriskError(
-                f"Workers at {address} have several threads, and runs cannot share a process. "
-                "Start them with --nthreads 1 and --nworkers set to the number of cores."
-            )
+            with tqdm.external_write_mode():
+                warn(
+                    f"workers at {address} have several threads, but train one run at a time. To "
+                    "use every core, start them with --nthreads 1 and --nworkers set to the cores."
+                )
         tasks = {client.submit(_finish_elsewhere, _files(p), pure=False): p for p in paths}
         for task in as_completed(tasks, loop=client.loop):
             path = tasks.pop(task)

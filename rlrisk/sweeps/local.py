@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import threading
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,10 @@ import torch
 import rlrisk
 from rlrisk.errors import RlriskError, RlriskWarning
 
+# Runs in one process would share the global generators of torch and NumPy, the counts of
+# threads, the filters of warnings and SUMO's one simulation. A Dask worker may have many threads.
+_ONE_RUN_AT_A_TIME = threading.Lock()
+
 
 class Ending(NamedTuple):
     error: str | None
@@ -22,9 +27,13 @@ class Ending(NamedTuple):
 
 def finish(path: Path, threads: int = 1) -> Ending:
     """Whatever goes wrong with one run must not reach the others, nor may it take their cores."""
-    error, threads_before = None, torch.get_num_threads()
-    torch.set_num_threads(threads)
-    with warnings.catch_warnings(record=True, action="always", category=RlriskWarning) as caught:
+    error = None
+    with (
+        _ONE_RUN_AT_A_TIME,
+        warnings.catch_warnings(record=True, action="always", category=RlriskWarning) as caught,
+    ):
+        threads_before = torch.get_num_threads()
+        torch.set_num_threads(threads)
         try:
             rlrisk.train(path / "config.yaml", path, resume=True)
         except RlriskError as fault:

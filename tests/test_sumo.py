@@ -287,6 +287,17 @@ def test_sumos_warnings_reach_the_user_once_for_each_kind(config, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_warnings_come_back_from_copies_in_other_processes(config, capfd):
+    settings = load_config(config(cars((0, "na ax")), "episodic", copies=2))
+    copies, rows = build_environment(settings, False).copies(2, ()), np.arange(2)
+    copies.reset(rows, rows.astype(np.uint64))
+    with pytest.warns(RlriskWarning, match="SUMO says: Teleporting vehicle '0'") as caught:
+        for _ in range(35):
+            copies.step(rows, np.zeros((2, 2), int))
+    assert len(caught) == 1
+    assert capfd.readouterr() == ("", "")
+
+
 def nema_network(folder, *options):
     grid = "--grid --grid.number=1 --grid.attach-length=100 -L=2 --tls.set=A0 -o=nema.xml"
     command = [Path(sumo.SUMO_HOME, "bin", "netgenerate"), "--tls.default-type=NEMA"]
@@ -371,6 +382,7 @@ def assert_is_the_town(config):
     assert libsumo.simulation.getOption("time-to-teleport") == "-1"
 
 
+@pytest.mark.filterwarnings("ignore:.*training stopped")
 def test_a_sumocfg_is_read_whole_and_its_run_stands_alone(scenario, tmp_path):
     settings = scenario() | {"algorithm": {"name": "actor-critic", "batch": 30}, "steps": 60}
     assert_is_the_town(settings)

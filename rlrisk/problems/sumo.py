@@ -1,10 +1,11 @@
 """The signals of a user's network in SUMO, at the cost of equation 71. See docs/sumo.md."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces as gymnasium_spaces
@@ -19,7 +20,7 @@ from rlrisk.problems.spaces import Spaces, describe
 from rlrisk.problems.sumo_files import SumoFiles, read_files
 from rlrisk.problems.sumo_lanes import Lanes
 from rlrisk.problems.sumo_signals import GREEN, Signal, read_signals
-from rlrisk.problems.sumo_simulation import Simulation
+from rlrisk.problems.sumo_simulation import Simulation, SumoWarnings
 from rlrisk.problems.workers import WorkerCopies
 
 SIGNALS = ("reward", "arrived", "time_lost")
@@ -60,11 +61,11 @@ class SumoCopies(Copies):
 
     trips: Floats
 
-    def __init__(self, scenario: Scenario, count: int) -> None:
+    def __init__(self, scenario: Scenario, on_warning: Callable[[str], None], count: int) -> None:
         super().__init__(scenario.spaces, count, 1)
         self.scenario, self.lanes = scenario, scenario.lanes
         self.names = [signal.name for signal in scenario.signals]
-        self.simulation = Simulation(scenario.files)
+        self.simulation = Simulation(scenario.files, on_warning)
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
         steps, self.random = self.scenario.steps, np.random.default_rng(streams[0])
@@ -142,8 +143,40 @@ class SumoCopies(Copies):
         self.observations[rows], self.states[rows] = features.ravel(), self.time
 
 
+class _WorkerSumo(SumoCopies):
+    """Sends SUMO's warnings along with each answer, since the run is in another process."""
+
+    def __init__(self, scenario: Scenario, count: int) -> None:
+        self.heard: list[str] = []
+        super().__init__(scenario, self.heard.append, count)
+
+    def relayed_reset(self, rows: Ints, streams: Stream) -> tuple[None, list[str]]:
+        self.reset(rows, streams)
+        return None, self._take_heard()
+
+    def relayed_step(self, rows: Ints, actions: Ints) -> tuple[Stepped, list[str]]:
+        return self.step(rows, actions), self._take_heard()
+
+    def _take_heard(self) -> list[str]:
+        heard, self.heard[:] = self.heard[:], []
+        return heard
+
+
 class _SumoWorkers(WorkerCopies):
     cure = "Set problem.copies to 1"
+
+    def __init__(self, scenario: Scenario, on_warning: Callable[[str], None], count: int) -> None:
+        super().__init__(partial(_WorkerSumo, scenario), scenario.spaces, count, count)
+        self.on_warning = on_warning
+
+    def _call(self, method: str, rows: Ints, argument: Any) -> list[tuple[Any, Any]]:
+        if method not in ("reset", "step"):
+            return super()._call(method, rows, argument)
+        answers = super()._call(f"relayed_{method}", rows, argument)
+        for _, (_, heard) in answers:
+            for text in heard:
+                self.on_warning(text)
+        return [(share, result) for share, (result, _) in answers]
 
 
 def _warm_up(settings: SumoSettings) -> int:
@@ -217,9 +250,10 @@ def build_environment(config: Config, trained: bool, own_programme: bool = False
     _check_interval(signals, settings.interval)
     steps = _steps(settings, files, getattr(criterion, "horizon", 1))
     lanes = Lanes(signals, settings)
+    on_warning = SumoWarnings()
     if not trained:
         # With every route read at once, a faulty one stops the run before it begins.
-        trial = Simulation(files)
+        trial = Simulation(files, on_warning)
         trial.load(steps[0] - _warm_up(settings), 0, "--route-steps", "0")
         trial.close()
     spaces = describe(
@@ -228,14 +262,13 @@ def build_environment(config: Config, trained: bool, own_programme: bool = False
         str(network),
     )
     endless = criterion.name in ("average", "discounted")
-    make = partial(
-        SumoCopies, Scenario(settings, files, signals, lanes, spaces, steps, endless, own_programme)
-    )
+    scenario = Scenario(settings, files, signals, lanes, spaces, steps, endless, own_programme)
     alone = settings.copies == 1
+    make = partial(SumoCopies if alone else _SumoWorkers, scenario, on_warning)
     return Environment(
         source="sumo",
         spaces=spaces,
-        copies=lambda count, _: make(1) if alone else _SumoWorkers(make, spaces, count, count),
+        copies=lambda count, _: make(1 if alone else count),
         count=settings.copies,
         signals=SIGNALS,
         state_size=int(alone),

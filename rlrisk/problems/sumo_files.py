@@ -4,7 +4,7 @@ SUMO is not asked, so that a saved policy loads beside the user's own simulation
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -27,8 +27,6 @@ class SumoFiles:
     network: bytes
     additional: bytes
     demand: Demand
-    warned: set[str] = field(default_factory=set)
-    """The kinds of SUMO's warnings about these files that the user has had."""
 
     def names(self, *keys: str) -> str:
         """The user's files under these keys, for messages."""

@@ -6,8 +6,9 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -54,14 +55,27 @@ def _close(sumo: Any, mark: str) -> None:
         sumo.close()
 
 
+@dataclass(frozen=True)
+class SumoWarnings:
+    """Gives the user the first of each kind, since a jam can cause thousands."""
+
+    kinds: set[str] = field(default_factory=set)
+
+    def __call__(self, text: str) -> None:
+        kind = _PARTICULARS.sub("", text)
+        if kind not in self.kinds and not _NO_NEWS.search(text):
+            self.kinds.add(kind)
+            warn(f"SUMO says: {text}. Others of this kind are not shown.")
+
+
 class Simulation:
     """Any number of these can take turns in a process, since each trajectory loads afresh.
 
     The loaded simulation carries its owner's mark, so none is stepped or closed by another.
     """
 
-    def __init__(self, files: SumoFiles) -> None:
-        self.sumo, self.files = _libsumo(), files
+    def __init__(self, files: SumoFiles, on_warning: Callable[[str], None]) -> None:
+        self.sumo, self.files, self.on_warning = _libsumo(), files, on_warning
         folder = tempfile.mkdtemp(prefix="rlrisk-sumo-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         self.copies = {key: str(Path(folder, f"{key}.xml")) for key in FILE_OPTIONS}
@@ -139,10 +153,7 @@ class Simulation:
 
     def _pass_on_warnings(self) -> None:
         for _, text in self._messages():
-            kind = _PARTICULARS.sub("", text.strip())
-            if kind not in self.files.warned and not _NO_NEWS.search(text):
-                self.files.warned.add(kind)
-                warn(f"SUMO says: {self._reworded(text)}. Others of this kind are not shown.")
+            self.on_warning(self._reworded(text))
 
     def _reworded(self, said: str) -> str:
         for key, copy in self.copies.items():

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
+LOWEST ?= .venv/lowest
 
-.PHONY: install demo test papers
+.PHONY: install demo test test-lowest papers
 
 install: .venv/installed
 
@@ -21,6 +22,16 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
+
+$(LOWEST)/installed: pyproject.toml tests/lower_bounds.py
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lower_bounds.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --no-compile --constraint $(LOWEST)/pins.txt --editable ".[dev,sumo]"
+	touch $@
+
+# Numba's versions would overwrite each other's cache in the tree.
+test-lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -n 2 --dist worksteal $(TESTS)
 
 papers: install
 	$(BIN)/python -m benchmarks.variance_paper

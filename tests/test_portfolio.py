@@ -2,6 +2,7 @@ import csv
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import optimize
@@ -235,3 +236,16 @@ def test_a_bad_split_is_named(tmp_path, split, message):
     with pytest.raises(rlrisk.RlriskError, match=message):
         rlrisk.train(config_of(tmp_path, split=split), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_dataframe_trains_and_gives_weights_as_its_file_does(tmp_path):
+    config = short(config_of(tmp_path))
+    frame = pd.read_csv(tmp_path / "p.csv", index_col=0, parse_dates=True)
+    config["problem"] = {"name": "portfolio", "path": frame, "columns": {"Mine": "B", "A": "A"}}
+    assert "prices of 2 assets (Mine, A)" in set_up(load_config(config)).problem.description
+    saved = rlrisk.load_policy(rlrisk.train(config, tmp_path / "run").path)
+    own = saved.weights()
+    assert saved.weights(frame) == own
+    assert saved.weights(tmp_path / "p.csv")[max(own)] == pytest.approx(own[max(own)])
+    with pytest.raises(rlrisk.RlriskError, match="or as a pandas DataFrame"):
+        saved.weights(frame.to_numpy())

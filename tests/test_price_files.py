@@ -61,7 +61,7 @@ SAME = {
 
 @pytest.mark.parametrize("form", SAME)
 def test_other_forms_give_the_same_returns(read, form):
-    dates, assets, returns = read(SAME[form])
+    dates, assets, returns, *_ = read(SAME[form])
     assert (dates.tolist(), assets) == (DATES[1:], ["A", "B"])
     np.testing.assert_allclose(returns, RETURNS, atol=1e-14)
 
@@ -123,7 +123,7 @@ def test_doubtful_files_are_named(read, content, message):
         ([*lines(row="{0:%d/%m/%Y},{1},{2}"), "03/25/2020,1,2"], "line 72: .* in the order dmy"),
         (edited(9, "{0},0,{2}"), "line 9: A on 2019-12-11 is 0, and a price must be above 0"),
         (edited(9, "{0},{1},halted"), "line 9: B is 'halted'"),
-        ([*returns_as("{0},{1},{2}"), "2021-01-04,0,-99.99"], "line 71: B .* a return of"),
+        ([*returns_as("{0},{1},{2}"), "2021-01-04,0,-1.5"], "line 71: B .* a return of"),
         (lines(rows=[(d, *(1 + r)) for d, r in zip(DATES, RETURNS, strict=False)]), "not 1.01"),
         (lines()[1:], "no header row"),
         (lines()[:30], "29 dates, and at least 60"),

@@ -5,23 +5,25 @@ import datetime
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import Field, field_validator
 
 from rlrisk.config.algorithms import LearnerSettings, PerturbationSettings, ScoreSettings
 from rlrisk.config.fields import Label
-from rlrisk.config.problems import TabularSettings
-from rlrisk.config.sections import ProblemSection, set_defaults
+from rlrisk.config.problems import GIVEN_FRAME, TableSettings
+from rlrisk.config.sections import set_defaults
 
 if TYPE_CHECKING:
     from rlrisk.config.schema import Config
 
 
-class PortfolioSettings(ProblemSection):
+class PortfolioSettings(TableSettings):
     name: Literal["portfolio"] = "portfolio"
-    path: Annotated[Label, Field(min_length=1)]
     values: Literal["prices", "returns", "percent"] | None = None
+    columns: list[Label] | dict[Label, Label] | None = None
+    date_column: Label | None = None
+    asset_column: Label | None = None
+    value_column: Label | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    encoding: Annotated[str | None, AfterValidator(TabularSettings._known)] = None
     split: float | datetime.date = 0.7
     cost: Annotated[float, Field(ge=0, le=0.1)] = 0.001
     cash_rate: Annotated[float, Field(ge=-0.5, lt=1)] = 0.0
@@ -41,6 +43,30 @@ class PortfolioSettings(ProblemSection):
             "give the share of the dates to train on, like 0.7, or the later period's first "
             "date, like 2015-01-31"
         )
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _one_or_more(cls, columns: Any) -> Any:
+        return [columns] if isinstance(columns, str | int) else columns
+
+    @field_validator("columns")
+    @classmethod
+    def _each_once(cls, columns: list[str] | dict[str, str] | None) -> Any:
+        names = columns.values() if isinstance(columns, dict) else columns
+        if names is not None and not 0 < len({name.strip() for name in names}) == len(names):
+            raise ValueError("name each asset's column once, like [AAPL, MSFT] or {Apple: Close}")
+        return columns
+
+    @property
+    def asset_columns(self) -> dict[str, str] | None:
+        """Each chosen asset's name, with the column or ticker that it has in the file."""
+        columns = self.columns
+        return {name: name for name in columns} if isinstance(columns, list) else columns
+
+    @property
+    def source(self) -> str:
+        """The prices' name in messages."""
+        return self.path or GIVEN_FRAME
 
     @property
     def has_model(self) -> bool:

@@ -29,6 +29,15 @@ _EXTRAS = re.compile(
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(\d\d)(\d\d)?")
 # A price such as 2001.05 is no month.
 _MONTH_ALONE = re.compile(r"\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}|[a-z]+\W*\d{4}")
+# Seconds since 1970, or thousandths, millionths or billionths of them.
+_UNIX = re.compile(r"([1-9]\d{8}|[1-3]\d{9})(\d{3}){0,3}(\.\d+)?")
+
+
+def unix_date(cell: str) -> datetime.date | None:
+    """The day in UTC, if the cell is a Unix time from 1973 to 2096."""
+    if time := _UNIX.fullmatch(cell.strip()):
+        return datetime.date(1970, 1, 1) + datetime.timedelta(seconds=int(time[1]))
+    return None
 
 
 def _parts(cell: str) -> Parts:
@@ -66,7 +75,10 @@ def is_date(cell: str) -> bool:
 
 
 def read_dates(sheet: Sheet, cells: list[str], order: str | None) -> Dates:
-    spelled = {cell: _parts(cell) for cell in dict.fromkeys(cells)}
+    times = {cell: unix_date(cell) for cell in dict.fromkeys(cells)}
+    # Among spelled dates, a long number is a slip.
+    unix = 2 * sum(map(bool, times.values())) > len(times)
+    spelled = {cell: _parts(str(day) if unix and day else cell) for cell, day in times.items()}
     readings = {
         each: {cell: _date(parts, each) for cell, parts in spelled.items()}
         for each in ([order] if order else ORDERS)

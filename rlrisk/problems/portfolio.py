@@ -37,6 +37,8 @@ DUST = 1e-7
 class Portfolio(Problem):
     market: Market
     training_rows: int
+    stored_only: bool
+    """As in `History`."""
 
 
 @kernel()
@@ -157,24 +159,25 @@ def _training_rows(settings: PortfolioSettings, market: Market) -> int:
         rows = int(np.searchsorted(dates, np.datetime64(split))) - 1
     if rows < FEWEST_ROWS:
         raise RlriskError(
-            f"{settings.path}: problem.split {split} leaves too little to train on. Give a date "
+            f"{settings.source}: problem.split {split} leaves too little to train on. Give a date "
             f"after {dates[FEWEST_ROWS]} or a larger share, or add earlier rows."
         )
     if split != 1 and len(dates) - 1 - rows < 2:
         raise RlriskError(
-            f"{settings.path} ends on {dates[-1]}, so problem.split {split} leaves no later "
+            f"{settings.source} ends on {dates[-1]}, so problem.split {split} leaves no later "
             "period. Make it earlier, or 1 to train on everything."
         )
     if np.isnan(market.ahead[:rows, 1:]).all():
         raise RlriskError(
-            f"{settings.path}: no asset has enough values to be held before {dates[rows]}. "
+            f"{settings.source}: no asset has enough values to be held before {dates[rows]}. "
             "Fill them in, or make problem.split later."
         )
     return rows
 
 
 def build(settings: PortfolioSettings) -> Portfolio:
-    market = market_of(read_history(settings), settings.cash_rate)
+    history = read_history(settings)
+    market = market_of(history, settings.cash_rate)
     rows, (_, funds, assets) = _training_rows(settings, market), market.funds.shape
     refits = -(-rows // market.refit_every)
     tables = [market.ahead[:rows], market.features[:rows], market.funds[:refits]]
@@ -203,4 +206,10 @@ def build(settings: PortfolioSettings) -> Portfolio:
         )
 
     names = ("cash", *market.fund_names)
-    return Portfolio(simulator, 1, encode_state, lambda _: names, market=market, training_rows=rows)
+    return Portfolio(
+        *(simulator, 1, encode_state, lambda _: names),
+        description=history.description,
+        market=market,
+        training_rows=rows,
+        stored_only=history.stored_only,
+    )

@@ -1,33 +1,23 @@
-"""The layout of a price file: a column an asset, a row a date and asset, or one asset's quotes."""
+"""The values of a price file by date and asset, whatever its layout."""
 
-import csv
-import re
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
 from rlrisk.arrays import Floats, Ints
+from rlrisk.config.frames import MOST_CELLS
 from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.errors import RlriskError, listing, warn
-from rlrisk.problems.dates import Dates, is_date, read_dates
-from rlrisk.problems.sheet import HEADER_WITHIN, MOST_CELLS, MOST_TITLE_ROWS, Sheet, read_sheet
-from rlrisk.text import normal_name, read_text
+from rlrisk.problems.cells import Doubt, decimal_mark, to_numbers
+from rlrisk.problems.dates import Dates, read_dates
+from rlrisk.problems.price_columns import CURRENCIES, MISSING, Columns, Layout
+from rlrisk.problems.price_sheet import read_price_sheet
+from rlrisk.problems.sheet import Sheet
+from rlrisk.problems.stored_prices import stored_layout
 
-KIND = "price file"
 MOST_ASSETS = 2000
-MISSING = {"", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none"}
-CURRENCIES = "$€£¥ \u00a0"
-ASSET_COLUMNS = ("ticker", "symbol", "permno", "isin")
-# These could as well head one asset's prices, so they count only above text.
-VAGUE_ASSET_COLUMNS = ("asset", "tic", "security", "stock", "name")
-# In order of preference.
-VALUE_COLUMNS = (
-    *("adjclose", "adjustedclose", "adjusted", "close", "closelast", "price", "prices"),
-    *("return", "returns", "ret", "value"),
-)
-QUOTE_COLUMNS = {"open", "high", "low", "volume", "vol"}
+# Ken French's library, among others, writes these where it has no value.
+MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +27,8 @@ class PriceTable:
     sheet: Sheet
     dates: Dates
     assets: list[str]
+    sources: list[str]
+    """The sheet's column that holds each asset."""
     values: Floats
     """NaN where there is none."""
     rows: Ints
@@ -48,95 +40,87 @@ class PriceTable:
 
 
 def read_price_table(settings: PortfolioSettings) -> PriceTable:
-    path = Path(settings.path)
-    names, place = _header(path, settings.encoding)
-    sheet = read_sheet(path, KIND, names, settings.encoding)
-    if place >= len(sheet.header):
-        raise sheet.fault(None, "the column of dates has no name. Call it Date.")
-    dates = read_dates(sheet, sheet.cells[place :: len(sheet.header)], settings.date_order)
-    others = [name for number, name in enumerate(sheet.header) if number != place]
-    if "" in others:
-        warn(str(sheet.fault(None, "a column with no name was left out. Name it, if an asset.")))
-    labels, columns = _layout(sheet, [name for name in others if name])
-    values, rows = _numbers(sheet, columns), np.arange(len(dates))[:, None]
-    if labels:
-        numbering: dict[str, int] = {}
-        asset = sheet.labels(labels, numbering)[:, None]
-        assets = list(numbering)
-    else:
-        asset, assets = np.arange(len(columns))[None], columns
+    found = read_price_sheet(settings)
+    sheet, dates = found.sheet, _dates(found.sheet, found.date_place, settings)
+    layout = Columns(found, dates, settings).layout()
+    names = list(layout.columns.values())
+    values = _numbers(sheet, names, _others_show_decimal_commas(sheet, names))
+    return _table(sheet, dates, layout, _without_codes(sheet, names, values))
+
+
+def read_stored_table(settings: PortfolioSettings) -> PriceTable:
+    """The table as a run of format 1 or 2 read it."""
+    sheet, place, layout = stored_layout(settings)
+    values = _numbers(sheet, list(layout.columns.values()))
+    return _table(sheet, _dates(sheet, place, settings), layout, values)
+
+
+def _dates(sheet: Sheet, place: int, settings: PortfolioSettings) -> Dates:
+    return read_dates(sheet, sheet.cells[place :: len(sheet.header)], settings.date_order)
+
+
+def _table(sheet: Sheet, dates: Dates, layout: Layout, values: Floats) -> PriceTable:
+    assets, sources = list(layout.columns), list(layout.columns.values())
+    rows, asset = np.arange(len(dates))[:, None], np.arange(len(assets))[None]
+    if layout.labels:
+        # The chosen assets get the first numbers.
+        numbering = {label: number for number, label in enumerate((layout.kept or {}).values())}
+        asset = sheet.labels(layout.labels, numbering)[:, None]
+        assets = list(layout.kept or numbering)
+        values, sources = np.where(asset < len(assets), values, np.nan), sources * len(assets)
     sheet.warn_of_guess()
-    return _by_date(sheet, dates, assets, *np.broadcast_arrays(rows, asset, values))
+    return _by_date(sheet, dates, assets, sources, *np.broadcast_arrays(rows, asset, values))
 
 
-def _header(path: Path, encoding: str | None) -> tuple[list[str], int]:
-    """The names above the first two rows that have a date in one column, and that column."""
-    lines = read_text(path, KIND, encoding).content[:HEADER_WITHIN].split("\n")
-    lines = [line for line in lines if line.strip(",;\t| ")][: MOST_TITLE_ROWS + 2]
-    found = []
-    for delimiter in ",;\t|":
-        try:
-            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            continue
-        dated = [{n for n, cell in enumerate(row[:10]) if is_date(cell)} for row in rows]
-        for number, (these, following) in enumerate(pairwise(dated)):
-            if these & following and len(rows[number]) > 1:
-                above = [{normal_name(cell) for cell in row} - {""} for row in rows[:number]]
-                names = max(reversed(above), key=len, default=set())
-                found.append((len(names), sorted(names), min(these & following)))
-                break
-    if not found:
-        raise RlriskError(
-            f"{path}: found no column of dates with values beside it. Give a row like "
-            "Date,AAPL,MSFT and under it rows like 2024-01-31,184.4,397.6. In a spreadsheet, "
-            "format the dates as dates."
-        )
-    count, header, place = max(found)
-    if not count:
-        raise RlriskError(f"{path}, line 1: no header row. Add one, like Date,AAPL,MSFT.")
-    return header, place
+def _cells(sheet: Sheet, name: str) -> list[str]:
+    return [cell.strip(CURRENCIES) for cell in sheet.column(name)]
 
 
-def _layout(sheet: Sheet, names: list[str]) -> tuple[str | None, list[str]]:
-    """The column that names each row's asset, if there is one, and the columns of values."""
-    plain = {re.sub(r"[\W_]", "", name.casefold()): name for name in names}
-    vague = [n for n in VAGUE_ASSET_COLUMNS if n in plain and _is_text(sheet.column(plain[n]))]
-    labels = next((plain[name] for name in (*ASSET_COLUMNS, *vague) if name in plain), None)
-    value = next((plain[name] for name in VALUE_COLUMNS if name in plain), None)
-    rest = [name for name in names if name != labels]
-    if not rest:
-        raise sheet.fault(None, "there is no column of prices or returns. Add one for each asset.")
-    # LOW and OPEN are also tickers.
-    quotes = (
-        value and QUOTE_COLUMNS & plain.keys() and re.search("close|price|adjusted", value, re.I)
+def _others_show_decimal_commas(sheet: Sheet, names: list[str]) -> bool:
+    """Whether another column, such as a change of 0,70%, settles what 1.234 or 1,234 means."""
+    if not isinstance(decimal_mark([_cells(sheet, name) for name in names], False), Doubt):
+        return False
+    width = len(sheet.header)
+    unused = (sheet.cells[n::width] for n, name in enumerate(sheet.header) if name not in names)
+    return any(
+        "," in "".join(cells)
+        and decimal_mark([cells], False) == ","
+        and np.isfinite(to_numbers(cells, ",")).all()
+        for cells in unused
     )
-    if len(rest) == 1 or not (labels or quotes):
-        return labels, rest
-    if not value:
-        raise sheet.fault(None, f"which of {listing(rest)} is the price? Name that one 'price'.")
-    return labels, [value]
 
 
-def _is_text(cells: list[str]) -> bool:
-    lettered = (
-        cell.strip()[:1].isalpha() and cell.strip().lower() not in MISSING for cell in cells
-    )
-    return 2 * sum(lettered) > len(cells)
-
-
-def _numbers(sheet: Sheet, names: list[str]) -> Floats:
-    columns = [[cell.strip(CURRENCIES) for cell in sheet.column(name)] for name in names]
+def _numbers(sheet: Sheet, names: list[str], decimal_commas: bool = False) -> Floats:
+    columns = [_cells(sheet, name) for name in names]
     missing = np.array([[cell.lower() in MISSING for cell in cells] for cells in columns]).T
     cells = [cell for row in zip(*columns, strict=True) for cell in row]
     for place in np.flatnonzero(missing):
         cells[place] = "0"
+    if decimal_commas and np.isfinite(values := to_numbers(cells, ",")).all():
+        return np.where(missing, np.nan, values.reshape(missing.shape))
     values = np.stack(replace(sheet, header=names, cells=cells).numbers(*names), axis=1)
     return np.where(missing, np.nan, values)
 
 
+def _without_codes(sheet: Sheet, names: list[str], values: Floats) -> Floats:
+    coded = np.isin(values, MISSING_CODES)
+    # Where percentages were divided by 100, the codes were too. A true ruin comes only once.
+    divided = np.isin((100 * values.clip(-100, 0)).round(8), MISSING_CODES)
+    coded |= divided & (divided.sum(0) > 1)
+    for row, column in np.argwhere(coded)[:1]:
+        finding = f"{names[column]} is {values[row, column]:g}, which was read as a missing value"
+        warn(str(sheet.fault(row, f"{finding} (in all: {coded.sum():,}).")))
+    return np.where(coded, np.nan, values)
+
+
 def _by_date(
-    sheet: Sheet, dates: Dates, assets: list[str], rows: Ints, asset: Ints, values: Floats
+    sheet: Sheet,
+    dates: Dates,
+    assets: list[str],
+    sources: list[str],
+    rows: Ints,
+    asset: Ints,
+    values: Floats,
 ) -> PriceTable:
     """A value may be repeated but not contradicted. Dates and assets with none are dropped."""
     known = ~np.isnan(values)
@@ -153,13 +137,17 @@ def _by_date(
     if empty := [assets[number] for number in np.setdiff1d(range(len(assets)), used)]:
         warn(f"{sheet.path}: there are no values for {listing(empty)}, which are left out.")
     shape, kept = (len(days), len(used)), [assets[number] for number in used]
-    table = PriceTable(sheet, days, kept, np.full(shape, np.nan), np.zeros(shape, np.int64))
+    sources = [sources[number] for number in used]
+    table = PriceTable(
+        sheet, days, kept, sources, np.full(shape, np.nan), np.zeros(shape, np.int64)
+    )
     table.values[day, asset], table.rows[day, asset] = values, rows
     if len(clashes := np.flatnonzero(table.values[day, asset] != values)):
         first = clashes[0]
         raise table.about(
             day[first],
             asset[first],
-            f"has another value on line {sheet.lines[rows[first]]}. Keep one value a day.",
+            f"has another value on {sheet.origin.rows(sheet.lines[rows[first]])}. Keep one "
+            "value a day; or if a column names each row's asset, set problem.asset_column.",
         )
     return table

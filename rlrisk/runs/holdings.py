@@ -1,12 +1,14 @@
 """The weights that a portfolio policy, or a fixed rule, holds on each date of a price file."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlrisk.arrays import Floats
+from rlrisk.config.frames import is_pandas
 from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.models.policy import BoltzmannPolicy
@@ -66,15 +68,22 @@ def policy_holdings(setup: Setup, market: Market) -> Holdings:
     return follow(market, aim, settings.cost, settings.pace)
 
 
-def dated_weights(setup: Setup, path: Path | None) -> dict[str, dict[str, float]]:
-    market = _other_market(setup, path) if path else parts_of(setup)[0].market
+def dated_weights(setup: Setup, prices: Any) -> dict[str, dict[str, float]]:
+    market = parts_of(setup)[0].market if prices is None else _other_market(setup, prices)
     rows = zip(market.dates, policy_holdings(setup, market).weights.tolist(), strict=True)
     return {str(date): dict(zip(market.assets, row, strict=True)) for date, row in rows}
 
 
-def _other_market(setup: Setup, path: Path) -> Market:
+def _other_market(setup: Setup, prices: Any) -> Market:
     problem, settings = parts_of(setup)
-    history = read_history(settings.model_copy(update={"path": str(path)}))
+    if isinstance(prices, str | os.PathLike):
+        prices = str(Path(prices))
+    elif not is_pandas(prices):
+        raise RlriskError("Give the prices as the path of a file, or as a pandas DataFrame.")
+    other = PortfolioSettings.model_validate(settings.model_dump() | {"path": prices})
+    if problem.stored_only:
+        other.read_as_stored(settings.stored_format)
+    history, path = read_history(other), other.source
     assets, began = problem.market.assets, problem.market.dates[0]
     if differing := set(assets) ^ set(history.assets):
         raise RlriskError(

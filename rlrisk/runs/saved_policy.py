@@ -58,13 +58,16 @@ class Policy:
             return problem.spaces.actions(np.array([drawn]) - problem.spaces.action["starts"])[0]
         return drawn if self._has_heads else drawn[0]
 
-    def weights(self, prices: str | os.PathLike[str] | None = None) -> dict[str, dict[str, float]]:
-        """A portfolio's share in each asset, by date, for its own price file or a newer one."""
+    def weights(self, prices: Any = None) -> dict[str, dict[str, float]]:
+        """A portfolio's share in each asset, by date, for its own prices or newer ones.
+
+        `prices` is the path of a file, or a pandas DataFrame or Series.
+        """
         if self._setup.config.problem.name != "portfolio":
             raise RlriskError("Only a portfolio has weights. Use `probabilities` or `act`.")
         from rlrisk.runs.holdings import dated_weights  # Compiled only when used.
 
-        return dated_weights(self._setup, None if prices is None else Path(prices))
+        return dated_weights(self._setup, prices)
 
     @property
     def _has_heads(self) -> bool:

@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import Field, JsonValue
+from pydantic import Field
 
+from rlrisk.config.arguments import Arguments, same_argument
 from rlrisk.config.fields import Count, Whole
-from rlrisk.config.references import Reference
+from rlrisk.config.references import Factory, same_object
 from rlrisk.config.sections import ProblemSection
 
 if TYPE_CHECKING:
@@ -29,9 +30,9 @@ class OwnProblemSettings(ProblemSection):
 
 class GymnasiumSettings(OwnProblemSettings):
     name: Literal["gymnasium"] = "gymnasium"
-    kwargs: dict[str, JsonValue] = Field(default_factory=dict)
+    kwargs: Arguments = Field(default_factory=dict)
     id: str | None = None
-    factory: Reference | None = None
+    factory: Factory | None = None
     copies: Annotated[Count, Field(le=4096)] = 32
     workers: Annotated[Whole, Field(le=256)] = 0
 
@@ -47,8 +48,18 @@ class GymnasiumSettings(OwnProblemSettings):
 
 class CompiledSettings(OwnProblemSettings):
     name: Literal["compiled"] = "compiled"
-    kwargs: dict[str, JsonValue] = Field(default_factory=dict)
-    factory: Reference
+    kwargs: Arguments = Field(default_factory=dict)
+    factory: Factory
+
+
+def renew_references(stored: "Config", given: "Config") -> None:
+    """Where a stored run has the given functions and kwargs in an older form, update `stored`."""
+    for section, key in (("problem", "factory"), ("policy", "module"), ("policy", "critic_module")):
+        old, new = (getattr(getattr(each, section), key, None) for each in (stored, given))
+        if old and new and same_object(old, new):
+            setattr(getattr(stored, section), key, new)
+    old, new = (getattr(each.problem, "kwargs", {}) for each in (stored, given))
+    old.update({key: new[key] for key in old if key in new and same_argument(old[key], new[key])})
 
 
 PROBLEMS = (GymnasiumSettings, CompiledSettings)

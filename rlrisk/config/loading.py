@@ -120,11 +120,18 @@ def _located(path: str, folder: Path, origin: str) -> Path:
 
 
 def _plain(value: Any, path: KeyPath = ()) -> Any:
-    """A copy in built-in types, without NumPy scalars or paths. A model's arrays stay as given."""
+    """A copy in built-in types, without NumPy scalars or paths.
+
+    A model's arrays, and the kwargs of the user's code, stay as given.
+    """
     if len(path) > MOST_DEPTH:
         raise RlriskError(f"config: {path[0]} is nested more than {MOST_DEPTH} deep. Flatten it.")
     if path[:2] == ("problem", "arrays") and len(path) > 2:
         return value
+    # In a sweep the last part of the path is the place in the list of values.
+    in_sweep = path[:3] == ("sweep", "problem", "kwargs") and len(path) > 4 and not path[-1]
+    if in_sweep or (path[:2] == ("problem", "kwargs") and len(path) > 2):
+        return _own_dicts(value)
     if isinstance(value, Mapping):
         return {str(k): _plain(item, (*path, *str(k).split("."))) for k, item in value.items()}
     if isinstance(value, list | tuple):
@@ -132,6 +139,13 @@ def _plain(value: Any, path: KeyPath = ()) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _own_dicts(value: Any, depth: int = 0) -> Any:
+    """Copy the dicts that an override could write into."""
+    if type(value) is not dict or depth > MOST_DEPTH:
+        return value
+    return {key: _own_dicts(item, depth + 1) for key, item in value.items()}
 
 
 def _expand_names(data: dict[str, Any]) -> None:

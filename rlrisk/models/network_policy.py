@@ -87,7 +87,9 @@ class NetworkPolicy(nn.Module):
         return torch.cat([means, self.theta[: self._spreads].expand_as(means)], 1)
 
     def with_breadth(self, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
-        taken = torch.from_numpy(actions).to(self.device)
+        taken = torch.from_numpy(actions)
+        # Some devices, such as mps, have no float64.
+        taken = (taken.float() if self.spaces.continuous else taken).to(self.device)
         log_likelihood, breadth = self.distribution.measure(self(seen.inputs), seen.masks, taken)
         return log_likelihood.cpu(), breadth.cpu()
 
@@ -128,10 +130,11 @@ class NetworkPolicy(nn.Module):
     def behaviour(self, rows: Floats, masks: Bools) -> Floats:
         """Chances as [row, head, slot], or for real actions their means and then log-spreads."""
         seen = self.seen(rows, masks)
-        outputs = self(seen.inputs).double()
+        outputs = self(seen.inputs).cpu().double()
         if isinstance(self.distribution, Categorical):
-            outputs = self.distribution.log_chances(outputs, seen.masks).exp().permute(1, 2, 0)
-        return outputs.cpu().numpy()
+            log_probs = self.distribution.log_chances(outputs, seen.masks.cpu())
+            outputs = log_probs.exp().permute(1, 2, 0)
+        return outputs.numpy()
 
     def set_table(self, chances: Floats) -> None:
         """Make a linear policy on listed states take these chances, [state, action]."""

@@ -11,9 +11,10 @@ from gymnasium import spaces
 
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.compiled.random import Stream
+from rlrisk.config.arguments import decoded
 from rlrisk.config.environments import CompiledSettings
 from rlrisk.config.references import resolve
-from rlrisk.errors import RlriskError
+from rlrisk.errors import RlriskError, listing
 from rlrisk.problems.copies import Copies, Environment, Stepped
 from rlrisk.problems.simulator_copies import COPIES
 from rlrisk.problems.spaces import Spaces, describe
@@ -152,8 +153,9 @@ def _trace(simulator: CompiledSimulator) -> Floats:
 
 
 def build_environment(settings: CompiledSettings, folder: str | None) -> Environment:
+    factory = resolve(settings.factory, "problem.factory", folder)
     try:
-        simulator = resolve(settings.factory, "problem.factory", folder)(**settings.kwargs)
+        simulator = factory(**decoded(settings.kwargs, folder))
     except TypeError as error:
         raise RlriskError(f"Cannot call {settings.factory}: {error}. Check kwargs.") from None
     check_simulator(simulator)
@@ -162,4 +164,6 @@ def build_environment(settings: CompiledSettings, folder: str | None) -> Environ
         signals=("reward", *simulator.costs),
         state_size=simulator.state_size,
         sign=1 if simulator.quantity == "reward" else -1,
+        description=f"{settings.factory.partition('#')[0]}: {simulator._spaces.summary}; "
+        f"step gives a {simulator.quantity}; costs: {listing(simulator.costs) or 'none'}",
     )

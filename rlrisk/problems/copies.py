@@ -24,6 +24,12 @@ class Stepped(NamedTuple):
         return cls(np.zeros((count, signals)), np.zeros(count, bool), np.zeros(count, bool))
 
 
+class GeneratorState(NamedTuple):
+    identity: tuple[int, int]
+    """The process and the place where the generator is kept."""
+    digest: str
+
+
 class Copies(ABC):
     """Nothing resets by itself. Each call acts on some `rows`, and renews what they show."""
 
@@ -40,6 +46,13 @@ class Copies(ABC):
     @abstractmethod
     def step(self, rows: Ints, actions: Any) -> Stepped:
         """`actions` are in the form that `Spaces.actions` takes."""
+
+    def generators(self, row: int) -> dict[str, GeneratorState]:
+        """The random generators that can be found in a copy that has been reset, by name."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Release the copies now. Otherwise that happens when they are collected."""
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ from rlrisk.errors import RlriskError
 
 MOST_INPUTS = MOST_CHOICES = 200_000
 LARGEST = 1e30
+# A Box of integers with more values than this is drawn as reals, and rounded.
+MOST_INTEGER_CHOICES = 128
+MASK_KEYS = ("action_mask", "action_masks")
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,21 @@ class Spaces:
     def listed(self) -> bool:
         """Whether there is one discrete observation and one discrete action."""
         return len(self.levels) == 1 and self.levels[0] > 0 and self.heads == 1 and self.slots > 0
+
+    @property
+    def summary(self) -> str:
+        """The spaces in words."""
+        discrete = sum(map(bool, self.levels))
+        counts = {"real": len(self.levels) - discrete, "discrete": discrete}
+        seen = " and ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
+        if self.continuous:
+            kind = "whole" if "int" in self.action["dtype"] else "real"
+            low, high = min(self.action["low"]), max(self.action["high"])
+            actions = f"{self.heads:,} {kind} from {low:g} to {high:g}"
+        else:
+            actions = " x ".join(map(str, self.action["sizes"][:8])) + " x ..." * (self.heads > 8)
+            actions += " choices"
+        return f"observations: {seen}; actions: {actions}"
 
     @cached_property
     def existing(self) -> Bools:
@@ -76,6 +94,15 @@ class Spaces:
         levels, starts = np.array(self.levels), np.array(self.starts)
         return np.where(levels, starts, -LARGEST), np.where(levels, starts + levels - 1, LARGEST)
 
+    @cached_property
+    def mask_key(self) -> str | None:
+        """The key of a Dict observation that holds the action mask, if one does."""
+        size = sum(self.action.get("sizes", ()))
+        for key in MASK_KEYS:
+            if size and size == sum(part[-1] for part in self.parts if part[0] == key):
+                return key
+        return None
+
     def read_mask(self, mask: Any, row: Bools) -> None:
         """From one flat array, or one array a head."""
         flat = np.concatenate(mask, axis=None) if np.ndim(mask[0]) else np.asarray(mask)
@@ -92,6 +119,8 @@ class Spaces:
         """Rows of choices from 0, or of reals in which −1 and 1 are the bounds, as actions."""
         shift, scale, low, high = self.action_scaling
         values = np.clip(shift + scale * drawn, low, high) if self.continuous else shift + drawn
+        if self.continuous and "int" in self.action["dtype"]:
+            values = np.rint(values)
         return values.astype(self.action["dtype"]).reshape(len(drawn), *self.action["shape"])
 
     @cached_property
@@ -99,8 +128,9 @@ class Spaces:
         """Shift, scale, lowest and highest. A dimension without both bounds is not scaled."""
         if not self.continuous:
             return np.array(self.action["starts"]), 1, None, None
-        low, high = np.array(self.action["low"]), np.array(self.action["high"])
-        bounded = high - low < LARGEST
+        low, high = np.array(self.action["low"], float), np.array(self.action["high"], float)
+        # Gymnasium writes an integer's missing bound as the limit of its type.
+        bounded = high - low < (2**31 - 1 if "int" in self.action["dtype"] else LARGEST)
         start, end = np.where(bounded, low, -1.0), np.where(bounded, high, 1.0)
         return np.clip((start + end) / 2, low, high), (end - start) / 2, low, high
 
@@ -110,23 +140,26 @@ def describe(observations: spaces.Space[Any], actions: spaces.Space[Any], source
     levels: list[int] = []
     starts: list[int] = []
     for keys, leaf in _leaves(observations, [], source):
-        size = math.prod(leaf.shape)
+        size = int(math.prod(leaf.shape))
         counts, firsts = _choices(leaf) or ([0] * size, [0] * size)
         parts.append([*keys, size])
         levels, starts = levels + counts, starts + firsts
-    action: dict[str, Any] = {"shape": list(actions.shape or ()), "dtype": str(actions.dtype)}
+    action: dict[str, Any] = {
+        "shape": [*map(int, actions.shape or ())],
+        "dtype": str(actions.dtype),
+    }
     if isinstance(actions, spaces.MultiBinary):
         action |= {
             name: [n] * math.prod(actions.shape) for name, n in (("sizes", 2), ("starts", 0))
         }
-    elif choices := _choices(actions):
+    elif choices := _choices(actions) or _integer_choices(actions):
         action["sizes"], action["starts"] = choices
-    elif isinstance(actions, spaces.Box) and np.issubdtype(actions.dtype or int, np.floating):
+    elif isinstance(actions, spaces.Box):
         action["low"], action["high"] = actions.low.ravel().tolist(), actions.high.ravel().tolist()
     else:
         raise RlriskError(
             f"{source}: the action space {actions} ({type(actions).__name__}) is not supported. "
-            "Wrap it as Discrete, MultiDiscrete, MultiBinary or a Box of floats."
+            "Wrap it as Discrete, MultiDiscrete, MultiBinary or Box."
         )
     described = Spaces(parts, levels, starts, action)
     inputs = sum(max(level, 1) for level in levels)
@@ -146,11 +179,36 @@ def _choices(space: spaces.Space[Any]) -> tuple[list[int], list[int]] | None:
     return None
 
 
+def _integer_choices(space: spaces.Space[Any]) -> tuple[list[int], list[int]] | None:
+    if not isinstance(space, spaces.Box) or space.low.dtype.kind == "f":
+        return None
+    lows, highs = ([*map(int, bound.flat)] for bound in (space.low, space.high))
+    sizes = [high - low + 1 for low, high in zip(lows, highs, strict=True)]
+    return (sizes, lows) if max(sizes) <= MOST_INTEGER_CHOICES else None
+
+
+def _plain_key(key: Any, source: str) -> Any:
+    """An equal key of a built-in type, since a checkpoint loads no others."""
+    if isinstance(key, tuple):
+        return tuple(_plain_key(part, source) for part in key)
+    if isinstance(key, str):
+        return "".join(key)
+    if isinstance(key, int | np.integer):
+        return int(key)
+    if isinstance(key, np.generic):
+        return key.item()
+    if key is None or type(key) in (float, bytes):
+        return key
+    raise RlriskError(
+        f"{source}: the observation's key {key!r} cannot be saved. Use strings as keys."
+    )
+
+
 def _leaves(space: Any, keys: list[Any], source: str) -> Iterator[tuple[list[Any], Any]]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         members = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space)
         for key, member in members:
-            yield from _leaves(member, [*keys, key], source)
+            yield from _leaves(member, [*keys, _plain_key(key, source)], source)
     elif isinstance(space, spaces.Box | spaces.MultiBinary) or _choices(space):
         yield keys, space
     else:

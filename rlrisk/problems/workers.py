@@ -2,10 +2,12 @@
 
 import multiprocessing
 import signal
+import time
 import traceback
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
+from multiprocessing.util import Finalize
 from typing import Any
 
 import cloudpickle
@@ -14,37 +16,64 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.random import Stream
 from rlrisk.errors import RlriskError
-from rlrisk.problems.copies import Copies, Stepped
+from rlrisk.problems.copies import Copies, GeneratorState, Stepped
+from rlrisk.problems.generators import seed_globals
 from rlrisk.problems.spaces import Spaces
 
+# A worker that takes longer than this for each of its copies is taken to hang.
+SECONDS_TO_CLOSE = 5.0
 
-def _serve(pipe: Connection, parents_end: Connection, make: Any, count: int) -> None:
+
+def _serve(pipe: Connection, parents_end: Connection, make: Any, count: int, number: int) -> None:
     # The parent decides when to stop. A worker ends when its pipe does, even after a SIGKILL.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_IGN)
     parents_end.close()
-    copies = (make if callable(make) else cloudpickle.loads(make))(count)
-    try:
+    copies = None
+    with suppress(EOFError, OSError):
         while request := pipe.recv():
             method, rows, argument = request
             try:
-                result = getattr(copies, method)(rows, argument)
+                if copies is None:
+                    # The first request is a reset. A fork has its parent's global generators.
+                    seed_globals(number, int(argument[0]))
+                    copies = (make if callable(make) else cloudpickle.loads(make))(count)
+                if method == "generators":
+                    result = copies.generators(int(rows[0]))
+                else:
+                    result = getattr(copies, method)(rows, argument)
                 pipe.send((result, copies.observations[rows], copies.masks[rows]))
             except RlriskError as error:
                 pipe.send(error)
             except Exception:
                 pipe.send(RlriskError(f"The environment failed:\n{traceback.format_exc()}"))
-    except (EOFError, OSError):
-        pass
+    if copies:
+        copies.close()
 
 
-def _dismiss(pipes: list[Connection], processes: list[Any]) -> None:
-    for pipe, process in zip(pipes, processes, strict=True):
-        if process.is_alive():
+def _dismiss(pipes: list[Connection], processes: list[Any], seconds: float) -> None:
+    for pipe in pipes:
+        with suppress(OSError):
             pipe.send(None)
-            process.join(1)
+    deadline = time.monotonic() + seconds
+    try:
+        for process in processes:
+            process.join(max(deadline - time.monotonic(), 0))
+    finally:
+        for pipe, process in zip(pipes, processes, strict=True):
             process.kill()
-        pipe.close()
+            pipe.close()
+
+
+@contextmanager
+def _allowed_children() -> Iterator[None]:
+    """Python denies them to a daemon, such as a Dask worker, lest they outlive it. Ours cannot."""
+    process = multiprocessing.current_process()
+    was_daemon, process.daemon = process.daemon, False
+    try:
+        yield
+    finally:
+        process.daemon = was_daemon
 
 
 class WorkerCopies(Copies):
@@ -59,16 +88,32 @@ class WorkerCopies(Copies):
         self.pipes: list[Connection] = []
         processes: list[Any] = []
         # A fork inherits what cannot be pickled; other ways to start a process need it pickled.
-        forks = multiprocessing.get_start_method() == "fork"
-        pickled = make if forks else cloudpickle.dumps(make)
-        for _ in range(min(workers, count)):
+        self.forks = multiprocessing.get_start_method() == "fork"
+        try:
+            pickled = make if self.forks else cloudpickle.dumps(make)
+        except Exception as error:  # Objects refuse in their own ways.
+            raise RlriskError(
+                f"The environment cannot be sent to worker processes: {error}. {self.cure}, or "
+                "create that object inside the environment."
+            ) from None
+        seconds = SECONDS_TO_CLOSE * (1 + count // workers)
+        # Unlike weakref's finaliser, this runs at exit before multiprocessing waits for children.
+        self._dismiss = Finalize(self, _dismiss, (self.pipes, processes, seconds), exitpriority=0)
+        for number in range(min(workers, count)):
             ours, theirs = multiprocessing.Pipe()
-            arguments = (theirs, ours, pickled, count)
-            processes.append(multiprocessing.Process(target=_serve, args=arguments, daemon=True))
-            processes[-1].start()
+            arguments = (theirs, ours, pickled, count, number)
+            process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
+            with _allowed_children():
+                process.start()
             theirs.close()
+            processes.append(process)
             self.pipes.append(ours)
-        weakref.finalize(self, _dismiss, self.pipes, processes)
+
+    def close(self) -> None:
+        self._dismiss()
+
+    def generators(self, row: int) -> dict[str, GeneratorState]:
+        return self._call("generators", np.array([row]), np.zeros(1))[0][1]
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
         self._call("reset", rows, streams)
@@ -86,8 +131,10 @@ class WorkerCopies(Copies):
                 pipe.send((method, rows[share], argument[share]))
             answers = [pipe.recv() for pipe, _ in busy]
         except (EOFError, OSError):
+            guard = "" if self.forks else ' A script must train under `if __name__ == "__main__":`.'
             raise RlriskError(
-                f"A worker process died. {self.cure} to see why. The last checkpoint is kept."
+                f"A worker process died.{guard} {self.cure} to see why. "
+                "The last checkpoint is kept."
             ) from None
         results = []
         for (_, share), answer in zip(busy, answers, strict=True):

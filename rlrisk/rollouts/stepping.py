@@ -157,7 +157,8 @@ class Stepper:
             if not len(done := np.flatnonzero(over | (time >= length))):
                 yield steps, None
                 continue
-            last = self._seen(rows[done], time[done], accumulated[done])
+            unused = terminal[done] | (self.criterion.name in ("episodic", "finite-horizon"))
+            last = self._seen(rows[done], time[done], accumulated[done], unused)
             left_in = copies.states[rows[done]]
             yield steps, Ends(trajectory[done], last, terminal[done], truncated[done], left_in)
 
@@ -169,13 +170,18 @@ class Stepper:
             rows, trajectory = rows[wanted], trajectory[wanted]
             time, accumulated = time[wanted], accumulated[wanted]
 
-    def _seen(self, rows: Ints, time: Ints, accumulated: Floats) -> Floats:
+    def _seen(
+        self, rows: Ints, time: Ints, accumulated: Floats, unused: Bools | None = None
+    ) -> Floats:
+        """Nothing acts on or values the `unused` rows, so they may lie outside their space."""
         observations, spaces = self.copies.observations, self.copies.spaces
         seen = np.empty((len(rows), observations.shape[1] + 2))
         seen[:, -2], seen[:, -1] = self.criterion.clock(time), accumulated
         if not _look(observations, rows, *spaces.ranges, seen):
-            fault = spaces.fault_in(seen[:, :-2])
-            raise RlriskError(f"{self.source}: {fault}. Mend the environment. {KEPT}")
+            if unused is not None:
+                seen[unused, :-2] = spaces.starts
+            if fault := spaces.fault_in(seen[:, :-2]):
+                raise RlriskError(f"{self.source}: {fault}. Mend the environment. {KEPT}")
         return seen
 
     def _draw(self, outputs: Floats, seen: Floats, masks: Bools, rows: Ints) -> Any:

@@ -28,6 +28,7 @@ PROBE = 1e-3
 
 class _Network(nn.Module):
     existing: Tensor
+    packed: Tensor
     scaling: Tensor
 
     def __init__(self, policy: NetworkPolicy, setup: Setup) -> None:
@@ -36,6 +37,8 @@ class _Network(nn.Module):
         self.encoder, self.network, self.spaces = policy.encoder, policy.network, policy.spaces
         self.clock, self.sign = setup.criterion.clock, setup.problem.sign
         self.register_buffer("existing", torch.from_numpy(self.spaces.existing))
+        self.register_buffer("packed", self.existing.cumsum(0) - 1)
+        self.choices = int(self.spaces.existing.sum())
         if self.spaces.continuous:
             self.register_buffer("scaling", torch.tensor(np.stack(self.spaces.action_scaling[:2])))
 
@@ -48,10 +51,21 @@ class _Network(nn.Module):
         if spaces.continuous:
             (means, log_spreads), (shift, scale) = outputs.chunk(2, 1), self.scaling.float()
             return shift + scale * means, scale * log_spreads.exp()
-        logits = outputs.where(self.existing if mask is None else self.existing & mask, ILLEGAL)
+        legal = self.existing if mask is None else self.existing & self._padded(mask)
+        logits = outputs.where(legal, ILLEGAL)
         return (
             logits.unflatten(1, (-1, spaces.slots)) if spaces.action["shape"] else logits
         ).softmax(-1)
+
+    def _padded(self, mask: Tensor) -> Tensor:
+        """Spread a column a choice over the heads' slots. A mask that is already so stays."""
+        slots = len(self.spaces.existing)
+        if slots == self.choices:
+            return mask
+        # A program cannot branch on a width. Any third width gets an index out of range.
+        width = torch.ones_like(mask[0], dtype=torch.int64).sum()
+        columns = torch.arange(slots).where(width == slots, width)
+        return mask.index_select(1, self.packed.where(width == self.choices, columns))
 
 
 class _Table(nn.Module):
@@ -63,7 +77,12 @@ class _Table(nn.Module):
 
     def forward(self, observation: Tensor) -> Tensor:
         numbers = observation.long()
-        return self.chances[numbers[:, 1] if len(self.chances) > 1 else 0, numbers[:, 0]]
+        # Torch 2.6 cannot export indexing by a tensor for a batch of any size.
+        stages, states = self.chances.shape[:2]
+        rows = torch.arange(states).index_select(0, numbers[:, 0])
+        if stages > 1:
+            rows = rows + states * torch.arange(stages).index_select(0, numbers[:, 1])
+        return self.chances.flatten(0, 1).index_select(0, rows)
 
 
 class _Affine(nn.Module):
@@ -91,7 +110,7 @@ def _standalone(setup: Setup) -> tuple[nn.Module, list[Tensor]]:
         return _Table(torch.from_numpy(entries)), [torch.zeros(EXAMPLES, 1 + (stages > 1))]
     if isinstance(policy, NetworkPolicy):
         width = max(policy.encoder.extras, default=len(policy.spaces.levels) - 1) + 1
-        masks = [torch.ones(EXAMPLES, len(policy.spaces.existing), dtype=torch.bool)]
+        masks = [torch.ones(EXAMPLES, int(policy.spaces.existing.sum()), dtype=torch.bool)]
         return _Network(policy, setup), [torch.zeros(EXAMPLES, width), *masks[: int(policy.masked)]]
 
     assert isinstance(problem, Problem) and isinstance(setup.sampler, Sampler)
@@ -114,7 +133,10 @@ def export(run: str | os.PathLike[str], out: str | os.PathLike[str] | None = Non
         for name in [name for name, each in part.named_buffers(recurse=False) if not each.numel()]:
             delattr(part, name)
     batch = {0: torch.export.Dim("batch")}
-    program = torch.export.export(module, tuple(examples), dynamic_shapes=[batch] * len(examples))
+    shapes = [batch] * len(examples)
+    if len(examples) > 1 and isinstance(module, _Network) and not module.existing.all():
+        shapes[1] = batch | {1: torch.export.Dim("choices")}
+    program = torch.export.export(module, tuple(examples), dynamic_shapes=shapes)
     path, buffer = Path(out or Path(run, "policy.pt2")), io.BytesIO()
     torch.export.save(program, buffer)
     with replacing(path, binary=True) as file:

@@ -29,7 +29,8 @@ POLICY, CRITIC = 2000, 2001
 
 def own_environment(config: Config, spaces: Spaces | None) -> Environment:
     if isinstance(config.problem, GymnasiumSettings):
-        return environment.build_environment(config.problem, config.code, spaces)
+        costs = tuple(config.constraints)
+        return environment.build_environment(config.problem, config.code, spaces, costs)
     if isinstance(config.problem, SumoSettings):
         return sumo.build_environment(config, trained=spaces is not None)
     assert isinstance(config.problem, CompiledSettings)

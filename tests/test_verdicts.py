@@ -84,9 +84,10 @@ def test_a_tail_with_too_few_outcomes_gets_more_or_no_verdict(tmp_path):
     assert run.summary["verdict"] != "met" and run.summary["evaluation_steps"] > 20e6
     low, high = run.summary["cvar_interval"]
     assert low < -59.6 < high
-    for steps, reason in ((1e6, "86 outcomes are too few"), (6e6, "The tail holds 5 of")):
+    for steps, reason in ((1e6, "86 outcomes are too few"), (5e6, "The tail holds 4 of")):
         result = rlrisk.evaluate(run, steps=steps)[0]
         assert result["verdict"] == "inconclusive" and reason in result["note"]
+        assert result["cvar_interval"][0] < -59.6 < result["cvar_interval"][1]
 
 
 def test_evaluation_goes_on_only_while_that_can_settle_the_verdict(tmp_path):
@@ -117,7 +118,7 @@ def test_intervals_of_short_chains_allow_for_their_warm_up(tmp_path):
 
 
 def test_warnings_are_kept_once_and_stay_text(tmp_path):
-    text = HEADER + "<s>,a,<s>,0.333,1\n<s>,a,<s>,0.666,2\n"
+    text = HEADER + "<s>,a,<s>,0.333,1\n<s>,a,<s>,0.333,2\n<s>,a,<s>,0.333,3\n"
     run = rlrisk.train(tabular(text, tmp_path, algorithm="exact"), tmp_path / "run")
     (warning,) = json.loads((run.path / "summary.json").read_text(encoding="utf-8"))["warnings"]
     assert "renormalised" in warning

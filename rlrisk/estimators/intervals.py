@@ -57,12 +57,15 @@ def cautious_upper_bound(terms: Floats, confidence: float) -> float:
     """The top of `mean_interval`, as if one more term had come that is larger than any seen.
 
     With a heavy tail an interval misses when the sample lacks the large terms, and then looks
-    calm. The added term lies beyond the largest by twice that one's lead over the √n-th largest,
-    so it matters little where the tail is light. benchmarks/verdicts.py measures the errors.
+    calm. benchmarks/verdicts.py measures how often this one does.
     """
+    return mean_interval(np.r_[terms, beyond_largest(terms)], confidence).high
+
+
+def beyond_largest(terms: Floats) -> float:
+    """The largest term plus twice its lead over the √n-th, which is small for a light tail."""
     rank, largest = max(math.isqrt(len(terms)), 2), terms.max()
-    unseen = largest + UNSEEN_REACH * (largest - np.partition(terms, -rank)[-rank])
-    return mean_interval(np.r_[terms, unseen], confidence).high
+    return float(largest + UNSEEN_REACH * (largest - np.partition(terms, -rank)[-rank]))
 
 
 def quantile_interval(draws: Floats, level: float) -> Interval:

@@ -7,9 +7,16 @@ from typing import Any
 from rlrisk.config.environments import GymnasiumSettings
 from rlrisk.config.sumo import SumoSettings
 from rlrisk.errors import warn
-from rlrisk.estimators.intervals import Interval, mean_interval, quantile_interval
+from rlrisk.estimators.intervals import Interval, beyond_largest, mean_interval, quantile_interval
 from rlrisk.evaluation.samples import Sample
-from rlrisk.evaluation.verdicts import Finding, cut_short, exact_finding, look_sizes, settle
+from rlrisk.evaluation.verdicts import (
+    FEWEST_FOR_VIOLATED,
+    Finding,
+    cut_short,
+    exact_finding,
+    look_sizes,
+    settle,
+)
 from rlrisk.objectives.objectives import Limit
 from rlrisk.rollouts.batches import Totals
 from rlrisk.rollouts.sampler import derive_seed
@@ -123,7 +130,13 @@ def sampled_figures(sample: Sample, sign: int) -> Figures:
         mean_interval(terms).extended(drift.change)
         for terms, drift in zip(sample.terms, sample.drifts, strict=True)
     )
-    var = quantile_interval(sample.totals.outcomes.draws, sample.criterion.tail_level)
+    draws = sample.totals.outcomes.draws
+    var = quantile_interval(draws, sample.criterion.tail_level)
+    if sample.in_tail < FEWEST_FOR_VIOLATED:
+        # So few outcomes show nothing of the tail's own spread.
+        worst = -beyond_largest(-draws.ravel())
+        var = var._replace(low=worst)
+        cvar = Interval(cvar.estimate, min(cvar.low, worst), max(cvar.high, var.high))
     return Figures(
         mean=mean.signed(sign),
         variance=variance._replace(low=max(variance.low, 0.0)),

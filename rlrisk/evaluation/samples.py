@@ -49,6 +49,10 @@ class Sample:
         return self.totals.steps // self.trajectories
 
     @property
+    def in_tail(self) -> int:
+        return int(self.totals.outcomes.draws.size * self.criterion.tail_level + 1e-9)
+
+    @property
     def unended(self) -> int:
         """The episodes that were cut at `max_steps`."""
         if self.criterion.name != "episodic":

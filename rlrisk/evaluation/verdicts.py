@@ -1,5 +1,6 @@
 """Whether a limit is met, and whether the rollouts are of a kind that can show it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -54,7 +55,8 @@ def sampled_finding(limit: Limit, sample: Sample, doubts: Sequence[str] = ()) ->
     high = cautious_upper_bound(violations, LOOK_CONFIDENCE) + max(worsening, 0.0)
     low = -cautious_upper_bound(-violations, LOOK_CONFIDENCE) + min(worsening, 0.0)
     unsettled = f"Chains of {sample.chain_steps:,} steps have not reached their steady state."
-    if low > 0 and sample.trajectories >= FEWEST_FOR_VIOLATED:
+    seen = min(sample.trajectories, sample.in_tail if limit.quantity == "cvar" else math.inf)
+    if low > 0 and seen >= FEWEST_FOR_VIOLATED:
         if not (drift.significant and worsening < 0):
             return Finding("violated")
         reason = unsettled
@@ -95,8 +97,7 @@ def _too_few(limit: Limit, sample: Sample) -> str | None:
             return f"Chains of {length:,} steps are too short; {CHAIN_STEPS} are needed."
     elif count < FEWEST_OUTCOMES:
         return f"{count:,} outcomes are too few to show a rare loss; {FEWEST_OUTCOMES} are needed."
-    in_tail = int(in_all * sample.criterion.tail_level + 1e-9)
-    if limit.quantity == "cvar" and in_tail < FEWEST_IN_TAIL:
+    if limit.quantity == "cvar" and (in_tail := sample.in_tail) < FEWEST_IN_TAIL:
         return f"The tail holds {in_tail} of {in_all:,} outcomes, and {FEWEST_IN_TAIL} are needed."
     return None
 

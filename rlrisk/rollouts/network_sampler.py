@@ -44,6 +44,7 @@ class NetworkSampler(Source):
         super().__init__(criterion, signals, environment.can_end and criterion.name != "average")
         self.environment, self.policy, self.make_critic = environment, policy, make_critic
         self.chains = min(environment.count, MOST_CHAINS)
+        self.most_chains = environment.count
         self.typical_length = 0.0
         # Whether the copies are still where the last batch of chains left them.
         self._chained = self._warned = False
@@ -119,13 +120,14 @@ class NetworkSampler(Source):
         weights: Floats,
         states: Floats | None = None,
         draws: int = 0,
+        go_on: bool = False,
     ) -> Totals:
         sums, self._chained = self._empty_sums(len(seeds), trajectories, draws), False
         count, total_weight = sums.values.size, weights.sum()
         used, cut = np.zeros(count), np.zeros(count, bool)
         thetas = np.reshape(thetas, (len(seeds), -1))
         steps, origin = 0, None
-        ticks = self._run(thetas, seeds, trajectories, len(weights), states)
+        ticks = self._run(thetas, seeds, trajectories, len(weights), states, go_on)
         for taken, ends in _lots(ticks, BYTES_A_LOT):
             # Sums are about the first reward, so that a large constant cannot swamp the spread.
             origin = taken.signals[0, 0] if origin is None else origin
@@ -143,7 +145,8 @@ class NetworkSampler(Source):
 
         # What a cut trajectory earned stands in for the rest of it. After an end, rewards are 0.
         cut &= self.criterion.name == "discounted"
-        self._report_cut(1 - used[cut] / total_weight)
+        shares_left = 1 - used[cut] / total_weight
+        self._report_cut(shares_left)
         stretch = np.where(cut, total_weight / used, 1.0).reshape(sums.values.shape)
         unused = np.where(cut, 0.0, total_weight - used).reshape(sums.values.shape) * self.can_end
         first = sums.values * stretch - unused * origin
@@ -151,7 +154,17 @@ class NetworkSampler(Source):
         sums.values[:] = first + origin * total_weight
         sums.spreads[:] = np.maximum(second - first**2 / total_weight, 0.0)
         sums.costs[:] *= stretch
-        return self._totals(sums, steps, weights)
+        totals = self._totals(sums, steps, weights)
+        totals.signals["weight cut"] = float(shares_left.sum())
+        return totals
+
+    def segments(
+        self, theta: Floats, seeds: list[int], chains: int, weights: Floats, draws: int
+    ) -> list[Totals]:
+        return [
+            self.totals(theta[None], np.array([seed]), chains, weights, None, draws, number > 0)
+            for number, seed in enumerate(seeds)
+        ]
 
     def _add(self, sums: Sums, taken: Steps, weights: Floats, origin: float) -> None:
         trajectory, time, signals = taken[:3]

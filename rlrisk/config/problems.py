@@ -125,7 +125,7 @@ class TableSettings(ProblemSection):
 
 class TabularSettings(TableSettings, ListedStatesSettings):
     name: Literal["tabular"] = "tabular"
-    arrays: dict[str, Any] | None = Field(None, repr=False)
+    arrays: dict[str, Any] | None = Field(default=None, repr=False)
     columns: dict[str, Label] | None = None
     _episodic: bool = False
 

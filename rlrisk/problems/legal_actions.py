@@ -76,7 +76,7 @@ def starting_in(model: TabularModel, state: int) -> TabularModel:
 
 
 def _states(rows: Rows, chosen: Bools) -> str:
-    names = listing(f"'{rows.states[state]}'" for state in np.flatnonzero(chosen))
+    names = listing(f"'{rows.states[state]}'" for state in np.flatnonzero(chosen).tolist())
     return f"state{'s' * int(chosen.sum() > 1)} {names}"
 
 

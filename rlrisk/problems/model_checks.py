@@ -46,7 +46,7 @@ class Rows:
     def place(self, *rows: int | np.integer) -> str:
         if self.origin is None:
             return self.source
-        return f"{self.source}, {self.origin.rows(*self.lines[list(rows)])}"
+        return f"{self.source}, {self.origin.rows(*self.lines[np.array(rows)])}"
 
     @property
     def pair_keys(self) -> Ints:

@@ -42,7 +42,7 @@ def build(settings: TabularSettings) -> TabularModel:
     if settings.start is None:
         warn(
             f"{rows.place(0)}: state '{rows.states[first]}' is terminal, so episodes start in "
-            f"'{rows.states[model.start.argmax()]}'. To choose, set problem.start."
+            f"'{rows.states[int(model.start.argmax())]}'. To choose, set problem.start."
         )
     return model
 

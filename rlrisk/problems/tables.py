@@ -8,15 +8,16 @@ import gzip
 import io
 import lzma
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rlrisk.config.problems import GIVEN_FRAME, TableSettings
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems.typed_files import parquet_frame, worksheet_text
 from rlrisk.text import MOST_DATA_BYTES, check_size, decoded, read_bytes
 
-_COMPRESSIONS = {
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},

@@ -45,6 +45,8 @@ def contents(problem: ProblemSection) -> dict[str, bytes | dict[str, bytes]]:
 
 def file_bytes(problem: ProblemSection, key: str) -> bytes:
     """What a run directory keeps a copy of."""
+    if (merged := problem.merged_file(key)) is not None:
+        return merged
     if isinstance(problem, TabularSettings):
         return model_bytes(problem)
     if isinstance(problem, TableSettings) and key == "path":

@@ -11,10 +11,12 @@ from benchmarks.random_models import random_model, with_costs
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.config import goals
 from rlrisk.config.exact import ExactSettings
+from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskWarning
 from rlrisk.exact import linear_programs
 from rlrisk.exact.moments import table_costs, table_moments
 from rlrisk.problems.model import TabularModel
+from rlrisk.sweeps import frontier
 from tests.helpers import CRITERIA, HEADER, limited, model_of, policy_rows, tabular
 
 pytestmark = [
@@ -216,7 +218,7 @@ def test_a_rare_catastrophe_is_a_risk_and_not_forbidden(tmp_path):
 @pytest.mark.parametrize("length", [2, 200])
 @pytest.mark.parametrize("rare", [1e-6, 1e-12, 1e-20])
 def test_a_nearly_decomposable_chain(rare, length, tmp_path):
-    """Two rings pay 0 and about 1. The second is left a third as often, so it has 3/4 of the time."""
+    """Two rings pay 0 and about 1. The second is left a third as often: it has 3/4 of the time."""
     rows = []
     for ring, other, pay, leaving in (("a", "b", 0, 3 * rare), ("b", "a", 1, rare)):
         for n in range(length):
@@ -261,3 +263,18 @@ def test_a_stop_at_the_cap_on_pivots_is_not_called_optimal(monkeypatch):
     monkeypatch.setattr(linear_programs, "PIVOTS_A_ROW", 1)
     with pytest.warns(RlriskWarning, match="could not prove"):
         assert solved(inventory(3), AVERAGE, constraints={"lost": 0.01}).optimality == "best found"
+
+
+def test_a_sweep_says_why_it_has_no_frontier(monkeypatch):
+    def fail(*_):
+        raise rlrisk.RlriskError("no luck")
+
+    config = load_config({"problem": "maintenance", "criterion": "average"})
+    assert frontier.exact_frontier(config, [1.0])[0] == frontier.PROVEN
+    for name, value, reason in (
+        ("solve_exactly", fail, "no luck"),
+        ("MOST_FOR_PROGRAMS", 1, "most"),
+    ):
+        monkeypatch.setattr(frontier, name, value)
+        with pytest.warns(RlriskWarning, match=f"no exact frontier.*{reason}"):
+            assert frontier.exact_frontier(config, [1.0]) is None

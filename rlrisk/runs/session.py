@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 from tqdm import tqdm
@@ -12,6 +13,7 @@ from tqdm import tqdm
 from rlrisk.algorithms.method import Method
 from rlrisk.runs.curves import Curves
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.pruning import prune
 from rlrisk.runs.setup import Setup, load_weights
 
 
@@ -53,7 +55,8 @@ def learn(
         load_weights(setup, saved, directory)
         return saved
     if saved:
-        load_weights(setup, saved, directory)
+        # A pruned action has no gradient, so an extension goes on from the policy before pruning.
+        load_weights(setup, {"policy": saved.get("unpruned", saved["policy"])}, directory)
         training.load_state_dict(saved["training"])
     every = setup.config.checkpoint_every or training.budget
     curves = Curves(
@@ -61,7 +64,7 @@ def learn(
     )
     began = time.perf_counter() - saved.get("train_seconds", 0.0)
 
-    def save(finished: bool = False) -> dict[str, Any]:
+    def save(finished: bool = False, **others: Any) -> dict[str, Any]:
         checkpoint = {
             "finished": finished,
             "steps": training.steps,
@@ -69,6 +72,7 @@ def learn(
             "policy": setup.policy.state_dict(),
             "training": training.state_dict(),
             "curves": curves.state_dict(),
+            **others,
         }
         directory.save_checkpoint(checkpoint)
         return checkpoint
@@ -106,4 +110,7 @@ def learn(
             raise stopped from None
         bar.set_description("done", refresh=False)
         bar.update(training.steps - bar.n)
+        unpruned = deepcopy(setup.policy.state_dict())
+        if prune(setup):
+            return save(finished=True, unpruned=unpruned)
         return save(finished=True)

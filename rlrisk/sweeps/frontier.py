@@ -12,7 +12,7 @@ from rlrisk.arrays import Floats
 from rlrisk.config.exact import ExactSettings
 from rlrisk.config.goals import VarianceConstrainedSettings
 from rlrisk.config.schema import Config
-from rlrisk.errors import RlriskError, RlriskWarning
+from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import make_criterion
@@ -34,28 +34,40 @@ class Series(NamedTuple):
 
 
 def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats] | None:
-    """Its label, and rows of (mean, variance) from the best mean down."""
-    if not config.problem.has_model or config.constraints:
+    """Its label, and rows of (mean, variance) from the best mean down.
+
+    Where there is a model but no frontier, a warning says why.
+    """
+    if not config.problem.has_model:
         return None
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
         model = build_problem(config.problem, config.criterion.name).model
     criterion, average = make_criterion(config.criterion), config.criterion.name == "average"
-    if not model or model.pairs * criterion.stages > (
-        MOST_FOR_PROGRAMS if average else MOST_FOR_SEARCH
-    ):
+    if not model:
+        return None
+    weights, most = (
+        model.pairs * criterion.stages,
+        MOST_FOR_PROGRAMS if average else MOST_FOR_SEARCH,
+    )
+    if weights > most:
+        if average or bounds:
+            warn(
+                f"the plot has no exact frontier, as the policy has {weights:,} probabilities and "
+                f"the most for that is {most:,}. Sweep with algorithm exact to see it."
+            )
         return None
     step = -(-len(bounds) // MOST_SEARCHES) or 1
     points = []
     try:
         for bound in [1.0] if average else sorted(bounds, reverse=True)[::step]:
-            found = solve_exactly(
-                model, criterion, VarianceConstrainedSettings(bound=bound), SEARCH
-            )
+            objective = VarianceConstrainedSettings(bound=bound)
+            found = solve_exactly(model, criterion, objective, SEARCH, 0, config.constraints)
             if found.frontier is not None:
                 efficient = found.frontier[: np.argmin(found.frontier[:, 1]) + 1]
                 return PROVEN, efficient * [model.sign, 1]
             points.append(table_moments(model, criterion, found.table))
-    except RlriskError:
+    except RlriskError as fault:
+        warn(f"the plot has no exact frontier: {fault}")
         return None
     return ("best found from the model", np.array(points) * [model.sign, 1]) if points else None
 

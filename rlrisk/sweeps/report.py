@@ -43,7 +43,9 @@ def write_sweep_report(
         first, objectives = task[0].config, [each.config.objective for each in task]
         risk = "cvar" if any(each.name == "cvar-constrained" for each in objectives) else "variance"
         bounds = {each.bound for each in objectives if each.name == "variance-constrained"}
-        exact = exact_frontier(first, list(bounds)) if risk == "variance" else None
+        # One frontier holds for one set of limits on costs.
+        same_limits = all(each.config.constraints == first.constraints for each in task)
+        exact = exact_frontier(first, list(bounds)) if risk == "variance" and same_limits else None
         draw = partial(draw_frontier, series=series, risk=risk, exact=exact)
         sections.append(
             {

@@ -1,0 +1,29 @@
+"""Exact zeros for the negligible probabilities of a learned table."""
+
+import numpy as np
+
+from rlrisk.models.policy import NEVER, BoltzmannPolicy
+from rlrisk.problems.problem import Problem
+from rlrisk.runs.setup import Setup
+
+# Odds against the state's likeliest action. A run of millions of steps hardly draws such a one.
+NEGLIGIBLE = 1e-6
+
+
+def prune(setup: Setup) -> bool:
+    """Give probability 0 to each negligible action of a table, and return whether there was any.
+
+    A softmax never reaches 0. What it leaves would break a limit of 0, and the square of a huge
+    penalty would swamp the variance. This reads only the policy, never the model.
+    """
+    policy, problem = setup.policy, setup.problem
+    if not (isinstance(policy, BoltzmannPolicy) and isinstance(problem, Problem)) or policy.offset:
+        return False
+    if (pair_state := problem.simulator.rivals) is None:
+        return False
+    logits = policy.weights.reshape(-1, len(pair_state))
+    _, firsts, group = np.unique(pair_state, return_index=True, return_inverse=True)
+    highest = np.maximum.reduceat(logits, firsts, axis=1)[:, group]
+    negligible = logits - highest < np.log(NEGLIGIBLE)
+    logits[negligible] = np.minimum(logits, highest + NEVER)[negligible]
+    return bool(negligible.any())

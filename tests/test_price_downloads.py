@@ -9,7 +9,7 @@ import pytest
 
 from rlrisk import RlriskError
 from rlrisk.config.portfolio import PortfolioSettings
-from rlrisk.problems.price_file import read_history
+from rlrisk.problems.price_file import read_history, read_prices
 
 DAYS = 80
 RANDOM = np.random.default_rng(1)
@@ -149,11 +149,14 @@ def test_what_is_inferred_or_left_out_is_noted(read):
     assert not read(WIDE)[1]
 
 
-def test_the_description_says_what_was_read(read):
+def test_the_description_says_what_was_read():
     period = "on 80 dates, 2023-01-02 to 2023-04-21"
-    assert read(WIDE)[0].description == f"prices of 2 assets (A, B) {period}"
-    history, _ = read(ONE_ASSET["Last"], columns={"A": "Last"})
-    assert history.description == f"prices of 1 asset (A) from column Last {period}"
+    assert (
+        read_prices(PortfolioSettings(path=FRAME)).description
+        == f"prices of 2 assets (A, B) {period}"
+    )
+    renamed = read_prices(PortfolioSettings(path=FRAME, columns={"Mine": "B"}))
+    assert renamed.description == f"prices of 1 asset (Mine) from column B {period}"
 
 
 def test_assets_that_keep_their_order_are_not_quotes(read):

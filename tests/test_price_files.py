@@ -61,7 +61,7 @@ SAME = {
 
 @pytest.mark.parametrize("form", SAME)
 def test_other_forms_give_the_same_returns(read, form):
-    dates, assets, returns, *_ = read(SAME[form])
+    dates, assets, returns = read(SAME[form])
     assert (dates.tolist(), assets) == (DATES[1:], ["A", "B"])
     np.testing.assert_allclose(returns, RETURNS, atol=1e-14)
 

@@ -19,7 +19,7 @@ from rlrisk.compiled.random import Stream, uniform
 from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.errors import RlriskError
 from rlrisk.problems.funds import FEATURES, WARM_UP, Market, market_of
-from rlrisk.problems.price_file import read_history
+from rlrisk.problems.price_file import read_prices
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator import ACTION_FEATURES, RESET, STATE_FEATURES, STEP, Simulator
 
@@ -38,7 +38,7 @@ class Portfolio(Problem):
     market: Market
     training_rows: int
     stored_only: bool
-    """As in `History`."""
+    """As in `Reading`."""
 
 
 @kernel()
@@ -176,7 +176,7 @@ def _training_rows(settings: PortfolioSettings, market: Market) -> int:
 
 
 def build(settings: PortfolioSettings) -> Portfolio:
-    history = read_history(settings)
+    history, description, stored_only = read_prices(settings)
     market = market_of(history, settings.cash_rate)
     rows, (_, funds, assets) = _training_rows(settings, market), market.funds.shape
     refits = -(-rows // market.refit_every)
@@ -208,8 +208,8 @@ def build(settings: PortfolioSettings) -> Portfolio:
     names = ("cash", *market.fund_names)
     return Portfolio(
         *(simulator, 1, encode_state, lambda _: names),
-        description=history.description,
+        description=description,
         market=market,
         training_rows=rows,
-        stored_only=history.stored_only,
+        stored_only=stored_only,
     )

@@ -28,45 +28,54 @@ class History(NamedTuple):
     assets: list[str]
     returns: Floats
     """[date, asset], since the asset's last price. NaN where it has none that day."""
-    description: str = ""
+
+
+class Reading(NamedTuple):
+    history: History
+    description: str
     stored_only: bool = False
     """Whether a stored run read the file like this, and a new run would not."""
 
 
 def read_history(settings: PortfolioSettings) -> History:
+    return read_prices(settings).history
+
+
+def read_prices(settings: PortfolioSettings) -> Reading:
     if settings.stored_format and settings.stored_format <= LAST_UNCHECKED_FORMAT:
-        return _stored_history(settings)
-    return _checked_history(settings)
+        return _stored_reading(settings)
+    return _checked_reading(settings)
 
 
-def _checked_history(settings: PortfolioSettings) -> History:
+def _checked_reading(settings: PortfolioSettings) -> Reading:
     table = read_price_table(settings)
     signs = {name: "%" in "".join(table.sheet.column(name)) for name in set(table.sources)}
-    return _history(table, settings, np.array([signs[n] for n in table.sources]), checks=True)
+    return _reading(table, settings, np.array([signs[n] for n in table.sources]), checks=True)
 
 
-def _stored_history(settings: PortfolioSettings) -> History:
+def _stored_reading(settings: PortfolioSettings) -> Reading:
     """What the run was trained on, with a warning if that was not what the file holds."""
     table = read_stored_table(settings)
     signed = np.full(len(table.assets), "%" in "".join(table.sheet.cells))
-    stored = _history(table, settings, signed, checks=False)
+    stored = _reading(table, settings, signed, checks=False)
     try:
         with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-            today = _checked_history(settings)
+            today = _checked_reading(settings)
     except RlriskError as error:
         finding = f"may have misread this file. A new run would stop: {error}"
     else:
-        same = np.array_equal(today.returns, stored.returns, equal_nan=True)
-        if same and np.array_equal(today.dates, stored.dates):
-            return stored._replace(stored_only=today.assets != stored.assets)
+        new, old = today.history, stored.history
+        same = np.array_equal(new.returns, old.returns, equal_nan=True)
+        if same and np.array_equal(new.dates, old.dates):
+            return stored._replace(stored_only=new.assets != old.assets)
         finding = f"misread this file. Train anew, which reads {today.description}."
     warn(f"{settings.source}: the run keeps its first reading, but its training {finding}")
     return stored._replace(stored_only=True)
 
 
-def _history(
+def _reading(
     table: PriceTable, settings: PortfolioSettings, signed: Bools, checks: bool
-) -> History:
+) -> Reading:
     """`signed` marks the assets written with a % sign, which have been divided by 100 already."""
     if len(table.dates) < FEWEST_DATES:
         raise RlriskError(
@@ -87,7 +96,8 @@ def _history(
         _warn_of_jumps(table, returns + 1)
     _warn_of_gaps(table)
     first = int(kind == "prices")
-    return History(table.dates[first:], table.assets, returns[first:], _described(table, kind))
+    history = History(table.dates[first:], table.assets, returns[first:])
+    return Reading(history, _described(table, kind))
 
 
 def _described(table: PriceTable, kind: str) -> str:

@@ -47,13 +47,14 @@ def solve_exactly(
     constraints = constraints or {}
     criterion = replace(criterion, costs=tuple(constraints))
     allowed = allowed_pairs(model, criterion, constraints)
-    table, kept, usable = _uniform(model, criterion, allowed), np.ones(model.pairs, bool), model
+    table, usable = _uniform(model, criterion, allowed), model
+    kept: Bools = np.ones(model.pairs, bool)
     # A best total weighs each penalty at its true size, and so needs no rule about them.
     if objective.name == "mean" and not constraints and criterion.name != "average":
         allowed = None
     if allowed is not None:
         _note_forbidden(model, allowed)
-        kept = allowed.any(0)
+        kept = np.asarray(allowed.any(0))
         usable = with_pairs(model, kept)
     in_play = states_in_play(usable)
     kept &= in_play[model.pair_state]
@@ -102,7 +103,8 @@ class _Task(NamedTuple):
         objective = _centred(objective, wanted, offset * criterion.total_weight)
         if criterion.name == "average" and wanted.name != "mean":
             result = centred._on_frontier(objective, centre, spread)
-            return result._replace(frontier=np.add(result.frontier, [offset, 0.0]))
+            assert result.frontier is not None
+            return result._replace(frontier=result.frontier + np.array([offset, 0.0]))
         return centred._of_total(objective, wanted.name, spread, seed)
 
     def _on_frontier(self, objective: Objective, centre: float, spread: float) -> ExactResult:
@@ -160,8 +162,8 @@ class _Task(NamedTuple):
         )
         mixture = program.best(rewards)
         used = program.by_pair(mixture.occupancy)
-        statistics = (rewards.expected @ used, 0.0, *(program.costs @ used))
-        return Target(program, mixture, statistics, rewards.sizes @ used or spread)
+        statistics = (float(rewards.expected @ used), 0.0, *(program.costs @ used).tolist())
+        return Target(program, mixture, statistics, float(rewards.sizes @ used) or spread)
 
     def _scale(self) -> tuple[float, float]:
         """The best mean, or under episodic the uniform policy's, and a typical deviation."""

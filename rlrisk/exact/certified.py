@@ -82,7 +82,7 @@ class Chain:
         self.system = chain_system(model, probs * ~self.anchors[model.outcome_state])
         # Each class's stationary distribution, from the visits between two returns to its anchor.
         leaving = probs * self.anchors[model.outcome_state]
-        first = np.bincount(model.next_state, leaving, len(model.states))
+        first = 1.0 * np.bincount(model.next_state, leaving, len(model.states))
         visits = self.system.solve(first, transposed=True) * (self.classes >= 0)
         self.labels = np.maximum(self.classes, 0)
         self.shares = visits / np.bincount(self.labels, visits).clip(min=0.5)[self.labels]
@@ -102,12 +102,12 @@ class Chain:
         low, high = of_classes[self.anchors].min(), of_classes[self.anchors].max()
         if low == high:
             return np.full(len(earned), low)
-        mixed = self.system.solve(of_classes * self.anchors).clip(low, high)
+        mixed = self.system.solve(np.where(self.anchors, of_classes, 0.0)).clip(low, high)
         return np.where(self.classes >= 0, of_classes, mixed)
 
-    def values(self, earned: Floats) -> Floats:
+    def values(self, earned: Floats, guess: Floats | None = None) -> Floats:
         """The expected total from each state. Under `average` it stops at an anchor: the bias."""
-        return self.system.solve(earned * ~self.anchors if self.average else earned)
+        return self.system.solve(earned * ~self.anchors if self.average else earned, guess=guess)
 
     @cached_property
     def visits(self) -> Floats:
@@ -128,6 +128,7 @@ def certified_iteration(
     If rounding makes policies go round in a circle, the best of them is returned as not proven.
     """
     seen: dict[int, Ints] = {}
+    guess = np.zeros(len(model.states))
 
     def solution(chain: Chain, chosen: Ints, proven: bool) -> Solution:
         mean = float(chain.visits @ of_states(model, rewards.expected, chosen))
@@ -136,7 +137,7 @@ def certified_iteration(
     for _ in range(iterations):
         seen[hash(chosen.tobytes())] = chosen
         chain = Chain(model, criterion, chosen)
-        better, proven = _improve(chain, criterion.gamma, rewards, chosen)
+        better, proven = _improve(chain, criterion.gamma, rewards, chosen, guess)
         if np.array_equal(better, chosen):
             return solution(chain, chosen, proven)
         if (key := hash(better.tobytes())) in seen:
@@ -147,8 +148,13 @@ def certified_iteration(
     raise capped("Policy iteration", iterations)
 
 
-def _improve(chain: Chain, gamma: float, rewards: Rewards, chosen: Ints) -> tuple[Ints, bool]:
-    """A better policy; or else the same one, and whether it is proven to be optimal."""
+def _improve(
+    chain: Chain, gamma: float, rewards: Rewards, chosen: Ints, guess: Floats
+) -> tuple[Ints, bool]:
+    """A better policy; or else the same one, and whether it is proven to be optimal.
+
+    `guess` is of the values, and is updated for the next policy.
+    """
     model, advantages, errors = chain.model, rewards.expected, ROUNDING * rewards.sizes
     gains, tie = chain.gains(of_states(model, advantages, chosen)), 0.0
     loses_gain = np.zeros(model.pairs, bool)
@@ -165,9 +171,11 @@ def _improve(chain: Chain, gamma: float, rewards: Rewards, chosen: Ints) -> tupl
     for number in range(REFINEMENTS):
         earned = of_states(model, advantages, chosen)
         gains = chain.gains(earned) if number else gains
-        values = chain.values(earned - gains)
+        values = chain.values(earned - gains, None if number else guess)
         if not np.isfinite(values).all():
             return chosen, False
+        if not number:
+            guess[:] = values
         moves = gamma * (values[model.next_state] - values[model.outcome_state])
         paid = (gains + (1 - gamma) * values)[model.pair_state]
         advantages = advantages - paid + model.expected(moves)

@@ -104,7 +104,7 @@ def _discounted(
             own = values[~model.terminal]
             residual = (scores[best] - own).max() + (own - scores[chosen]).max()
             # No policy's mean is higher by more than the residual over 1 − γ.
-            scale = min((1 - gamma) * (model.start @ np.abs(values)), np.ptp(earned))
+            scale = min((1 - gamma) * float(model.start @ np.abs(values)), float(np.ptp(earned)))
             proven = residual + ROUNDING * largest <= CERTAIN * scale
             return chosen, float(model.start @ values) if proven else None
         # The slack always shrinks, so rough values cannot keep policies going round.

@@ -49,7 +49,7 @@ def _penalties(losses: Floats, level: float) -> Iterator[Floats]:
 def _avoiding(model: TabularModel, criterion: Criterion, penalties: Floats) -> Bools | None:
     """The pairs that keep clear of the penalties, or None if the start cannot."""
     own, size = model.expected(penalties), len(model.states)
-    ahead = np.zeros(size)
+    ahead: Floats = np.zeros(size)
 
     def look_back(ahead: Floats) -> tuple[Bools, Floats]:
         """The clear pairs, and the least penalty of each state that has none."""

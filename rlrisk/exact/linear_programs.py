@@ -119,7 +119,7 @@ class OccupancyProgram:
         """A basis of least total violation, with the levels raised by it, and each violation."""
         basis = Basis([*self._slacks, self._first], np.r_[levels, fractions([1])])
         basis.replace(len(levels), self._first, self._first.entries)
-        for row in np.flatnonzero(basis.weights < 0):
+        for row in np.flatnonzero(basis.weights < 0).tolist():
             basis.replace(row, self._violations[row], self._violations[row].entries)
         self._optimise(basis, Rewards(*np.zeros((2, self.model.pairs))), feasible=False)
         violations = 0 * levels

@@ -40,12 +40,12 @@ class System:
         size = len(leaks)
         self.dense = size <= DENSE_UP_TO or (size <= DENSE_IF_NEEDED and self._nearly_closed())
 
-    def solve(self, right: Floats, transposed: bool = False) -> Floats:
+    def solve(self, right: Floats, transposed: bool = False, guess: Floats | None = None) -> Floats:
         x, size = np.array(right, np.float64), len(right)
         if not self.dense:
             places = (self.columns, self.rows) if transposed else (self.rows, self.columns)
             matrix = Rows(*by_rows(*map(np.ascontiguousarray, (*places, self.entries)), size))
-            found = improve(matrix, x, np.zeros(size))[0]
+            found = improve(matrix, x, np.zeros(size) if guess is None else guess)[0]
             # A solution far larger than its right side has lost as many digits.
             if size > DENSE_IF_NEEDED or RARE * np.abs(found).max() <= size * np.abs(x).max():
                 return found

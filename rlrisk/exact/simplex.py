@@ -41,7 +41,7 @@ class Basis(Generic[Column]):
             return False
         # Ties are broken lexicographically, against cycling.
         leaving = min(blocking, key=lambda row: tuple(self._rows[row] / direction[row]))
-        self.replace(leaving, column, entries)
+        self.replace(int(leaving), column, entries)
         return True
 
     def replace(self, place: int, column: Column, entries: Fractions) -> None:

@@ -2,15 +2,19 @@
 
 import numpy as np
 
+from rlrisk.config.algorithms import LearnerSettings
 from rlrisk.models.policy import NEVER, BoltzmannPolicy
 from rlrisk.problems.problem import Problem
 from rlrisk.runs.setup import Setup
 
-# Odds against the state's likeliest action. A run of millions of steps hardly draws such a one.
+# Odds beside the state's likeliest action.
 NEGLIGIBLE = 1e-6
+# A gradient from samples stops pushing a bad action down once it is hardly drawn: at odds of some
+# tens over the run's steps, and more in a state that is seldom visited.
+STALLED_DRAWS, MOST_STALLED = 1000, 1e-3
 
 
-def prune(setup: Setup) -> bool:
+def prune(setup: Setup, steps: int) -> bool:
     """Give probability 0 to each negligible action of a table, and return whether there was any.
 
     A softmax never reaches 0. What it leaves would break a limit of 0, and the square of a huge
@@ -24,6 +28,9 @@ def prune(setup: Setup) -> bool:
     logits = policy.weights.reshape(-1, len(pair_state))
     _, firsts, group = np.unique(pair_state, return_index=True, return_inverse=True)
     highest = np.maximum.reduceat(logits, firsts, axis=1)[:, group]
-    negligible = logits - highest < np.log(NEGLIGIBLE)
+    odds = NEGLIGIBLE
+    if isinstance(setup.config.algorithm, LearnerSettings):
+        odds = min(max(STALLED_DRAWS / max(steps, 1), odds), MOST_STALLED)
+    negligible = logits - highest < np.log(odds)
     logits[negligible] = np.minimum(logits, highest + NEVER)[negligible]
     return bool(negligible.any())

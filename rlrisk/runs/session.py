@@ -111,6 +111,6 @@ def learn(
         bar.set_description("done", refresh=False)
         bar.update(training.steps - bar.n)
         unpruned = deepcopy(setup.policy.state_dict())
-        if prune(setup):
+        if prune(setup, training.steps):
             return save(finished=True, unpruned=unpruned)
         return save(finished=True)

@@ -1,6 +1,5 @@
 """A learned table is saved with exact zeros."""
 
-import pytest
 import torch
 
 import rlrisk

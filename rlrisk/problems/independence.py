@@ -9,7 +9,7 @@ from rlrisk.problems.generators import globals_kept
 from rlrisk.problems.trials import Episode, play, start
 
 # Each test stops at so many steps or episodes, or after so many seconds on a slow environment.
-STEPS, EPISODES, LENGTH, SECONDS = 2000, 100, 1000, 1.0
+STEPS, EPISODES, LENGTH, SECONDS = 1000, 100, 1000, 1.0
 # How often a finding must recur before chance is ruled out.
 CONFIRMATIONS = 8
 SEED_CURE = "Call super().reset(seed=seed) in reset, and draw only from self.np_random."

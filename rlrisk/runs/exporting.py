@@ -23,6 +23,8 @@ from rlrisk.runs.tables import linear_log_chances
 
 # A batch of 0 or 1 would be taken for a fixed size.
 EXAMPLES = 2
+# Torch 2.6 cannot export a slice along a dimension that has no bound.
+MOST_ROWS = 2**40
 PROBE = 1e-3
 
 
@@ -77,12 +79,7 @@ class _Table(nn.Module):
 
     def forward(self, observation: Tensor) -> Tensor:
         numbers = observation.long()
-        # Torch 2.6 cannot export indexing by a tensor for a batch of any size.
-        stages, states = self.chances.shape[:2]
-        rows = torch.arange(states).index_select(0, numbers[:, 0])
-        if stages > 1:
-            rows = rows + states * torch.arange(stages).index_select(0, numbers[:, 1])
-        return self.chances.flatten(0, 1).index_select(0, rows)
+        return self.chances[numbers[:, 1] if len(self.chances) > 1 else 0, numbers[:, 0]]
 
 
 class _Affine(nn.Module):
@@ -132,10 +129,10 @@ def export(run: str | os.PathLike[str], out: str | os.PathLike[str] | None = Non
     for part in module.modules():
         for name in [name for name, each in part.named_buffers(recurse=False) if not each.numel()]:
             delattr(part, name)
-    batch = {0: torch.export.Dim("batch")}
+    batch = {0: torch.export.Dim("batch", max=MOST_ROWS)}
     shapes = [batch] * len(examples)
     if len(examples) > 1 and isinstance(module, _Network) and not module.existing.all():
-        shapes[1] = batch | {1: torch.export.Dim("choices")}
+        shapes[1] = batch | {1: torch.export.Dim("choices", max=MOST_ROWS)}
     program = torch.export.export(module, tuple(examples), dynamic_shapes=shapes)
     path, buffer = Path(out or Path(run, "policy.pt2")), io.BytesIO()
     torch.export.save(program, buffer)

@@ -3,7 +3,7 @@ BIN := .venv/bin
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 LOWEST ?= .venv/lowest
 
-.PHONY: install demo test test-lowest papers
+.PHONY: install demo test test-slow test-lowest papers
 
 install: .venv/installed
 
@@ -22,6 +22,9 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: install
+	$(BIN)/pytest -n 2 --dist worksteal --slow-only
 
 $(LOWEST)/installed: pyproject.toml tests/lower_bounds.py
 	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)

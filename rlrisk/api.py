@@ -69,6 +69,10 @@ def _train(
         kept = earlier_defaults(read_config(config, overrides).data, begun.config())
         overrides = {**(overrides or {}), **kept}
     settings = load_config(config, overrides)
+    if not isinstance(config, Mapping) and settings.problem.copy_names:
+        home = RunDirectory(Path(config).parent)
+        if home.config_file == Path(config) and home.holds_files_of(settings):
+            home.adopted(settings)
     if resume and out:
         RunDirectory(Path(out)).adopted(settings)
     warn_about_schedules(settings)

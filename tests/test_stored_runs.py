@@ -7,9 +7,7 @@ import shutil
 import pytest
 
 import rlrisk
-from rlrisk.config.loading import load_config
-from rlrisk.runs.setup import set_up
-from tests.helpers import HEADER, MACHINE_CSV, ROOT
+from tests.helpers import HEADER, MACHINE_CSV, ROOT, policy_rows
 
 STORED = ROOT / "tests" / "stored"
 
@@ -50,7 +48,8 @@ def test_a_run_opens_though_its_model_file_would_now_be_refused(tmp_path, model)
     before = list(rlrisk.load_policy(run).probabilities("good").values())
     (run / "model.csv").write_bytes(model)
     assert list(rlrisk.load_policy(run).probabilities("good").values()) == before
-    assert set_up(load_config(run / "config.yaml")).problem.model.pairs == 4
+    again = rlrisk.train(run / "config.yaml", tmp_path / "again", overrides={"steps": 5000})
+    assert len(policy_rows(again)) == 4 and rlrisk.load_policy(again).probabilities("good")
 
     # Only the run's own copy is excused, not a file that happens to lie beside a checkpoint.
     (run / "other.csv").write_bytes(model)

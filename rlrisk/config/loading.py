@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from rlrisk.config.frames import is_pandas
 from rlrisk.config.schema import FILE_KEYS, KINDS, Config, default_name
 from rlrisk.config.shipped import find_config
 from rlrisk.config.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
@@ -138,7 +139,7 @@ def _plain(value: Any, path: KeyPath = ()) -> Any:
         return [_plain(item, (*path, "")) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
+    return value.tolist() if hasattr(value, "tolist") and not is_pandas(value) else value
 
 
 def _own_dicts(value: Any, depth: int = 0) -> Any:

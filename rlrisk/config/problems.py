@@ -4,7 +4,8 @@ import codecs
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeVar
 
-from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from rlrisk.config.fields import Count, Fraction, Label, NonNegative, Positive, Section
 from rlrisk.config.frames import Frame, is_pandas, pandas_frame

@@ -73,14 +73,13 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
     }
     if statistics and purpose == SUMMARY and not setup.criterion.tail:
         steps = min(steps, STEPS_FOR_TAIL_ALONE)
-    doubts = setup.doubts()
     sample, findings = settle(
         setup.sampler,
         setup.policy.weights,
         [limit for limit in setup.limits if limit not in exact],
         look_sizes(steps, step_cap(setup)) if go_on else [steps],
         derive_seed(seed, purpose),
-        doubts,
+        setup.doubts,
     )
     for reason in cut_short(sample):
         warn(reason)

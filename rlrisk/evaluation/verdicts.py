@@ -1,7 +1,7 @@
 """Whether a limit is met, and whether the rollouts are of a kind that can show it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from rlrisk.arrays import Floats
@@ -114,7 +114,7 @@ def settle(
     limits: Sequence[Limit],
     sizes: Sequence[int],
     seed: int,
-    doubts: Sequence[str] = (),
+    doubts: Callable[[], Sequence[str]] = tuple,
 ) -> tuple[Sample, Mapping[Limit, Finding]]:
     """Sample until no limit is inconclusive for lack of steps, or the last of `sizes` is used."""
     sample = None
@@ -122,7 +122,9 @@ def settle(
         if sample and sample.totals.steps >= steps:
             continue
         sample = draw_sample(sampler, theta, steps, derive_seed(seed, look), sample)
-        findings = {limit: sampled_finding(limit, sample, doubts) for limit in limits}
+        # Asked afterwards, since the rollouts themselves can show that copies repeat each other.
+        reasons = doubts()
+        findings = {limit: sampled_finding(limit, sample, reasons) for limit in limits}
         if not any(finding.needs_steps for finding in findings.values()):
             break
     assert sample

@@ -161,5 +161,5 @@ def choose(
 ) -> None:
     """Draw `action`, and leave each head's μ in `odds`."""
     slots = len(blocks) // len(action)
-    weigh(theta, first_block, blocks, values, slots, odds[None], 0)
-    draw(odds[None], 0, offset, blocks, slots, stream, action)
+    weigh(theta, first_block, blocks, values, slots, odds[None, :], 0)
+    draw(odds[None, :], 0, offset, blocks, slots, stream, action)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 from rlrisk.config.families.phantom import ChangingSettings
 from rlrisk.problems.model import TabularModel
@@ -16,9 +15,8 @@ _STEP = re.compile(r"\d{1,18}(e\d)?")
 
 
 def build(settings: ChangingSettings) -> TabularModel:
-    assert settings.path
-    sheet = model_sheet(Path(settings.path), settings.encoding)
-    rows, columns = rows_of(sheet), _changes(sheet)
+    sheet = model_sheet(settings)
+    rows, columns = rows_of(sheet, settings.columns), _changes(sheet)
     forms = [checked_model(rows)]
     for column, chances in zip(columns.values(), sheet.numbers(*columns.values()), strict=True):
         later = replace(rows, source=f"{sheet.path}, column {column}", probability=chances)

@@ -71,9 +71,7 @@ def read_model(path: Path, encoding: str | None = None) -> TabularModel:
     return build(TabularSettings(path=str(path), encoding=encoding))
 
 
-def model_sheet(settings: TabularSettings | Path, encoding: str | None = None) -> Sheet:
-    if isinstance(settings, Path):
-        settings = TabularSettings(path=str(settings), encoding=encoding)
+def model_sheet(settings: TabularSettings) -> Sheet:
     others = () if _early(settings) else (*USUAL_NAMES, *(settings.columns or {}).values())
     sheet = read_sheet(read_table(settings, KIND), KIND, MODEL_COLUMNS, other_names=others)
     return replace(sheet, settled=_early(settings))

@@ -14,8 +14,7 @@ from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems.dates import is_date, unix_date
 from rlrisk.problems.quotes import PRICE_NAMES, QUOTE_NAMES, plain
-from rlrisk.problems.sheet import HEADER_WITHIN, MOST_TITLE_ROWS, Sheet
-from rlrisk.problems.sheet import _body as read_body
+from rlrisk.problems.sheet import HEADER_WITHIN, MOST_TITLE_ROWS, Sheet, read_body
 from rlrisk.problems.tables import Origin, read_table
 from rlrisk.text import normal_name
 

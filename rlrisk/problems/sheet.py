@@ -164,7 +164,7 @@ def read_sheet(
         guessed_at,
         header_line,
         names,
-        *_body(origin, text, delimiter, header_line, header),
+        *read_body(origin, text, delimiter, header_line, header),
     )
     if not sheet.lines:
         raise RlriskError(f"{path}: there are no rows under the header. Add some.")
@@ -180,7 +180,7 @@ def _early_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         return
 
 
-def _body(
+def read_body(
     origin: Origin, text: str, delimiter: str, header_line: int, header: list[str]
 ) -> tuple[Sequence[int], list[str]]:
     """The line of each row under the header, and their cells."""

@@ -44,7 +44,6 @@ class NetworkSampler(Source):
         super().__init__(criterion, signals, environment.can_end and criterion.name != "average")
         self.environment, self.policy, self.make_critic = environment, policy, make_critic
         self.chains = min(environment.count, MOST_CHAINS)
-        self.most_chains = environment.count
         self.typical_length = 0.0
         # Whether the copies are still where the last batch of chains left them.
         self._chained = self._warned = False
@@ -54,6 +53,10 @@ class NetworkSampler(Source):
         environment = self.environment
         copies = environment.copies(environment.count, self.signals)
         return Stepper(copies, self.policy, self.criterion, environment.source, self.signals)
+
+    @property
+    def most_chains(self) -> int:
+        return len(self.stepper.copies.masks)
 
     @property
     def largest_batch(self) -> int:

@@ -55,8 +55,6 @@ class Source(ABC):
     policy: Trainable
     adapting = False
     """Whether what is seen goes into the policy's normaliser, if it has one."""
-    most_chains: int | None = None
-    """How many chains `segments` can run at once, if there is a limit."""
 
     def __init__(self, criterion: Criterion, signals: tuple[str, ...], can_end: bool) -> None:
         self.criterion, self.signals, self.can_end = criterion, signals, can_end
@@ -66,6 +64,11 @@ class Source(ABC):
                 cure = suggestion(name, signals[1:]) if signals[1:] else cure
                 raise RlriskError(f"constraints.{name}: the problem has no such cost. {cure}")
         self.cost_signals = np.array([signals.index(n, 1) for n in criterion.costs], np.int64)
+
+    @property
+    def most_chains(self) -> int | None:
+        """How many chains `segments` can run at once, if there is a limit."""
+        return None
 
     @property
     @abstractmethod

@@ -14,7 +14,7 @@ FIRST_STEPS, MOST_STEPS = 1000, 1_000_000
 
 
 def check_run(setup: Setup) -> list[str]:
-    """Lines for the terminal. What cannot work raises an error, and doubts are warned of."""
+    """Lines for the terminal. What cannot work raises an error."""
     config = setup.config
     check_update_fits(setup)
     lines = [
@@ -22,7 +22,6 @@ def check_run(setup: Setup) -> list[str]:
         f"criterion {config.criterion.name}, objective {config.objective.name}, "
         f"algorithm {config.algorithm.name}, policy {config.policy.name}",
     ]
-    setup.doubts()
     if isinstance(setup.problem, Environment):
         return [*lines, *try_problem(setup.problem, SECONDS)]
     return [*lines, _first_policy(setup)]

@@ -12,6 +12,7 @@ import filelock
 import torch
 import yaml
 
+from rlrisk.config.environments import renew_references
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import FILE_KEYS, KINDS, Config
 from rlrisk.errors import RlriskError
@@ -118,8 +119,15 @@ class RunDirectory:
 
     def adopted(self, config: Config) -> Config:
         """The config, set to read its files as this run first did, so that the policy fits."""
-        config.problem.read_as_stored(self.first_format)
+        if self.first_format:
+            config.problem.read_as_stored(self.first_format)
         return config
+
+    def holds_files_of(self, config: Config) -> bool:
+        """Whether the config names this run's own copies."""
+        problem, folder = config.problem, self.path.resolve()
+        copies = problem.copy_names.items()
+        return all(getattr(problem, key) == str(folder / name) for key, name in copies)
 
     def _store(self, config: Config) -> None:
         for key, name in config.problem.copy_names.items():
@@ -131,6 +139,7 @@ class RunDirectory:
     def _take_up(self, config: Config) -> None:
         checkpoint = self.checkpoint() if self.checkpoint_file.exists() else {}
         stored, trained = self.config(), self._trained(checkpoint)
+        renew_references(trained, config)
         assert config.steps and trained.steps
         difference = first_difference(
             comparable(trained) | {"steps": 0}, comparable(config) | {"steps": 0}
@@ -189,9 +198,7 @@ class RunDirectory:
     def save_checkpoint(self, content: dict[str, Any]) -> None:
         # Through memory, because torch reports a full disk as its own obscure error.
         buffer = io.BytesIO()
-        first = self.first_format or FORMAT_VERSION
-        formats = {"format_version": FORMAT_VERSION, "first_format": first}
-        torch.save(self._origin | content | formats, buffer)
+        torch.save(self._origin | content | {"format_version": FORMAT_VERSION}, buffer)
         write_bytes(self.checkpoint_file, buffer.getvalue())
 
     def checkpoint(self) -> dict[str, Any]:
@@ -242,4 +249,5 @@ def _settings(config: Config) -> dict[str, Any]:
 
 
 def _origin(config: Config) -> dict[str, Any]:
-    return {"settings": _settings(config), "model": files_digest(config)}
+    first = config.problem.stored_format or FORMAT_VERSION
+    return {"settings": _settings(config), "model": files_digest(config), "first_format": first}

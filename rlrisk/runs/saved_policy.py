@@ -118,6 +118,8 @@ def _as_given(policy: NetworkPolicy, observation: Any, mask: Any) -> tuple[Float
         spaces.flatten(observation, rows[0])
         if fault := spaces.fault_in(rows):
             raise ValueError(fault)
+        if mask is None and spaces.mask_key and policy.masked:
+            mask = observation[spaces.mask_key]
         if mask is not None:
             spaces.read_mask(mask, masks[0])
             if not masks.reshape(spaces.heads, -1).any(1).all():

@@ -185,6 +185,7 @@ class Training(Method):
         at.updates += 1
         at.stage_updates += 1
         last = at.steps + self.learner.batch_for(max(steps, update.steps)) > end
+        last |= not self.learning
         if done >= 0.5 or last:
             self._accumulate(update)
         update.curves.update(self.learner.lagrangian.curves)

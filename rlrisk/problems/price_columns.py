@@ -116,7 +116,7 @@ class Columns:
     def _long(self, labels: str, chosen: dict[str, str] | None) -> Layout:
         rest = [name for name in self.names if name != labels]
         wanted = self.settings.value_column
-        if chosen and len(chosen) == 1 and self._find(*chosen.values(), rest) and not wanted:
+        if chosen and len(chosen) == 1 and not wanted and self._find(next(iter(chosen.values())), rest):
             wanted, chosen = *chosen.values(), None
         if wanted:
             value = self._named("value_column", wanted, rest)

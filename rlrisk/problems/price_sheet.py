@@ -135,7 +135,7 @@ def _dated_run(rows: list[_Row], place: int) -> tuple[int, int, bool] | None:
     dated = [is_date(cell) if spelled else bool(unix_date(cell)) for cell in cells]
     runs = [list(run) for good, run in groupby(range(len(rows)), dated.__getitem__) if good]
     best = max(runs, key=lambda run: min(len(run), DATED_RUN), default=[])
-    return (best[0], min(len(best), DATED_RUN), spelled) if len(best) > 1 else None
+    return (best[0], min(len(best), DATED_RUN), bool(spelled)) if len(best) > 1 else None
 
 
 def _is_misdated(rows: list[_Row], place: int) -> bool:

@@ -234,7 +234,7 @@ def _description(settings: SumoSettings, files: SumoFiles, signals: Sequence[Sig
     phases = sum(len(signal.phases) for signal in signals)
     return (
         f"{len(signals):,} signalled junction{'s' * (len(signals) > 1)} with {phases:,} green "
-        f"phases, and {files.demand.count(begin, end):,} vehicles from second {begin:,} to {end:,}"
+        f"phases, and {files.demand.departures(begin, end):,} vehicles from second {begin:,} to {end:,}"
     )
 
 

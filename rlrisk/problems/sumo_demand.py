@@ -22,7 +22,7 @@ _HOURLY = ("perHour", "vehsPerHour", "personsPerHour", "containersPerHour")
 class Departures(NamedTuple):
     first: float
     last: float
-    count: float
+    number: float
     """For a random flow, the mean."""
 
 
@@ -37,7 +37,7 @@ class Demand(NamedTuple):
         first = min(each.first for each in self.vehicles)
         return math.floor(first), math.ceil(max(each.last for each in self.vehicles))
 
-    def count(self, begin: float, end: float) -> int:
+    def departures(self, begin: float, end: float) -> int:
         """How many vehicles set out from `begin` to `end`, on average."""
 
         def share(first: float, last: float) -> float:
@@ -61,7 +61,7 @@ def read_demand(found: Iterable[tuple[Path, Element]], begin: float, end: float 
         for element in parent if parent.tag == "interval" else [parent]:
             with faults_named(path, element):
                 departures = _fix_times(element, since, until)
-            if departures and not departures.count:
+            if departures and not departures.number:
                 continue
             lines.append((departures.first if departures else -math.inf, line(element)))
             if departures and element.tag in VEHICLES:

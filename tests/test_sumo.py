@@ -484,7 +484,7 @@ def test_without_the_extra_the_error_gives_the_cure(config, monkeypatch):
 def test_a_run_learns_and_is_reported_beside_the_own_programme(config, network, tmp_path):
     settings = config(warm_up=20) | {"algorithm": {"name": "actor-critic", "batch": 128}}
     run = rlrisk.train(settings | {"steps": 1400, "policy": {"initial": 0}}, tmp_path / "run")
-    (result,) = rlrisk.evaluate(run, steps=240)
+    (result,) = rlrisk.evaluate(run, steps=1000)
     untrained = set_up(load_config(settings)).sampler
     uniform = untrained.totals(np.zeros((1, 7)), ROW, 2, np.full(100, 0.01)).outcomes.values
     assert result["mean_interval"][1] < min(result["programme_mean_interval"][0], *-uniform[0])

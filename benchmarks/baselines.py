@@ -13,12 +13,12 @@ import numpy as np
 from benchmarks.random_models import random_model, write_model
 from rlrisk.algorithms.exact import best_mean
 from rlrisk.algorithms.method import Method
-from rlrisk.config.exact import ExactSettings
 from rlrisk.config.loading import ConfigSource, load_config
-from rlrisk.evaluation.assessment import exact_figures
+from rlrisk.evaluation.assessment import exact_statistics
 from rlrisk.exact.moments import table_moments
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
+from rlrisk.settings.exact import ExactSettings
 
 HORIZON = {"name": "finite-horizon", "horizon": 5}
 ROWS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -50,8 +50,8 @@ def trained(
 
 
 def exact_mean(setup: Setup) -> float:
-    figures = exact_figures(setup)
-    return figures.mean.estimate if figures else np.nan
+    statistics = exact_statistics(setup)
+    return statistics.mean.estimate if statistics else np.nan
 
 
 def optimum(setup: Setup, direction: int = 1) -> float:

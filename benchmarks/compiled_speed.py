@@ -27,7 +27,7 @@ def rates(config: Any, overrides: dict[str, Any]) -> tuple[float, float]:
     while method.learning:
         method.update()
     between = time.process_time()
-    steps = measure(setup.sampler, setup.policy.weights, STEPS, seed=0).steps
+    steps = measure(setup.sampler, setup.policy.theta_array, STEPS, seed=0).steps
     return method.steps / (between - began), steps / (time.process_time() - between)
 
 

@@ -14,7 +14,7 @@ from benchmarks.random_models import random_model, with_costs, write_model
 from rlrisk.arrays import Floats
 from rlrisk.config.loading import parse_overrides
 from rlrisk.exact.linear_programs import OccupancyProgram
-from rlrisk.objectives.objectives import Limit
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.problems.model import TabularModel
 
 # The defaults were tuned on models with lower numbers.
@@ -32,7 +32,7 @@ class Task(NamedTuple):
 
 class Result(NamedTuple):
     gap: float
-    excess: float
+    violation: float
     """The largest of (cost − limit) / the smaller of that cost's range and the limit's size."""
     verdict: str
 
@@ -51,7 +51,7 @@ def task_of(seed: int, criterion: str, impossible: bool = False) -> Task:
         levels[0] = lowest[1] - 0.05 * ranges[1]
     limits = dict(zip(model.costs, levels.tolist(), strict=True))
     rows = [
-        Limit("cost", limits[name], unit, name)
+        Constraint("cost", limits[name], unit, name)
         for name, unit in zip(limits, ranges[1:], strict=True)
     ]
     best = amounts[0] @ OccupancyProgram(model, CRITERIA[criterion], rows).maximise(amounts[0])
@@ -64,11 +64,13 @@ def run_task(criterion: str, impossible: bool, overrides: Mapping[str, Any], see
         problem = {"name": "tabular", "path": write_model(task.model, Path(folder, "model.csv"))}
         config = {"problem": problem, "criterion": criterion, "constraints": task.limits}
         summary = summary_of(config, overrides)
-    excesses = [
+    violations = [
         (summary["constraints"][name]["mean"] - limit) / min(size, abs(limit) or size)
         for (name, limit), size in zip(task.limits.items(), task.ranges[1:], strict=True)
     ]
-    return Result((task.best - summary["mean"]) / task.ranges[0], max(excesses), summary["verdict"])
+    return Result(
+        (task.best - summary["mean"]) / task.ranges[0], max(violations), summary["verdict"]
+    )
 
 
 def main() -> None:
@@ -89,10 +91,12 @@ def main() -> None:
         return list(each(partial(run_task, arguments.criterion, impossible, overrides), seeds))
 
     found = results(arguments.models, impossible=False)
-    misses = [n for n, result in enumerate(found) if max(result.gap, result.excess) > TOLERANCE]
+    misses = [n for n, result in enumerate(found) if max(result.gap, result.violation) > TOLERANCE]
     for number in misses:
-        gap, excess, _ = found[number]
-        print(f"  miss: model {arguments.first_model + number}: gap {gap:.1%}, excess {excess:.1%}")
+        gap, violation, _ = found[number]
+        print(
+            f"  miss: model {arguments.first_model + number}: gap {gap:.1%}, excess {violation:.1%}"
+        )
     print(
         f"{arguments.algorithm}: {len(found) - len(misses)} of {len(found)} within {TOLERANCE:.0%} "
         f"of the optimum and of every limit; median gap {np.median([r.gap for r in found]):.2%}; "

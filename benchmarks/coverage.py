@@ -4,15 +4,15 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.judging import in_parallel
-from rlrisk.config.problems import PolicySettings
-from rlrisk.evaluation.assessment import FEWEST_STEPS, sampled_figures
+from rlrisk.evaluation.assessment import FEWEST_STEPS, sampled_statistics
 from rlrisk.evaluation.samples import draw_sample
 from rlrisk.exact.moments import table_moments
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.tabular import tabular_problem
-from rlrisk.rollouts.sampler import Sampler
+from rlrisk.runs.tasks import make_sampler
 
 AVERAGE, DISCOUNTED = Criterion("average"), Criterion("discounted", 0.9)
 # Rows of (state, next state, probability, reward), with one action.
@@ -31,19 +31,19 @@ CASES = {
 def coverage(name: str, trials: int = 1000) -> tuple[float, float]:
     """For the mean and the variance, at the fewest steps that an evaluation takes by default."""
     rows, criterion = CASES[name]
-    state, following, chance, reward = np.array(rows, dtype=np.float64).T
+    state, following, prob, reward = np.array(rows, dtype=np.float64).T
     indices = np.stack([state, 0 * state, following], axis=1).astype(np.int64)
     names = [str(number) for number in range(indices.max() + 1)]
-    model = TabularModel.from_rows(name, names, ["go"], indices, chance, reward)
-    simulator = tabular_problem(model).simulator
-    sampler = Sampler(simulator, criterion, BoltzmannPolicy(simulator, PolicySettings(initial=0)))
+    model = TabularModel.from_rows(name, names, ["go"], indices, prob, reward)
+    task = Task(tabular_problem(model), criterion)
+    sampler = make_sampler(task, LinearPolicy(task))
     mean, variance = table_moments(model, criterion, np.ones(model.pairs))
     means = variances = 0
     for seed in range(trials):
-        sample = draw_sample(sampler, sampler.policy.weights, FEWEST_STEPS, seed)
-        figures = sampled_figures(sample, 1)
-        means += figures.mean.low <= mean <= figures.mean.high
-        variances += figures.variance.low <= variance <= figures.variance.high
+        sample = draw_sample(sampler, sampler.policy.theta_array, FEWEST_STEPS, seed)
+        statistics = sampled_statistics(sample, 1)
+        means += statistics.mean.low <= mean <= statistics.mean.high
+        variances += statistics.variance.low <= variance <= statistics.variance.high
     return means / trials, variances / trials
 
 

@@ -12,16 +12,16 @@ import numpy as np
 import torch
 
 from benchmarks.random_models import random_model, write_model
-from rlrisk.algorithms.finite_horizon.samw import MultiplicativeWeights
 from rlrisk.arrays import Floats
-from rlrisk.config.families.finite_horizon import FlowControlSettings
 from rlrisk.config.loading import ConfigSource, load_config
-from rlrisk.evaluation.assessment import exact_figures
+from rlrisk.domains.flow_control.exact import transition_matrix
+from rlrisk.domains.flow_control.settings import FlowControlSettings
+from rlrisk.domains.flow_control.simulator import rate_grid, start_probs
+from rlrisk.domains.flow_control.tables import QueueTables
+from rlrisk.evaluation.assessment import exact_statistics
 from rlrisk.exact.dynamic_programming import backward_induction
-from rlrisk.exact.queue import transition_matrix
-from rlrisk.problems.flow_control import rate_grid, start_chances
+from rlrisk.papers.finite_horizon.samw import MultiplicativeWeights
 from rlrisk.rollouts.measuring import measure
-from rlrisk.runs.flow_control import QueueTables
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
 
@@ -50,9 +50,9 @@ def trained(config: ConfigSource, overrides: Mapping[str, Any] | None = None) ->
 
 
 def exact_mean(setup: Setup) -> float:
-    figures = exact_figures(setup)
-    assert figures
-    return figures.mean.estimate
+    statistics = exact_statistics(setup)
+    assert statistics
+    return statistics.mean.estimate
 
 
 def stage_costs(setup: Setup, rates: Floats | None = None) -> Floats:
@@ -62,12 +62,12 @@ def stage_costs(setup: Setup, rates: Floats | None = None) -> Floats:
     if rates is None:
         table = QueueTables(setup).rate_table()
         assert table
-        rates, chances = table.rates[table.actions], table.chances
+        rates, probs = table.rates[table.actions], table.probs
     else:
-        rates, chances = rates[:, :, None], np.ones((*rates.shape[:2], 1))
-    mass, costs = start_chances(settings), []
+        rates, probs = rates[:, :, None], np.ones((*rates.shape[:2], 1))
+    mass, costs = start_probs(settings), []
     for stage, target in enumerate(settings.stage_targets):
-        mass = mass @ transition_matrix(settings, rates[stage], chances[stage])
+        mass = mass @ transition_matrix(settings, rates[stage], probs[stage])
         costs.append(mass @ np.abs(np.arange(len(mass)) - target))
     return np.array(costs)
 
@@ -133,13 +133,12 @@ def tables(repeats: int) -> None:
 def risk(repeats: int) -> None:
     objective = {"name": "variance-constrained", "bound": 200}
     for name in ("exact", "actor-critic", "spsa"):
-        figures = exact_figures(
+        statistics = exact_statistics(
             trained("flow-control", {"algorithm": name, "objective": objective})
         )
-        assert figures
-        print(
-            f"{name:13} mean {figures.mean.estimate:.2f}, variance {figures.variance.estimate:.1f}"
-        )
+        assert statistics
+        mean, variance = statistics.mean.estimate, statistics.variance.estimate
+        print(f"{name:13} mean {mean:.2f}, variance {variance:.1f}")
 
 
 def speed(repeats: int) -> None:
@@ -153,7 +152,7 @@ def speed(repeats: int) -> None:
             if name in names:
                 trained("flow-control", {"algorithm": name, "steps": steps})
             else:
-                measure(bare.sampler, bare.policy.weights, steps, seed=0)
+                measure(bare.sampler, bare.policy.theta_array, steps, seed=0)
             times.append(time.process_time() - began)
     for name, times in seconds.items():
         rate, share = (

@@ -31,27 +31,27 @@ def _table() -> Tensor:
     lake: Any = gymnasium.make("FrozenLake-v1", reward_schedule=(GOAL, HOLE, STEP)).unwrapped
     table = torch.zeros(16, 4, 18, dtype=torch.float64)
     for state, action in np.ndindex(16, 4):
-        for chance, following, reward, ended in lake.P[state][action]:
-            table[state, action, 16 + (reward != GOAL) if ended else following] += chance
+        for prob, following, reward, ended in lake.P[state][action]:
+            table[state, action, 16 + (reward != GOAL) if ended else following] += prob
     return table
 
 
-def figures(policies: Tensor) -> dict[str, Tensor]:
+def statistics(policies: Tensor) -> dict[str, Tensor]:
     """Exact, for [policy, state, action]. A return is fixed by how and when the episode ends."""
     moves = torch.einsum("psa,san->psn", policies, _table())
     where, endings = torch.eye(16).double()[:1].expand(len(policies), 1, 16), []
     for _ in range(TIME_LIMIT):
         where, ended = (where @ moves).split([16, 2], -1)
         endings.append(ended[:, 0])
-    chances = torch.cat([*endings, where.sum(-1)], 1)
+    probs = torch.cat([*endings, where.sum(-1)], 1)
     walked = STEP * torch.arange(TIME_LIMIT + 1).double()
     returns = torch.cat([(walked[:-1, None] + torch.tensor([GOAL, HOLE])).ravel(), walked[-1:]])
-    mean, shortfalls = chances @ returns, (returns - returns[:, None]).clamp_min(0)
-    cvar = (returns - chances @ shortfalls / LEVEL).amax(1)
-    return {"mean": mean, "variance": chances @ returns**2 - mean**2, "cvar": cvar}
+    mean, shortfalls = probs @ returns, (returns - returns[:, None]).clamp_min(0)
+    cvar = (returns - probs @ shortfalls / LEVEL).amax(1)
+    return {"mean": mean, "variance": probs @ returns**2 - mean**2, "cvar": cvar}
 
 
-def excess(found: dict[str, Tensor], name: str, bound: float) -> Tensor:
+def violation(found: dict[str, Tensor], name: str, bound: float) -> Tensor:
     return (found[name] - bound) / abs(bound) * (1 if name == "variance" else -1)
 
 
@@ -61,8 +61,8 @@ def search(sign: int = 1, name: str | None = None, bound: float = 0.0) -> dict[s
     optimiser = torch.optim.Adam([logits.requires_grad_()], 0.3, betas=(0.8, 0.95))
     multipliers, best, best_value = torch.zeros(STARTS), {}, -np.inf
     for step in range(SEARCH_STEPS):
-        found = figures(logits.softmax(-1))
-        over = excess(found, name, bound) if name else torch.zeros(STARTS)
+        found = statistics(logits.softmax(-1))
+        over = violation(found, name, bound) if name else torch.zeros(STARTS)
         value, place = (sign * found["mean"]).where(over <= 0, -np.inf).max(0)
         if value > best_value:
             best_value, best = value.item(), {k: each[place].item() for k, each in found.items()}
@@ -78,8 +78,8 @@ def learned(objective: dict[str, Any], algorithm: str, seed: int) -> dict[str, T
     config = {"problem": LAKE, "criterion": "episodic", "objective": objective, "seed": seed}
     with tempfile.TemporaryDirectory() as folder:
         policy = rlrisk.load_policy(rlrisk.train(config | {"algorithm": algorithm}, folder))
-    chances = [list(policy.probabilities(state).values()) for state in range(16)]
-    return figures(torch.tensor([chances], dtype=torch.float64))
+    probs = [list(policy.probabilities(state).values()) for state in range(16)]
+    return statistics(torch.tensor([probs], dtype=torch.float64))
 
 
 def main() -> None:
@@ -100,7 +100,7 @@ def main() -> None:
         objective = {"name": f"{name}-constrained", "bound": bound, **level}
         for seed in range(arguments.seeds):
             found = learned(objective, arguments.algorithm, seed)
-            gap, over = (best["mean"] - found["mean"].item()) / width, excess(found, name, bound)
+            gap, over = (best["mean"] - found["mean"].item()) / width, violation(found, name, bound)
             print(f"  seed {seed}: gap {gap:.1%}, {over.item():+.1%} over the limit", flush=True)
 
 

@@ -15,8 +15,6 @@ from threadpoolctl import threadpool_limits
 import rlrisk
 from benchmarks.random_models import random_model, write_model
 from rlrisk.algorithms.exact import solve_exactly
-from rlrisk.config import goals
-from rlrisk.config.exact import ExactSettings
 from rlrisk.config.loading import ConfigSource, load_config
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
@@ -24,6 +22,8 @@ from rlrisk.problems.model import TabularModel
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
+from rlrisk.settings import goals
+from rlrisk.settings.exact import ExactSettings
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 
 from benchmarks.judging import Case, Result, in_parallel, judge, run_case
-from rlrisk.config.problems import MaintenanceSettings
-from rlrisk.problems import maintenance as maintenance_problem
+from rlrisk.domains.maintenance import model as maintenance_problem
+from rlrisk.domains.maintenance.settings import MaintenanceSettings
 
 # The defaults were tuned on models with lower numbers.
 FIRST_MODEL = 70_000

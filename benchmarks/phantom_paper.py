@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.judging import prepared, trained
 from rlrisk.arrays import Floats
-from rlrisk.evaluation.assessment import exact_figures
+from rlrisk.evaluation.assessment import exact_statistics
 from rlrisk.evaluation.plots import LIMIT_LINE, colour
 from rlrisk.exact.moments import table_costs, table_moments
 
@@ -26,9 +26,9 @@ TRACKING_DEFAULTS = {"algorithm.batch": 10, "problem.switch": 1e6, "steps": 3e6}
 
 def ending(config: Any, overrides: Mapping[str, Any]) -> list[float]:
     """The exact cost, then each limited cost."""
-    figures = exact_figures(trained(config, overrides))
-    assert figures
-    return [figures.mean.estimate, *(cost.estimate for cost in figures.costs.values())]
+    statistics = exact_statistics(trained(config, overrides))
+    assert statistics
+    return [statistics.mean.estimate, *(cost.estimate for cost in statistics.costs.values())]
 
 
 def standing(estimator: str, coordinates: str, policy: Any = SECTION_5_2, **more: Any) -> Any:
@@ -60,8 +60,8 @@ def track(config: Any, overrides: Mapping[str, Any]) -> Floats:
     while method.learning:
         now = [model.earlier[0][1], model][method.phase]
         method.update()
-        cost = -table_moments(now, setup.criterion, method.chances)[0]
-        rows.append((method.steps, cost, max(table_costs(now, setup.criterion, method.chances))))
+        cost = -table_moments(now, setup.criterion, method.probs)[0]
+        rows.append((method.steps, cost, max(table_costs(now, setup.criterion, method.probs))))
     return np.array(rows)
 
 
@@ -95,13 +95,17 @@ def gradients() -> None:
         for estimator in ("frozen", "doeblin", "score"):
             unbiased = {"forgetting": 1} if estimator == "score" else {}
             method = standing(estimator, coordinates, **unbiased)
-            slopes = -gradient_samples(method, 10_000)[:, shown, 0]
+            gradients = -gradient_samples(method, 10_000)[:, shown, 0]
             before, began = method.memory.batches[0], time.process_time()
             method.advance(10_000_000)
             each = (time.process_time() - began) / (method.memory.batches[0] - before)
             print(f"{coordinates}, {estimator}: {each * 1e6:.0f} µs a batch")
-            errors = 1.96 * slopes.std(0) / len(slopes) ** 0.5
-            for title, row in {"mean": slopes.mean(0), "±": errors, "var": slopes.var(0)}.items():
+            errors = 1.96 * gradients.std(0) / len(gradients) ** 0.5
+            for title, row in {
+                "mean": gradients.mean(0),
+                "±": errors,
+                "var": gradients.var(0),
+            }.items():
                 print(f"  {title:5}", *(f"{value:10.2f}" for value in row))
 
 

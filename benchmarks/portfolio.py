@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import rlrisk
-from rlrisk.evaluation.backtest_tables import backtest_tables
+from rlrisk.domains.portfolio.backtest_tables import backtest_tables
 from rlrisk.evaluation.table import aligned, with_interval
 
 LIMITED = {"name": "variance-constrained", "bound": 5e-5}
@@ -48,13 +48,13 @@ def main() -> None:
             config = {"problem": problem, "criterion": "average", "seed": arguments.seed}
             began = time.process_time()
             found = rlrisk.train(config | GOALS[goal], Path(arguments.out or scratch, goal)).summary
-            figures = (
+            statistics = (
                 f"{name} {with_interval(found[name], found[f'{name}_interval'])}"
                 for name in ("mean", "variance", "cvar")
             )
             verdict = f"{found['limit']}: {found['verdict']}" if found["limit"] else "no limit"
             seconds = f"{time.process_time() - began:.0f} CPU-seconds"
-            print("; ".join([goal, verdict, *figures, seconds]), flush=True)
+            print("; ".join([goal, verdict, *statistics, seconds]), flush=True)
             results.append(found | {"name": goal})
     for title, rows in backtest_tables(results).items():
         print(f"\n{title}\n{aligned(rows)}")

@@ -7,8 +7,8 @@ import numpy as np
 from mdptoolbox.mdp import QLearning  # type: ignore[import-untyped,import-not-found,unused-ignore]
 
 from benchmarks.judging import summary_of
-from rlrisk.config.problems import MaintenanceSettings
-from rlrisk.problems.maintenance import build
+from rlrisk.domains.maintenance.model import build
+from rlrisk.domains.maintenance.settings import MaintenanceSettings
 
 REPEATS = 5
 GAMMA = 0.9
@@ -28,10 +28,10 @@ def ours(steps: int) -> float:
 
 def theirs() -> float:
     model = build(MaintenanceSettings())
-    chances, rewards = np.zeros((2, len(model.actions), len(model.states), len(model.states)))
+    probs, rewards = np.zeros((2, len(model.actions), len(model.states), len(model.states)))
     places = (model.pair_action[model.outcome_pair], model.outcome_state, model.next_state)
-    chances[places], rewards[places] = model.probability, model.reward
-    learner = QLearning(chances, rewards, GAMMA, n_iter=THEIR_STEPS)
+    probs[places], rewards[places] = model.probability, model.reward
+    learner = QLearning(probs, rewards, GAMMA, n_iter=THEIR_STEPS)
     began = time.process_time()
     learner.run()
     return THEIR_STEPS / (time.process_time() - began)

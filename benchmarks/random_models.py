@@ -24,14 +24,14 @@ def random_model(seed: int, fewest: int = 5, most: int = 50, ending: float = 0.0
         # A ring through all states keeps every policy's chain in one piece.
         if (neighbour := (state + 1) % states) not in successors:
             successors[0] = neighbour
-        chances = random.dirichlet(np.ones(branches))
+        probs = random.dirichlet(np.ones(branches))
         if ending:
             stop = ending * random.uniform(0.5, 1.5)
-            successors, chances = np.r_[successors, states], np.r_[chances * (1 - stop), stop]
+            successors, probs = np.r_[successors, states], np.r_[probs * (1 - stop), stop]
         base, risk = random.normal(), random.uniform()
-        for successor, chance in zip(successors, chances, strict=True):
+        for successor, prob in zip(successors, probs, strict=True):
             for share, reward in _rewards(kind, base, risk, random):
-                rows.append((state, action, successor, chance * share, reward))
+                rows.append((state, action, successor, prob * share, reward))
     table = np.array(rows)
     scale = 10 ** random.uniform(-3, 3)
     shift = 0.0 if ending else random.uniform(-20, 20)

@@ -23,15 +23,13 @@ LOADS = 5
 def write_random_model(path: Path, rows: int) -> Path:
     """Next states lie anywhere, so that a factorisation would fill in."""
     random, states = np.random.default_rng(0), rows // (ACTIONS * BRANCHES)
-    chances = random.dirichlet(np.ones(BRANCHES), states * ACTIONS).ravel()
-    outcomes = zip(
-        random.integers(states, size=rows), chances, random.normal(size=rows), strict=True
-    )
+    probs = random.dirichlet(np.ones(BRANCHES), states * ACTIONS).ravel()
+    outcomes = zip(random.integers(states, size=rows), probs, random.normal(size=rows), strict=True)
     with path.open("w") as file:
         file.write("state,action,next_state,probability,reward\n")
-        for row, (following, chance, reward) in enumerate(outcomes):
+        for row, (following, prob, reward) in enumerate(outcomes):
             state, action = divmod(row // BRANCHES, ACTIONS)
-            file.write(f"s{state},a{action},s{following},{chance:.10f},{reward:.4f}\n")
+            file.write(f"s{state},a{action},s{following},{prob:.10f},{reward:.4f}\n")
     return path
 
 

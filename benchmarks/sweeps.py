@@ -13,8 +13,8 @@ from typing import Any
 
 import rlrisk
 from benchmarks.judging import reference, summary_of
-from rlrisk.config.problems import MaintenanceSettings
-from rlrisk.problems import maintenance
+from rlrisk.domains.maintenance import model as maintenance
+from rlrisk.domains.maintenance.settings import MaintenanceSettings
 
 CONFIG = "maintenance-frontier"
 

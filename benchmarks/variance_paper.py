@@ -48,9 +48,9 @@ def train_and_test(job: tuple[str, int]) -> Tested:
         events = EventAccumulator(folder, {"scalars": 0}).Reload()
         theta = {i: [point.value for point in events.Scalars(f"theta/{i}")] for i in THETA_SHOWN}
     # One seed gives the same 50 runs at every length, so each point extends the last.
-    weights, seeds = setup.policy.weights[None], np.array([seed])
+    weights, seeds = setup.policy.theta_array[None], np.array([seed])
     tests = [
-        setup.sampler.totals(weights, seeds, TEST_RUNS, setup.criterion.weights(length))
+        setup.sampler.totals(weights, seeds, TEST_RUNS, setup.criterion.step_weights(length))
         for length in range(1, TEST_STEPS + 1)
     ]
     return Tested(

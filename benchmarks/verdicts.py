@@ -16,15 +16,16 @@ from scipy import stats
 
 from benchmarks.judging import in_parallel
 from rlrisk.arrays import Floats
-from rlrisk.config.problems import PolicySettings
 from rlrisk.evaluation.assessment import FEWEST_STEPS, LINEAR_CAP
 from rlrisk.evaluation.verdicts import look_sizes, settle
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import MEASURING_TAIL, Criterion
-from rlrisk.objectives.objectives import Limit
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.rollouts.sampler import Sampler
+from rlrisk.runs.tasks import make_sampler
 
 LEVEL, JUST_OUTSIDE, INSIDE = 0.05, -1e-4, 0.1
 EPISODES = (10, 100, 1000, 10_000)
@@ -77,13 +78,11 @@ def _sampler(case: Case) -> Sampler:
     model = TabularModel.from_rows(
         case.law, ["calm", "struck"], ["go"], indices, prob, -loss, costs={"loss": loss}
     )
-    simulator = tabular_problem(model).simulator
-    criterion = CRITERIA[case.criterion]
-    policy = BoltzmannPolicy(simulator, PolicySettings(initial=0), criterion.stages)
-    return Sampler(simulator, criterion, policy)
+    task = Task(tabular_problem(model), CRITERIA[case.criterion])
+    return make_sampler(task, LinearPolicy(task))
 
 
-def _limits(case: Case, slack: float) -> list[Limit]:
+def _limits(case: Case, slack: float) -> list[Constraint]:
     """On the variance, the CVaR and the cost, each `slack` of its size looser than the truth."""
     (probs, losses), criterion = LAWS[case.law], CRITERIA[case.criterion]
     if case.criterion != "average":
@@ -95,9 +94,9 @@ def _limits(case: Case, slack: float) -> list[Limit]:
     in_tail = np.diff(np.minimum(probs[worst_first].cumsum(), LEVEL), prepend=0.0)
     scale = 1 / (1 - slack)
     return [
-        Limit("variance", scale * probs @ (losses - mean) ** 2, 1.0),
-        Limit("cvar", -scale * in_tail @ losses[worst_first] / LEVEL, 1.0),
-        Limit("cost", scale * mean, 1.0, "loss"),
+        Constraint("variance", scale * probs @ (losses - mean) ** 2, 1.0),
+        Constraint("cvar", -scale * in_tail @ losses[worst_first] / LEVEL, 1.0),
+        Constraint("cost", scale * mean, 1.0, "loss"),
     ]
 
 
@@ -115,7 +114,7 @@ def share_met(case: Case, sizes: Sequence[int], slack: float, trials: int) -> Fl
     verdicts = [
         finding.verdict
         for seed, some in product(range(trials), together)
-        for finding in settle(sampler, sampler.policy.weights, some, sizes, seed)[1].values()
+        for finding in settle(sampler, sampler.policy.theta_array, some, sizes, seed)[1].values()
     ]
     return np.reshape(np.array(verdicts) == "met", (trials, -1)).mean(0)
 

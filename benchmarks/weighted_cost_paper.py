@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.judging import prepared, trained
-from rlrisk.algorithms.weighted_cost import recursion
 from rlrisk.arrays import Floats
-from rlrisk.evaluation.assessment import exact_figures
+from rlrisk.evaluation.assessment import exact_statistics
+from rlrisk.papers.weighted_cost import recursion
 
 PARKING = {"problem": "parking", "criterion": "episodic"}
 SCHEMES = ("regenerative", "every-update", "two-timescale")
@@ -20,19 +20,19 @@ TINY = 1e-10
 def ending(config: Any, overrides: Mapping[str, Any]) -> tuple[float, float, float]:
     """The threshold, and its exact cost and variance."""
     setup = trained(config, overrides)
-    figures = exact_figures(setup)
-    assert figures
-    return setup.policy.weights.item(), figures.mean.estimate, figures.variance.estimate
+    statistics = exact_statistics(setup)
+    assert statistics
+    return setup.policy.theta_array.item(), statistics.mean.estimate, statistics.variance.estimate
 
 
 def gradient_samples(config: Any, overrides: Mapping[str, Any]) -> Floats:
     """Estimates of the reward's gradient, read off steps too small to change the policy."""
     still = {"actor": {"schedule": "constant", "rate": TINY}, "normalise": False}
     setup, method = prepared(config, {"algorithm": {"name": "regenerative", **still}, **overrides})
-    path, episodes = [setup.policy.weights.ravel().copy()], [0]
+    path, episodes = [setup.policy.theta_array.ravel().copy()], [0]
     while method.learning:
         method.update()
-        path.append(setup.policy.weights.ravel().copy())
+        path.append(setup.policy.theta_array.ravel().copy())
         episodes.append(method.memory.counts[recursion.EPISODES])
     return np.diff(path, axis=0) / (TINY * np.diff(episodes).mean())
 
@@ -46,10 +46,10 @@ def schemes(seeds: int) -> None:
         }
         for title, (config, overrides) in rows.items():
             ends = np.array([ending(config, overrides | {"seed": seed}) for seed in range(seeds)])
-            (theta, cost, _), (theta_spread, cost_spread, _) = ends.mean(0), ends.std(0, ddof=1)
+            (theta, cost, _), (theta_std, cost_std, _) = ends.mean(0), ends.std(0, ddof=1)
             print(
-                f"{name}, {title}: θ {theta:.2f} ± {theta_spread:.2f}, "
-                f"cost {cost:.3f} ± {cost_spread:.3f}, median {np.median(ends[:, 1]):.3f}",
+                f"{name}, {title}: θ {theta:.2f} ± {theta_std:.2f}, "
+                f"cost {cost:.3f} ± {cost_std:.3f}, median {np.median(ends[:, 1]):.3f}",
                 flush=True,
             )
 
@@ -57,8 +57,10 @@ def schemes(seeds: int) -> None:
 def bias() -> None:
     for estimator in ("sampled", "marbach", "printed"):
         at = {"policy.initial": BEST_THRESHOLD, "algorithm.estimator": estimator, "steps": 3e7}
-        slopes = -gradient_samples(PARKING, at)
-        print(f"{estimator}: {slopes.mean():+.3f} ± {slopes.std() / len(slopes) ** 0.5:.3f}")
+        gradients = -gradient_samples(PARKING, at)
+        print(
+            f"{estimator}: {gradients.mean():+.3f} ± {gradients.std() / len(gradients) ** 0.5:.3f}"
+        )
 
 
 def risk(seeds: int, algorithm: str) -> None:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rlrisk.compiled.random import normal, uniform
     from rlrisk.estimators.black_box import estimate_gradient, estimate_hessian
     from rlrisk.problems.compiled import CompiledSimulator, check_simulator
-    from rlrisk.problems.environment_check import check_environment
+    from rlrisk.runs.environment_check import check_environment
     from rlrisk.runs.exporting import export
     from rlrisk.runs.saved_policy import Policy, load_policy
     from rlrisk.sweeps.sweeping import Sweep, sweep
@@ -48,7 +48,7 @@ _HOMES = {
     **dict.fromkeys(("CompiledSimulator", "check_simulator"), "problems.compiled"),
     **dict.fromkeys(("normal", "uniform"), "compiled.random"),
     **dict.fromkeys(("Sweep", "sweep"), "sweeps.sweeping"),
-    "check_environment": "problems.environment_check",
+    "check_environment": "runs.environment_check",
     "export": "runs.exporting",
 }
 

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from rlrisk.compiled.threads import own_threads
-from rlrisk.config.exact import ExactSettings
 from rlrisk.config.loading import ConfigSource, load_config, read_config
-from rlrisk.config.schema import warn_about_schedules
+from rlrisk.config.schema import Config, warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation import assessment
 from rlrisk.evaluation.comparison import backtest_entries, measure_runs, result_of
@@ -20,9 +19,8 @@ from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.policy_table import write_policy_table
-from rlrisk.runs.session import learn
+from rlrisk.runs.session import Callback, learn
 from rlrisk.runs.setup import Setup, set_up
-from rlrisk.runs.solving import solve
 
 PathName = str | os.PathLike[str]
 
@@ -46,23 +44,42 @@ def train(
     overrides: Mapping[str, Any] | None = None,
     resume: bool = False,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Run:
     """Train from a file, a shipped config's name or a mapping. `overrides` has dotted keys.
 
-    `out` defaults to a new folder under runs/.
+    `out` defaults to a new folder under runs/. `callback` gets each logged point, by its curves'
+    names and `steps`. If it returns True the run is saved and stops, and can be resumed.
     """
     with kept_warnings() as warnings:
-        return _train(config, out, overrides, resume, progress, warnings)
+        settings = _settings_of(config, overrides, out, resume)
+        warn_about_schedules(settings)
+        setup = set_up(settings)
+        if progress and setup.problem.description:
+            print(setup.problem.description, flush=True)
+        name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem
+        directory = RunDirectory(unused_path(name) if out is None else Path(out))
+        # Whatever can refuse the settings comes first, so that a refusal leaves no folder behind.
+        check_update_fits(setup)
+        setup.doubts()
+        method = make_method(setup)
+        with directory.writing(settings, resume):
+            if not directory.summary_file.exists():
+                checkpoint = learn(setup, method, directory, progress, callback)
+                if not checkpoint["finished"]:
+                    warn(f"the callback stopped the run at step {checkpoint['steps']:,}.")
+                    return Run(directory.path, _summary(setup, checkpoint) | {"warnings": warnings})
+                write_policy_table(setup, directory.path / "policy.csv")
+                replayed = backtest_entries(setup, directory.path / "weights.csv")
+                summary = _summary(setup, checkpoint)
+                directory.save_summary(summary | {"warnings": warnings} | replayed)
+    return Run(directory.path, directory.summary() or {})
 
 
-def _train(
-    config: ConfigSource,
-    out: PathName | None,
-    overrides: Mapping[str, Any] | None,
-    resume: bool,
-    progress: bool,
-    warnings: list[str],
-) -> Run:
+def _settings_of(
+    config: ConfigSource, overrides: Mapping[str, Any] | None, out: PathName | None, resume: bool
+) -> Config:
+    """Load the config. A run that exists keeps its defaults, and its reading of its files."""
     if resume and out is None:
         raise RlriskError("Resuming needs the run's directory. Give it with --out.")
     if resume and out and (begun := RunDirectory(Path(out))).config_file.is_file():
@@ -75,48 +92,30 @@ def _train(
             home.adopted(settings)
     if resume and out:
         RunDirectory(Path(out)).adopted(settings)
-    warn_about_schedules(settings)
-    setup = set_up(settings)
-    if progress and setup.problem.description:
-        print(setup.problem.description, flush=True)
-    name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem
-    directory = RunDirectory(unused_path(name) if out is None else Path(out))
-    # Whatever can refuse the settings comes first, so that a refusal leaves no folder behind.
-    check_update_fits(setup)
-    setup.doubts()
-    training = None if isinstance(settings.algorithm, ExactSettings) else make_method(setup)
-    with directory.writing(settings, resume):
-        if not directory.summary_file.exists():
-            if training:
-                checkpoint = learn(setup, training, directory, progress)
-            else:
-                checkpoint = solve(setup)
-                directory.save_checkpoint(checkpoint)
-            write_policy_table(setup, directory.path / "policy.csv")
-            replayed = backtest_entries(setup, directory.path / "weights.csv")
-            summary = _summary(setup, checkpoint)
-            directory.save_summary(summary | {"warnings": warnings} | replayed)
-    return Run(directory.path, directory.summary() or {})
+    return settings
 
 
 def _summary(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
     steps = assessment.default_steps(setup)
     found = assessment.assess(setup, assessment.SUMMARY, setup.config.seed, steps, go_on=True)
-    exact, figures = found.exact, found.best_known
-    if setup.config.objective.name == "sharpe" and setup.problem.sign * figures.mean.estimate < 0:
+    exact, statistics = found.exact, found.best_known
+    if (
+        setup.config.objective.name == "sharpe"
+        and setup.problem.sign * statistics.mean.estimate < 0
+    ):
         warn(
             "the mean is a loss, so its Sharpe ratio improves as the variance grows. "
             "To trade a loss against risk, use objective mean-std."
         )
     return {
         "quantity": setup.quantity,
-        "mean": figures.mean.estimate,
-        "variance": figures.variance.estimate,
+        "mean": statistics.mean.estimate,
+        "variance": statistics.variance.estimate,
         "exact": exact is not None,
-        "mean_interval": None if exact else figures.mean[1:],
-        "variance_interval": None if exact else figures.variance[1:],
-        **assessment.tail_entries(setup, figures),
-        **judgement(setup, figures, found.findings),
+        "mean_interval": None if exact else statistics.mean[1:],
+        "variance_interval": None if exact else statistics.variance[1:],
+        **assessment.tail_entries(setup, statistics),
+        **judgement(setup, statistics, found.findings),
         "optimality": checkpoint.get("optimality"),
         "steps": checkpoint["steps"],
         "train_seconds": checkpoint["train_seconds"],

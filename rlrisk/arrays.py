@@ -1,4 +1,4 @@
-"""Names for the array types in use."""
+"""Names for the array types in use, and small helpers for them."""
 
 from typing import Any
 
@@ -9,3 +9,9 @@ Floats = NDArray[np.floating[Any]]
 Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def minibatch_rows(steps: int, count: int, random: np.random.Generator) -> list[Ints]:
+    """Shuffle the rows into lots of equal size, so that none is a lone sample left over."""
+    rows = random.permutation(steps) if count > 1 else np.arange(steps)
+    return np.array_split(rows, min(count, steps))

@@ -13,8 +13,8 @@ import rlrisk
 from rlrisk.config.loading import load_config, parse_overrides
 from rlrisk.config.schema import KINDS
 from rlrisk.config.shipped import shipped_configs
+from rlrisk.domains.portfolio.backtest_tables import backtest_tables
 from rlrisk.errors import RlriskError, RlriskWarning
-from rlrisk.evaluation.backtest_tables import backtest_tables
 from rlrisk.evaluation.table import aligned, group_table, terminal_table, with_interval
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -1,20 +1,24 @@
 import csv
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 import rlrisk
-from rlrisk.algorithms.training import Training
 from rlrisk.config.loading import load_config
-from rlrisk.config.problems import PolicySettings
+from rlrisk.estimators.score_function import ScoreFunctionEstimator
 from rlrisk.exact.moments import exact_moments, policy_table
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.models.critic import LinearCritic
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import Criterion
+from rlrisk.optim.timescale import Timescale
 from rlrisk.problems.model_file import read_model
 from rlrisk.problems.tabular import tabular_problem
-from rlrisk.rollouts.sampler import Sampler
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.search.training import Training
 
 ROOT = Path(__file__).parent.parent
 HEADER = "state,action,next_state,probability,reward\n"
@@ -55,11 +59,10 @@ def limited(bound):
 
 def sampler_for(model, criterion, offset=0.0):
     """With a policy that is neither uniform nor near deterministic."""
-    simulator = tabular_problem(model).simulator
-    settings = PolicySettings(initial=0.0, offset=offset)
-    policy = BoltzmannPolicy(simulator, settings, criterion.stages)
-    policy.weights[:] = 0.7 * np.sin(1 + 2 * np.arange(len(policy.weights)))[:, None]
-    return Sampler(simulator, criterion, policy)
+    task = Task(tabular_problem(model), criterion)
+    policy = LinearPolicy(task, offset=offset)
+    policy.theta_array[:] = 0.7 * np.sin(1 + 2 * np.arange(len(policy.theta_array)))[:, None]
+    return CompiledSampler(task.simulator, criterion, policy)
 
 
 def small_sampler(kind, folder, offset=0.0):
@@ -82,6 +85,22 @@ def algorithm_settings(kind, **algorithm):
     criterion = {"name": "average" if kind == "average" else "discounted"}
     config = {"problem": "maintenance", "criterion": criterion, "algorithm": algorithm}
     return load_config(config).algorithm
+
+
+def score_estimator(sampler, **options):
+    task = SimpleNamespace(simulator=sampler.simulator, criterion=sampler.criterion)
+    return ScoreFunctionEstimator(sampler, LinearCritic(task), pool_rewards=True, **options)
+
+
+def estimates(estimator, steps, seeds, critic=None):
+    """One for each seed. A critic learns from each in turn, by default with SGD at rate 0.5."""
+    for seed in seeds:
+        if not isinstance(estimator, ScoreFunctionEstimator):
+            yield estimator.estimate(steps, seed)
+            continue
+        critic = critic or Timescale(torch.optim.SGD(estimator.critic.parameters(), 0.5))
+        yield (estimate := estimator.estimate(estimator.collect(steps, seed, scores_only=True)))
+        estimator.fit_critic(estimate, critic, seed, 1.0)
 
 
 def assert_unbiased(samples, truth, bias=0.0, resolution=0.1):

@@ -69,7 +69,7 @@ class Reader:
         for module in (loading, sweeping):
             monkeypatch.setattr(module, "read_config", shortened)
         monkeypatch.setattr(sweeping, "cores", lambda: 1)
-        # A page's scheduler is not ours to call; tests/test_sweeps.py starts its own.
+        # A page's scheduler is not ours to call; the sweeps' test starts its own.
         monkeypatch.setattr(sweeping, "run_on_cluster", lambda to, _: sweeping.run_locally(to, 1))
 
     def follow(self, block):

@@ -12,9 +12,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rlrisk
 from benchmarks.resuming import config_for
-from rlrisk.config.fields import Section
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import KINDS, Config
+from rlrisk.settings.fields import Section
 from tests.helpers import ROOT
 from tests.manual import FENCED, PAGES, Reader, blocks, page, quoted, table
 
@@ -115,8 +115,8 @@ def test_the_python_examples_do_what_they_say(tmp_path, monkeypatch, capsys):
     assert names["chances"][0].tolist() == pytest.approx(
         list(names["policy"].probabilities("good").values())
     )
-    slope = 2 * (names["module"](torch.ones(3)).item() - 2)
-    assert names["gradient"].tolist() == pytest.approx([slope] * 4, abs=0.02)
+    gradient = 2 * (names["module"](torch.ones(3)).item() - 2)
+    assert names["gradient"].tolist() == pytest.approx([gradient] * 4, abs=0.02)
 
 
 def allowed(cell, section):

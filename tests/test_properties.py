@@ -11,15 +11,15 @@ from hypothesis.extra.numpy import arrays
 
 from rlrisk import RlriskError
 from rlrisk.algorithms.exact import solve_exactly
-from rlrisk.config.algorithms import MultiplierSettings
-from rlrisk.config.exact import ExactSettings
-from rlrisk.config.goals import MeanSettings
 from rlrisk.exact.moments import table_moments
-from rlrisk.optim.multiplier import Multiplier
 from rlrisk.optim.projections import box
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import check_fits_criterion, state_graph, states_in_play
 from rlrisk.rollouts.measuring import measure
+from rlrisk.runs.timescales import multiplier_of
+from rlrisk.settings.algorithms import MultiplierSettings
+from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.goals import MeanSettings
 from tests.helpers import CRITERIA, sampler_for, true_moments
 
 SEEDS = st.integers(0, 10**6)
@@ -32,10 +32,10 @@ def degenerate_model(seed, kind):
     reached = states + (kind != "average")
     for state in range(states):
         for action in range(random.integers(1, 3)):
-            chances = [[1.0], [1.0], [0.5, 0.5], [0.25, 0.75]][random.integers(4)]
-            for chance in chances:
+            probs = [[1.0], [1.0], [0.5, 0.5], [0.25, 0.75]][random.integers(4)]
+            for prob in probs:
                 reward = random.integers(-2, 1 if kind == "episodic" else 3)
-                rows.append((state, action, random.integers(reached), chance, reward))
+                rows.append((state, action, random.integers(reached), prob, reward))
     table, names = np.array(rows), [str(state) for state in range(reached)]
     model = TabularModel.from_rows("random", names, "ab", table[:, :3].astype(int), *table.T[3:])
     try:
@@ -80,7 +80,7 @@ def test_rows_are_kept_in_order_and_restriction_changes_no_figure(seed):
 def test_simulation_agrees_with_the_exact_moments_of_any_chain(kind, seed):
     model = degenerate_model(seed, kind)
     sampler = sampler_for(model, CRITERIA[kind])
-    outcomes = measure(sampler, sampler.policy.weights, 400_000, seed).outcomes
+    outcomes = measure(sampler, sampler.policy.theta_array, 400_000, seed).outcomes
     sampled = (outcomes.values, outcomes.variance_terms)
     for terms, truth in zip(sampled, true_moments(model, sampler).tolist(), strict=True):
         # A cycle has no noise, but a batch can cut it short.
@@ -97,14 +97,14 @@ def test_the_box_takes_each_weight_to_its_nearest_point(values, ends):
 
 
 @given(
-    excesses=st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=8),
+    violations=st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=8),
     optimiser=st.sampled_from(["sgd", "adam"]),
     method=st.sampled_from(["plain", "penalty"]),
 )
-def test_the_multiplier_stays_between_0_and_its_maximum(excesses, optimiser, method):
-    multiplier = Multiplier(
+def test_the_multiplier_stays_between_0_and_its_maximum(violations, optimiser, method):
+    multiplier = multiplier_of(
         MultiplierSettings(optimiser=optimiser, method=method, rate=2, maximum=3)
     )
-    for excess in excesses:
-        multiplier.step(excess, progress=0.0)
+    for violation in violations:
+        multiplier.step(violation, progress=0.0)
         assert 0 <= multiplier.value <= 3

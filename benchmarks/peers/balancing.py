@@ -72,12 +72,12 @@ def _seconds_to_solve(learn: Callable[[], int], test: Callable[[], float]) -> fl
     return np.inf
 
 
-def _mean_return(chances: Callable[[Any], Any]) -> float:
+def _mean_return(probs: Callable[[Any], Any]) -> float:
     copies, random = gymnasium.make_vec("CartPole-v1", EPISODES), np.random.default_rng(0)
     observations, _ = copies.reset(seed=0)
     total, standing = 0.0, np.ones(EPISODES, bool)
     while standing.any():
-        pushes = random.uniform(size=EPISODES) < chances(observations)[:, 1]
+        pushes = random.uniform(size=EPISODES) < probs(observations)[:, 1]
         observations, _, fallen, timed_out, _ = copies.step(pushes.astype(int))
         total, standing = total + standing.sum(), standing & ~fallen & ~timed_out
     return total / EPISODES
@@ -91,11 +91,11 @@ def _ours(seed: int) -> float:
         method.update()
         return method.steps
 
-    def chances(observations: Any) -> Any:
+    def probs(observations: Any) -> Any:
         rows = np.c_[observations, np.zeros((EPISODES, 2))]
         return policy.behaviour(rows, np.ones((EPISODES, 2), bool))[:, 0]
 
-    return _seconds_to_solve(learn, partial(_mean_return, chances))
+    return _seconds_to_solve(learn, partial(_mean_return, probs))
 
 
 def _peer(seed: int) -> float:
@@ -106,13 +106,13 @@ def _peer(seed: int) -> float:
     model = PPO("MlpPolicy", make_vec_env("CartPole-v1", 8), n_steps=256, seed=seed, device="cpu")
 
     @torch.no_grad()
-    def chances(observations: Any) -> Any:
+    def probs(observations: Any) -> Any:
         return model.policy.get_distribution(torch.tensor(observations)).distribution.probs.numpy()
 
     def learn() -> int:
         return model.learn(1, reset_num_timesteps=False).num_timesteps
 
-    return _seconds_to_solve(learn, partial(_mean_return, chances))
+    return _seconds_to_solve(learn, partial(_mean_return, probs))
 
 
 def solving(repeats: int) -> Iterator[Row]:

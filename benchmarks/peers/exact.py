@@ -22,10 +22,10 @@ import rlrisk
 from benchmarks.peers.timing import Row
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.arrays import Floats, Ints
-from rlrisk.config.exact import ExactSettings
-from rlrisk.config.goals import MeanSettings
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
+from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.goals import MeanSettings
 
 STATES, ACTIONS, BRANCHES, BAND = 100_000, 4, 5, 5
 CASES = (("random", 0.95), ("banded", 0.95))

@@ -25,7 +25,7 @@ from rlrisk.exact.moments import policy_table, table_moments
 from rlrisk.problems.tabular import tabular_problem
 
 MODELS, MOST_SECONDS = 3, 100.0
-FIRST_BUDGET, PRINTED_BUDGET = 100_000, 200_000_000
+FIRST_BUDGET, PUBLISHED_BUDGET = 100_000, 200_000_000
 COPIES, BATCH, BATCHES_A_WEIGHT = 16, 4096, 40
 
 
@@ -35,8 +35,8 @@ def _ours(config: dict[str, Any]) -> Iterator[Floats]:
         yield _table(trained(config, {"steps": FIRST_BUDGET * 4**number}))
 
 
-def _printed(config: dict[str, Any]) -> Iterator[Floats]:
-    setup, method = prepared(config, {"algorithm.update": "per-step", "steps": PRINTED_BUDGET})
+def _published(config: dict[str, Any]) -> Iterator[Floats]:
+    setup, method = prepared(config, {"algorithm.update": "per-step", "steps": PUBLISHED_BUDGET})
     while method.learning:
         method.update()
         yield _table(setup)
@@ -98,8 +98,8 @@ def _peer(case: Case) -> Iterator[Floats]:
             rewards.clear()
             model.learn(1, reset_num_timesteps=False)
             shape["mean"] = float(np.mean(rewards))
-            chances = model.policy.get_distribution(states).distribution.probs.detach().double()
-            yield (chances / chances.sum(1, keepdim=True)).numpy().reshape(1, -1)
+            probs = model.policy.get_distribution(states).distribution.probs.detach().double()
+            yield (probs / probs.sum(1, keepdim=True)).numpy().reshape(1, -1)
         too_risky = np.var(rewards) > case.bound
         low, high = (shape["weight"], high) if too_risky else (low, shape["weight"])
 
@@ -129,9 +129,9 @@ def constrained(repeats: int) -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as folder:
             config = limited_config(case.model, case.criterion, case.bound, folder)
             # Compiled before the clock starts.
-            next(_printed(config)), next(_ours(config))
+            next(_published(config)), next(_ours(config))
             found.append(
-                [_seconds(case, each) for each in (_ours(config), _peer(case), _printed(config))]
+                [_seconds(case, each) for each in (_ours(config), _peer(case), _published(config))]
             )
     ours, peer, printed = zip(*found, strict=True)
     ratio = median(
@@ -147,5 +147,8 @@ def constrained(repeats: int) -> Iterator[Row]:
         f"{over}{ratio:.0f}× sooner",
     )
     yield Row(
-        "the same", "", f"the printed RS-AC, given {PRINTED_BUDGET:,} steps: {_shown(printed)}", ""
+        "the same",
+        "",
+        f"the printed RS-AC, given {PUBLISHED_BUDGET:,} steps: {_shown(printed)}",
+        "",
     )

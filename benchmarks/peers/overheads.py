@@ -14,8 +14,8 @@ import torch
 from benchmarks.judging import summary_of
 from benchmarks.peers.timing import Row, Work, race, updates
 from benchmarks.peers.traffic import bare_rollout
-from rlrisk.algorithms.training import Training
 from rlrisk.compiled.threads import own_threads
+from rlrisk.search.training import Training
 
 SIDES = (2, 5, 20)
 LOGGED = ("traffic-limited", "maintenance")

@@ -13,10 +13,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from benchmarks.judging import summary_of
 from benchmarks.peers.timing import Row, Speed, Work, race, updates
 from rlrisk.config.loading import load_config
-from rlrisk.config.networks import NetworkSettings
-from rlrisk.config.problems import TrafficSettings
-from rlrisk.models.networks import network_maker
-from rlrisk.problems import traffic
+from rlrisk.domains.traffic import simulator as traffic
+from rlrisk.domains.traffic.settings import TrafficSettings
+from rlrisk.models.networks import mlp
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.setup import set_up
 
@@ -70,13 +69,12 @@ def _whole_run(config: str) -> float:
 
 def bare_rollout(steps: int, **overrides: Any) -> Work:
     setup = set_up(load_config("traffic-limited", overrides))
-    return lambda: measure(setup.sampler, setup.policy.weights, steps, seed=0).steps
+    return lambda: measure(setup.sampler, setup.policy.theta_array, steps, seed=0).steps
 
 
 def _torch_passes() -> Work:
     """Each step once through the policy to act, and forth and back through policy and critic."""
-    make = network_maker(NetworkSettings(hidden=[64, 64]), "module", None, 0)
-    policy, critic, inputs = make(32, 8), make(32, 1), torch.randn(CEILING_ROWS, 32)
+    policy, critic, inputs = mlp(32, 8), mlp(32, 1), torch.randn(CEILING_ROWS, 32)
 
     def work() -> int:
         for _ in range(5 * BATCH // CEILING_ROWS):

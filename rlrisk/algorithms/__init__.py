@@ -1,1 +1,1 @@
-"""Training loops."""
+"""The learners, whose updates read from top to bottom, and `exact`."""

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlrisk.arrays import Bools, Floats
-from rlrisk.config.exact import ExactSettings
-from rlrisk.config.goals import ObjectiveSettings
 from rlrisk.errors import listing, warn
 from rlrisk.exact.certified import ROUNDING, EndlessGainError, Rewards, Solution
 from rlrisk.exact.dynamic_programming import backward_induction, policy_iteration, value_iteration
@@ -20,12 +18,15 @@ from rlrisk.exact.linear_programs import INSIDE, OccupancyProgram, linear_progra
 from rlrisk.exact.moments import common_offset, table_moments, with_rewards
 from rlrisk.exact.search import Search
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.objectives import Limit, Objective, make_objective
+from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.objectives import Constraint, Objective
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import states_in_play
+from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.goals import ObjectiveSettings
 
 # Bad actions may raise the uniform policy's deviation to this many times the best policy's.
-MOST_SPREAD = 30.0
+MOST_STD = 30.0
 
 
 class ExactResult(NamedTuple):
@@ -97,22 +98,24 @@ class _Task(NamedTuple):
         # An offset that all rewards share would cost the variance its digits.
         offset = common_offset(model, criterion, model.probability)
         centred = self._replace(model=with_rewards(model, model.reward - offset))
-        centre, spread = centred._scale()
+        centre, std = centred._scale()
         units = [self._cost_unit(name, level) for name, level in constraints.items()]
-        objective = make_objective(wanted, model.sign, spread, constraints, units)
+        objective = Goal(**wanted.model_dump(), sign=model.sign, costs=constraints).objective(
+            std, units
+        )
         objective = _centred(objective, wanted, offset * criterion.total_weight)
         if criterion.name == "average" and wanted.name != "mean":
-            result = centred._on_frontier(objective, centre, spread)
+            result = centred._on_frontier(objective, centre, std)
             assert result.frontier is not None
             return result._replace(frontier=result.frontier + np.array([offset, 0.0]))
-        return centred._of_total(objective, wanted.name, spread, seed)
+        return centred._of_total(objective, wanted.name, std, seed)
 
-    def _on_frontier(self, objective: Objective, centre: float, spread: float) -> ExactResult:
-        risk = replace(objective, limits=_limits(objective, costs=False))
+    def _on_frontier(self, objective: Objective, centre: float, std: float) -> ExactResult:
+        risk = replace(objective, constraints=_limits(objective, costs=False))
 
         @cache
         def polygon(margin: float) -> Polygon:
-            return Polygon(self._program(objective, margin), centre, spread)
+            return Polygon(self._program(objective, margin), centre, std)
 
         def aim(margin: float) -> Target:
             return polygon(margin if self.criterion.costs else INSIDE).target(risk, margin)
@@ -120,29 +123,29 @@ class _Task(NamedTuple):
         result = self._labelled(checked_policy(objective, aim))
         return result._replace(frontier=polygon(INSIDE).frontier())
 
-    def _of_total(self, objective: Objective, name: str, spread: float, seed: int) -> ExactResult:
+    def _of_total(self, objective: Objective, name: str, std: float, seed: int) -> ExactResult:
         """The best mean within the limits on costs, and from there a search for any other goal."""
         model, criterion = self.model, self.criterion
         risks, costs = _limits(objective, costs=False), _limits(objective, costs=True)
         if costs:
-            aim = cache(partial(self._best_within, objective, spread))
+            aim = cache(partial(self._best_within, objective, std))
             best = checked_policy(Objective(lambda mean, *_: mean, costs), aim)
-            excess = aim(INSIDE).program.excess
-            costs = tuple(map(Limit.moved, costs, excess + GAP * (excess > 0)))
+            violation = aim(INSIDE).program.violation
+            costs = tuple(map(Constraint.moved, costs, violation + GAP * (violation > 0)))
         else:
             neutral = best_mean(*self)
             best = Checked(neutral.table, neutral.proven)
         if name == "mean" and (best.proven or criterion.name == "average"):
             return self._labelled(best)
         limited = name == "variance-constrained" and best.proven
-        if limited and risks[0].excess(*table_moments(model, criterion, best.table)) <= 0:
+        if limited and risks[0].violation(*table_moments(model, criterion, best.table)) <= 0:
             return self._labelled(best)
         # With step costs and a way to dawdle, an episodic model has no worst policy.
         worst = _uniform(model, criterion, self.allowed)
         if criterion.name != "episodic":
             worst = best_mean(*self._replace(model=with_rewards(model, -model.reward))).table
         search = Search(
-            model, criterion, replace(objective, limits=risks + costs), spread, self.allowed
+            model, criterion, replace(objective, constraints=risks + costs), std, self.allowed
         )
         table = search.best_policy(np.atleast_2d(best.table), worst, self.settings.starts, seed)
         return (
@@ -155,7 +158,7 @@ class _Task(NamedTuple):
         costs, iterations = _limits(objective, costs=True), self.settings.max_iterations
         return OccupancyProgram(self.model, self.criterion, costs, margin, self.allowed, iterations)
 
-    def _best_within(self, objective: Objective, spread: float, margin: float) -> Target:
+    def _best_within(self, objective: Objective, std: float, margin: float) -> Target:
         program, rewards = (
             self._program(objective, margin),
             Rewards.of(self.model, self.model.reward),
@@ -163,7 +166,7 @@ class _Task(NamedTuple):
         mixture = program.best(rewards)
         used = program.by_pair(mixture.occupancy)
         statistics = (float(rewards.expected @ used), 0.0, *(program.costs @ used).tolist())
-        return Target(program, mixture, statistics, float(rewards.sizes @ used) or spread)
+        return Target(program, mixture, statistics, float(rewards.sizes @ used) or std)
 
     def _scale(self) -> tuple[float, float]:
         """The best mean, or under episodic the uniform policy's, and a typical deviation."""
@@ -174,7 +177,7 @@ class _Task(NamedTuple):
         except EndlessGainError:
             of_best = 0.0
         if of_best > (1e3 * ROUNDING * mean) ** 2:
-            variance = min(variance, MOST_SPREAD**2 * of_best)
+            variance = min(variance, MOST_STD**2 * of_best)
         return mean, variance**0.5 or float(np.abs(model.reward).max()) or 1.0
 
     def _cost_unit(self, name: str, level: float) -> float:
@@ -194,19 +197,19 @@ class _Task(NamedTuple):
         return ExactResult(found.table, "optimal" if found.proven else "best found")
 
 
-def _limits(objective: Objective, costs: bool) -> tuple[Limit, ...]:
-    return tuple(each for each in objective.limits if (each.quantity == "cost") == costs)
+def _limits(objective: Objective, costs: bool) -> tuple[Constraint, ...]:
+    return tuple(each for each in objective.constraints if (each.quantity == "cost") == costs)
 
 
 def _centred(objective: Objective, wanted: ObjectiveSettings, shift: float) -> Objective:
     """The objective for means that are less by `shift`, with a variance limit as its own unit."""
 
-    def centred(limit: Limit) -> Limit:
+    def centred(limit: Constraint) -> Constraint:
         if limit.quantity == "mean":
             # The shift is added back with rounding.
-            return replace(limit, level=limit.level - shift + ROUNDING * abs(shift))
+            return replace(limit, bound=limit.bound - shift + ROUNDING * abs(shift))
         return (
-            replace(limit, unit=limit.level or limit.unit)
+            replace(limit, unit=limit.bound or limit.unit)
             if limit.quantity == "variance"
             else limit
         )
@@ -215,7 +218,7 @@ def _centred(objective: Objective, wanted: ObjectiveSettings, shift: float) -> O
         return objective.value(mean + shift, *others)
 
     value = ratio if wanted.name == "sharpe" else objective.value
-    return Objective(value, tuple(map(centred, objective.limits)))
+    return Objective(value, tuple(map(centred, objective.constraints)))
 
 
 def _uniform(model: TabularModel, criterion: Criterion, allowed: Bools | None) -> Floats:

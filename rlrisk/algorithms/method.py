@@ -1,7 +1,8 @@
 """What a run directory needs of any training method."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 from rlrisk.errors import RlriskError
 
@@ -15,19 +16,29 @@ class Update(NamedTuple):
     mean: float
     variance: float
     steps: int
-    curves: dict[str, float]
+    curves: Mapping[str, float] = {}
     extras: tuple[float, ...] = ()
     """The figures after those two: each limited cost, then any limited CVaR."""
 
+    @classmethod
+    def of(cls, statistics: Sequence[float], steps: int, curves: dict[str, float]) -> Self:
+        return cls(statistics[0], statistics[1], steps, curves, tuple(statistics[2:]))
+
     @property
-    def figures(self) -> tuple[float, ...]:
+    def statistics(self) -> tuple[float, ...]:
         return self.mean, self.variance, *self.extras
 
 
 class Method(ABC):
-    """Trains its sampler's policy in place, an update at a time so that it can stop anywhere.
+    """A way to train a policy in place, an update at a time so that it can stop anywhere.
 
-    After every update that policy is the one to save, and `state_dict` holds all the rest.
+    Subclass it and name the class in a config, as `algorithm: {name: "module:Class"}`. It is made
+    as `Class(task, sampler, objective, steps, seed, **keys)`, with the section's other keys.
+    Checkpoints, curves, evaluation and sweeps then work.
+
+    `budget` is the steps that it may take, and `steps` those that it has. After every update
+    `sampler.policy` is the policy to save, and `state_dict` holds all the rest, as tensors and
+    plain values.
     """
 
     budget: int
@@ -41,14 +52,19 @@ class Method(ABC):
         return self.steps < self.budget
 
     @property
-    def stage_name(self) -> str:
+    def phase_name(self) -> str:
         return "learn"
 
     @abstractmethod
-    def update(self) -> Update: ...
+    def update(self) -> Update:
+        """Learn a little. Give a learner's result, or the tuple (mean reward, variance, steps)."""
 
     def finish(self) -> None:  # noqa: B027
         """Set the policy to be saved, if that is not the last one."""
+
+    def findings(self) -> dict[str, Any]:
+        """What it has found out beside the policy, for the last checkpoint."""
+        return {}
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...

@@ -1,27 +1,25 @@
 """Algorithm 2 as printed: every timescale moves at every transition, so the loop is compiled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from rlrisk.algorithms.learner import Pace, slopes
+from rlrisk.algorithms.learner import FULL_GAINS, Gains
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import FLOAT, FLOATS, FLOATS_2D, INT, Kernel, kernel
 from rlrisk.compiled.random import start_streams
-from rlrisk.config.algorithms import ActorCriticSettings
 from rlrisk.estimators.estimate import Units
 from rlrisk.estimators.td_critic import dot, nudge
 from rlrisk.models.critic import LinearCritic
 from rlrisk.models.policy import choose
 from rlrisk.objectives.objectives import Objective
-from rlrisk.optim.lagrangian import Lagrangian
-from rlrisk.optim.schedules import step_size
+from rlrisk.optim.multiplier import Lagrangian, Multiplier, tangent
 from rlrisk.problems.simulator import SIMULATOR
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.kernels import POLICY
-from rlrisk.rollouts.sampler import Sampler
 
 LONGEST_STRETCH = 1_000_000
 
@@ -78,14 +76,14 @@ def _run(
     seed: int,
     rates: Floats,
     value: Floats,
-    excess: Floats,
+    violation: Floats,
     low: float,
     high: float,
     largest_multiplier: float,
-    centre: float,
-    spread: float,
+    reward_mean: float,
+    std: float,
 ) -> Floats:
-    """Equations 46 to 48. `running` is ρ̂, η̂ and λ; `value` and `excess` are tangents.
+    """Equations 46 to 48. `running` is ρ̂, η̂ and λ; `value` and `violation` are tangents.
 
     Returns the stretch's means of R, R², δ² and ε².
     """
@@ -103,7 +101,7 @@ def _run(
         choose(theta, 0, offset, blocks, values, chooser, odds, action)
         step(reals, ints, state, action, world, signal)
         following = state_features(reals, ints, state, there)
-        reward = (signal[0] - centre) / spread
+        reward = (signal[0] - reward_mean) / std
 
         rho += critic_rate * (reward - rho)
         eta += critic_rate * (reward**2 - eta)
@@ -112,13 +110,13 @@ def _run(
         nudge(v, block, here, critic_rate * delta)
         nudge(u, block, here, critic_rate * epsilon)
 
-        ascent = (value[1] - multiplier * excess[1]) * delta
-        ascent += (value[2] - multiplier * excess[2]) * (epsilon - 2 * rho * delta)
+        ascent = (value[1] - multiplier * violation[1]) * delta
+        ascent += (value[2] - multiplier * violation[2]) * (epsilon - 2 * rho * delta)
         _add_score(theta, offset, blocks, values, odds, action, actor_rate * ascent)
         for row in blocks:
             for k in range(theta.shape[1] if row >= 0 else 0):
                 theta[row, k] = min(max(theta[row, k], low), high)
-        over = excess[0] + excess[1] * rho + excess[2] * (eta - rho**2)
+        over = violation[0] + violation[1] * rho + violation[2] * (eta - rho**2)
         multiplier = min(max(multiplier + multiplier_rate * over, 0.0), largest_multiplier)
         for place, term in enumerate((reward, reward**2, delta**2, epsilon**2)):
             sums[place] += term
@@ -134,39 +132,49 @@ class PerStepLearner:
 
     def __init__(
         self,
-        sampler: Sampler,
-        lagrangian: Lagrangian,
-        settings: ActorCriticSettings,
+        sampler: CompiledSampler,
+        critic: LinearCritic,
+        objective: Objective,
+        multipliers: Sequence[Multiplier],
+        schedules: Mapping[str, Callable[[Any, float], Any]],
         bounds: tuple[float, float],
         units: Units,
         seed: int,
+        fixed_batch: int | None = None,
     ) -> None:
-        self.sampler, self.settings, self.bounds, self.units = sampler, settings, bounds, units
-        self.critic = LinearCritic(sampler.simulator)
-        self.lagrangian = lagrangian
+        """`schedules` are the critic's, the actor's and the multiplier's, and take arrays."""
+        self.sampler, self.critic, self.objective = sampler, critic, objective
+        self.schedules, self.bounds, self.units = schedules, bounds, units
+        self.lagrangian, self.fixed_batch = (
+            Lagrangian(objective.constraints, multipliers),
+            fixed_batch,
+        )
+        self.largest_multiplier = multipliers[0].maximum if multipliers else 0.0
         self.state = sampler.start_states(1, seed)[0]
         self.averages = [0.0, 0.0]
         self.moments = [0.0, 1.0]
         self.steps = 0
 
     def batch_for(self, wanted: int) -> int:
-        return self.settings.batch or min(max(wanted, 100), LONGEST_STRETCH)
+        return self.fixed_batch or min(max(wanted, 100), LONGEST_STRETCH)
 
-    def update(self, objective: Objective, steps: int, seed: int, pace: Pace) -> Update:
-        centre, spread = self.units
-        scales = self.settings.timescales()
+    def update(
+        self, steps: int, seed: int, progress: float = 0.0, gains: Gains = FULL_GAINS
+    ) -> Update:
+        reward_mean, std = self.units
+        scales, objective = self.schedules, self.objective
         numbers = self.steps + np.arange(1.0, steps + 1)
-        rates = np.stack([step_size(scale, numbers, pace.progress) for scale in scales.values()])
-        rates[1] *= pace.actor
+        rates = np.stack([schedule(numbers, progress) for schedule in scales.values()])
+        rates[1] *= gains.actor
 
-        def tangent(function: Any) -> Floats:
+        def linearised(function: Any) -> Floats:
             return np.array(
-                slopes(lambda m, v: function(centre + spread * m, spread**2 * v), *self.moments)
+                tangent(lambda m, v: function(reward_mean + std * m, std**2 * v), *self.moments)
             )
 
         running = np.array([*self.averages, sum(self.lagrangian.values)])
         mean, square, delta, epsilon = _run(
-            *(*self.sampler.arguments, self.sampler.policy.weights),
+            *(*self.sampler.arguments, self.sampler.policy.theta_array),
             *(weights.detach().numpy() for weights in self.critic.parameters()),
             *(
                 self.state,
@@ -174,9 +182,9 @@ class PerStepLearner:
                 running,
                 seed,
                 rates,
-                tangent(objective.value),
+                linearised(objective.value),
             ),
-            *(tangent(objective.excess), *self.bounds, self.settings.multiplier.maximum),
+            *(linearised(objective.violation), *self.bounds, self.largest_multiplier),
             *self.units,
         ).tolist()
         *self.averages, multiplier = running.tolist()
@@ -186,9 +194,10 @@ class PerStepLearner:
         curves = {
             f"step_size/{name}": rate for name, rate in zip(scales, rates[:, -1], strict=True)
         }
-        curves["td_error/value"] = delta**0.5 * spread
-        curves["td_error/square"] = epsilon**0.5 * spread**2
-        return Update(centre + spread * mean, spread**2 * self.moments[1], steps, curves)
+        curves |= self.lagrangian.curves
+        curves["td_error/value"] = delta**0.5 * std
+        curves["td_error/square"] = epsilon**0.5 * std**2
+        return Update(reward_mean + std * mean, std**2 * self.moments[1], steps, curves)
 
     def restart(self, multipliers: Sequence[float]) -> None:
         self.lagrangian.restart(multipliers)

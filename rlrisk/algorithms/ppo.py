@@ -1,76 +1,101 @@
-"""Proximal policy optimisation (Schulman and others, 2017) of any objective."""
+"""Proximal policy optimisation of any objective."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rlrisk.algorithms.learner import GradientLearner, Pace, slopes
-from rlrisk.arrays import Floats
+from rlrisk.algorithms.actor_critic import LARGE_MINIBATCH, ActorCritic
+from rlrisk.algorithms.learner import FULL_GAINS, Gains
+from rlrisk.algorithms.method import Update
+from rlrisk.arrays import minibatch_rows
 from rlrisk.compiled.threads import together
-from rlrisk.config.algorithms import ActorCriticSettings, PpoSettings
-from rlrisk.estimators.estimate import Estimate
-from rlrisk.estimators.fitting import minibatches
-from rlrisk.objectives.objectives import OfFigures
-from rlrisk.optim.schedules import FINAL_SHARE
+from rlrisk.estimators.score_function import ScoreFunctionEstimator
+from rlrisk.objectives.objectives import Objective
+from rlrisk.optim.multiplier import Multiplier
+from rlrisk.optim.timescale import Timescale
 from rlrisk.rollouts.batches import Transitions
 
-# Clipping alone does not bound a step, so epochs also stop at this divergence over `clip`.
-DIVERGENCE_A_CLIP = 0.25
-LARGE_MINIBATCH = 2000
+# Clipping alone does not bound a step, so epochs also stop at this approx_kl over `clip`.
+KL_A_CLIP = 0.25
 
 
-class ProximalLearner(GradientLearner):
-    """Maximises E[min(r·A, clip(r, 1 − ε, 1 + ε)·A)], with r the likelihood ratio.
+class PPO(ActorCritic):
+    """Maximise E min(r·A, clip(r, 1 − ε, 1 + ε)·A) on each batch, with r the likelihood ratio.
 
-    A is the advantage of the whole Lagrangian: each figure's, times the Lagrangian's slope in
-    that figure. So the first step on a batch follows `actor-critic`'s gradient, and
-    with a network `actor-critic` is this with one step a batch.
+    From Schulman and others, "Proximal Policy Optimization Algorithms" (2017). Here A is the
+    advantage of the whole Lagrangian, so the first step on a batch is `ActorCritic`'s, and the
+    bonus for exploring is its log-barrier, not the entropy.
 
-    Departure: the bonus for exploring is on the policy's breadth, not on its entropy.
+    Args:
+        estimator, objective, actor, critic, multipliers, smoothing, exploration: As for
+            `ActorCritic`.
+        clip: ε.
+        epochs: Passes over each batch.
+        minibatches: Steps of the actor in each pass.
     """
 
-    settings: PpoSettings | ActorCriticSettings
+    fewest_network_steps = 2048
 
-    def _move(self, estimate: Estimate, loss: OfFigures, seed: int, pace: Pace) -> dict[str, float]:
-        assert estimate.scored
-        (batch, each, improve_critic), curves = estimate.scored, {}
-        combined = -np.array(slopes(loss, *self.smoothed)[1:]) @ each
-        combined = (combined - combined.mean()) / (combined.std() or 1.0)
+    def __init__(
+        self,
+        estimator: ScoreFunctionEstimator,
+        objective: Objective,
+        actor: Timescale,
+        critic: Timescale,
+        multipliers: Sequence[Multiplier] | None = None,
+        *,
+        clip: float = 0.2,
+        epochs: int = 5,
+        minibatches: int = 8,
+        **options: float,
+    ) -> None:
+        super().__init__(estimator, objective, actor, critic, multipliers, **options)
+        self.clip, self.epochs, self.minibatches = clip, epochs, minibatches
 
-        def climb() -> None:
-            curves.update(self._climb(batch, combined, seed, pace))
+    def update(
+        self, steps: int, seed: int, progress: float = 0.0, gains: Gains = FULL_GAINS
+    ) -> Update:
+        batch = self.estimator.collect(steps, seed)
+        estimate = self.estimator.estimate(batch)
+        loss = self.lagrangian.loss(self.objective, estimate.statistics)
+        advantages = self._standardised_advantages(estimate, loss)
+        curves = estimate.curves | {"step_size/critic": self.critic.rate}
 
-        # Small minibatches are mostly Python, which two threads cannot share.
-        together(
-            [climb, improve_critic], len(combined) // self.settings.minibatches >= LARGE_MINIBATCH
-        )
-        return curves
+        critic_step = partial(self.estimator.fit_critic, estimate, self.critic, seed, progress)
+        actor_step = partial(self._epochs, batch, advantages, seed, progress, gains.actor, curves)
+        together([critic_step, actor_step], estimate.steps // self.minibatches >= LARGE_MINIBATCH)
+        self.lagrangian.step(self.objective, estimate.statistics, progress, gains.multiplier)
+        return self._record(estimate, curves)
 
-    def _climb(
-        self, batch: Transitions, combined: Floats, seed: int, pace: Pace
-    ) -> dict[str, float]:
-        settings, steps, whole = self.settings, len(combined), self.settings.minibatches == 1
-        with torch.set_grad_enabled(whole):
-            first_pass = self.policy.with_breadth(batch.choices, batch.actions)
-        before, breadth = (each.detach() for each in first_pass)
-        advantages = torch.from_numpy(combined).to(before)
-        bonus = settings.exploration * FINAL_SHARE ** (2 * pace.progress)
-        random, divergence = np.random.default_rng(seed), 0.0
-        for epoch in range(settings.epochs):
-            divergences = []
-            for rows in minibatches(steps, settings.minibatches, random):
-                if whole and not epoch:
-                    now, broad = first_pass
-                else:
-                    choices = batch.choices.take(rows, steps)
-                    now, broad = self.policy.with_breadth(choices, batch.actions.take(rows, 0))
+    def _epochs(
+        self,
+        batch: Transitions,
+        advantages: Tensor,
+        seed: int,
+        progress: float,
+        gain: float,
+        curves: dict[str, float],
+    ) -> None:
+        steps, random = len(advantages), np.random.default_rng(seed)
+        with torch.no_grad():
+            old_log_probs, barrier = self.policy.log_prob_and_barrier(batch.choices, batch.actions)
+        curves["policy/breadth"], advantages = barrier.item(), advantages.to(old_log_probs)
+        for _ in range(self.epochs):
+            approx_kls = []
+            for rows in minibatch_rows(steps, self.minibatches, random):
+                choices, actions = batch.choices.take(rows, steps), batch.actions.take(rows, 0)
+                log_probs, barrier = self.policy.log_prob_and_barrier(choices, actions)
                 index = torch.from_numpy(rows)
-                change = (now - before.index_select(0, index)).clamp(max=20.0)
-                ratio, advantage = change.exp(), advantages.index_select(0, index)
-                clipped = ratio.clamp(1 - settings.clip, 1 + settings.clip)
-                gain = torch.minimum(ratio * advantage, clipped * advantage).mean()
-                (-gain - bonus * broad).backward()
-                self._step(pace)
-                divergences.append((ratio.detach() - 1 - change.detach()).mean().item())
-            if (divergence := float(np.mean(divergences))) > DIVERGENCE_A_CLIP * settings.clip:
+                log_ratio = (log_probs - old_log_probs.index_select(0, index)).clamp(max=20.0)
+                ratio, advantage = log_ratio.exp(), advantages.index_select(0, index)
+                clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
+                surrogate = torch.minimum(ratio * advantage, clipped * advantage).mean()
+                (-surrogate - self._bonus(progress) * barrier).backward()
+                self.actor.step(progress, gain)
+                approx_kls.append((ratio.detach() - 1 - log_ratio.detach()).mean().item())
+            curves["policy/divergence"] = approx_kl = float(np.mean(approx_kls))
+            if approx_kl > KL_A_CLIP * self.clip:
                 break
-        return {"policy/breadth": breadth.item(), "policy/divergence": divergence}

@@ -43,11 +43,11 @@ def normal(stream: Stream) -> float:
 
 
 @kernel()
-def poisson(stream: Stream, rate: float, chance_of_none: float) -> int:
-    """By inversion, which takes one draw whatever the result. `chance_of_none` is exp(-rate)."""
-    past_none = uniform(stream) - chance_of_none
-    past_one = past_none - chance_of_none * rate
-    term = chance_of_none * rate * rate * 0.5
+def poisson(stream: Stream, rate: float, prob_of_none: float) -> int:
+    """By inversion, which takes one draw whatever the result. `prob_of_none` is exp(-rate)."""
+    past_none = uniform(stream) - prob_of_none
+    past_one = past_none - prob_of_none * rate
+    term = prob_of_none * rate * rate * 0.5
     left = past_one - term
     # The likely counts are found without a branch, which the processor could not predict.
     count = (past_none > 0.0) + (past_one > 0.0)

@@ -1,1 +1,1 @@
-"""Validated settings. Nothing here imports torch, so a bad config is refused at once."""
+"""A whole config, from a file to validated settings. Nothing here imports torch."""

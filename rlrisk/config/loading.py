@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from rlrisk.config.frames import is_pandas
 from rlrisk.config.schema import FILE_KEYS, KINDS, Config, default_name
 from rlrisk.config.shipped import find_config
-from rlrisk.config.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
 from rlrisk.errors import RlriskError, suggestion, warn
+from rlrisk.settings.frames import is_pandas
+from rlrisk.settings.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
 from rlrisk.text import read_text
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]

@@ -2,9 +2,9 @@
 
 import gymnasium
 
-from rlrisk.config.environments import OwnProblemSettings
-from rlrisk.config.families.phantom import ChangingSettings
 from rlrisk.config.schema import KINDS
+from rlrisk.domains.changing.settings import ChangingSettings
+from rlrisk.settings.environments import OwnProblemSettings
 
 # Most of them never end, and other libraries expect episodes.
 TIME_LIMIT = 1000
@@ -20,7 +20,7 @@ def register_problems() -> None:
         ):
             gymnasium.register(
                 identifier,
-                entry_point="rlrisk.problems.gymnasium_face:BuiltInEnv",
+                entry_point="rlrisk.runs.gymnasium_face:BuiltInEnv",
                 max_episode_steps=TIME_LIMIT,
                 kwargs={"name": name},
             )

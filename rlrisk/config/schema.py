@@ -5,22 +5,34 @@ from typing import TYPE_CHECKING, Any, Self, Union, get_args
 
 from pydantic import Field, model_validator
 
-from rlrisk.config import algorithms, environments, portfolio, problems, sumo
-from rlrisk.config.algorithms import ActorCriticSettings, LearnerSettings
-from rlrisk.config.exact import ExactSettings
-from rlrisk.config.families import baselines, finite_horizon, phantom, weighted_cost
-from rlrisk.config.fields import Count, Label, Section, Whole
-from rlrisk.config.goals import CriterionSettings, MeanSettings, ObjectiveSettings
-from rlrisk.config.networks import NetworkSettings
-from rlrisk.config.problems import PolicySettings
-from rlrisk.config.sections import AlgorithmSection, ProblemSection
+from rlrisk.domains.changing.settings import ChangingSettings
+from rlrisk.domains.flow_control.settings import FlowControlSettings
+from rlrisk.domains.inventory.settings import InventorySettings
+from rlrisk.domains.maintenance.settings import MaintenanceSettings
+from rlrisk.domains.parking.settings import ParkingSettings
+from rlrisk.domains.portfolio import settings as portfolio
+from rlrisk.domains.sumo import settings as sumo
+from rlrisk.domains.traffic.settings import TrafficSettings
+from rlrisk.domains.two_state.settings import TwoStateSettings
 from rlrisk.errors import warn
+from rlrisk.papers.baselines import settings as baselines
+from rlrisk.papers.finite_horizon import settings as finite_horizon
+from rlrisk.papers.phantom import settings as phantom
+from rlrisk.papers.weighted_cost import settings as weighted_cost
+from rlrisk.settings import algorithms, environments
+from rlrisk.settings.algorithms import ActorCriticSettings, LearnerSettings
+from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.fields import Count, Label, Section, Whole
+from rlrisk.settings.goals import CriterionSettings, MeanSettings, ObjectiveSettings
+from rlrisk.settings.policies import LinearSettings, NetworkSettings
+from rlrisk.settings.problems import TabularSettings
+from rlrisk.settings.sections import AlgorithmSection, ProblemSection
 
 _FAMILIES = (phantom, weighted_cost, finite_horizon, baselines)
 _PROBLEMS: list[type[ProblemSection]] = [
-    kind
-    for family in (problems, portfolio, environments, sumo, *_FAMILIES)
-    for kind in family.PROBLEMS
+    *(TrafficSettings, TabularSettings, MaintenanceSettings),
+    *(*portfolio.PROBLEMS, *environments.PROBLEMS, *sumo.PROBLEMS),
+    *(TwoStateSettings, ChangingSettings, ParkingSettings, FlowControlSettings, InventorySettings),
 ]
 _ALGORITHMS = [kind for family in (algorithms, *_FAMILIES) for kind in family.ALGORITHMS]
 
@@ -40,7 +52,7 @@ KINDS = {
     "criterion": _by_name(*get_args(CriterionSettings)),
     "objective": _by_name(*get_args(ObjectiveSettings)),
     "algorithm": _by_name(*get_args(AlgorithmSettings)),
-    "policy": _by_name(PolicySettings, NetworkSettings),
+    "policy": _by_name(LinearSettings, NetworkSettings),
 }
 FILE_KEYS = sorted({key for kind in _PROBLEMS for key in kind.files})
 DEFAULT_STEPS = 10_000_000
@@ -63,7 +75,7 @@ class Config(Section):
     criterion: CriterionSettings = Field(discriminator="name")
     objective: ObjectiveSettings = Field(MeanSettings(), discriminator="name")
     algorithm: AlgorithmSettings = Field(ActorCriticSettings(), discriminator="name")
-    policy: PolicySettings | NetworkSettings = Field(PolicySettings(), discriminator="name")
+    policy: LinearSettings | NetworkSettings = Field(LinearSettings(), discriminator="name")
     constraints: dict[Label, float] = Field(default_factory=dict)
     steps: Count | None = None
     checkpoint_every: Count | None = None

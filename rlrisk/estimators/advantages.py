@@ -1,7 +1,7 @@
 """Advantages for each figure, from rewards and a critic.
 
 δ is the TD error of the value V and ε that of the second critic U. Errors are summed forward
-with a `trace` λ (generalised advantage estimation). At λ = 0 they are the paper's, and at
+with a `gae_lambda` λ (generalised advantage estimation). At λ = 0 they are the paper's, and at
 λ = 1 the critic is only a baseline.
 
 Departure: U is a second moment about the mean, not about 0. The printed U − V² loses the
@@ -43,7 +43,7 @@ class Valued(NamedTuple):
 
 
 class Part(NamedTuple):
-    figure: Any
+    statistic: Any
     actor: Floats
     """Σ actor·ψ estimates the figure's gradient."""
     critic: Floats
@@ -54,14 +54,14 @@ class Part(NamedTuple):
 class Advantages(NamedTuple):
     """The parts of all the figures, a row each."""
 
-    figures: list[float]
+    statistics: list[float]
     actor: Floats
     critic: Floats
     errors: tuple[Floats, ...]
 
 
 @kernel(FLOATS(FLOATS, FLOAT, INTS), allocates=True)
-def sums_ahead(terms: Floats, factor: float, ends: Ints) -> Floats:
+def discounted_cumsum(terms: Floats, factor: float, ends: Ints) -> Floats:
     """Σ_k factor^k · terms[t + k], to the end of each trajectory."""
     sums = np.empty(len(terms))
     start = 0
@@ -88,18 +88,24 @@ def _discounts(gamma: float, ends: Ints) -> Floats:
 
 
 def advantages(
-    batch: Valued, criterion: Criterion, trace: float, recent: RecentTail | None, tail_trace: float
+    batch: Valued,
+    criterion: Criterion,
+    gae_lambda: float,
+    recent: RecentTail | None,
+    tail_gae_lambda: float,
 ) -> Advantages:
     """The batch and the `recent` tail must be in the same units."""
     if criterion.name == "average":
-        parts = _long_run(batch, trace, recent)
+        parts = _long_run(batch, gae_lambda, recent)
     else:
-        parts = _of_trajectories(batch, criterion, trace, recent, tail_trace)
-    figures, actor, critic, errors = zip(*parts, strict=True)
-    return Advantages([float(each) for each in figures], np.stack(actor), np.stack(critic), errors)
+        parts = _of_trajectories(batch, criterion, gae_lambda, recent, tail_gae_lambda)
+    statistics, actor, critic, errors = zip(*parts, strict=True)
+    return Advantages(
+        [float(each) for each in statistics], np.stack(actor), np.stack(critic), errors
+    )
 
 
-def _long_run(batch: Valued, trace: float, recent: RecentTail | None) -> Iterator[Part]:
+def _long_run(batch: Valued, gae_lambda: float, recent: RecentTail | None) -> Iterator[Part]:
     """Algorithm 2's δ and ε, with the batch's own averages for ρ and η."""
     streams = [
         batch.rewards,
@@ -111,32 +117,36 @@ def _long_run(batch: Valued, trace: float, recent: RecentTail | None) -> Iterato
     for row, amounts in enumerate(streams):
         average = amounts.mean()
         errors = amounts - average + batch.after(row) - batch.before[row]
-        gaps = sums_ahead(errors, trace, batch.ends)
-        yield Part(average, gaps / len(gaps), gaps, errors)
+        residuals = discounted_cumsum(errors, gae_lambda, batch.ends)
+        yield Part(average, residuals / len(residuals), residuals, errors)
 
 
 def _of_trajectories(
-    batch: Valued, criterion: Criterion, trace: float, recent: RecentTail | None, tail_trace: float
+    batch: Valued,
+    criterion: Criterion,
+    gae_lambda: float,
+    recent: RecentTail | None,
+    tail_gae_lambda: float,
 ) -> Iterator[Part]:
     gamma, ends, starts, count = criterion.gamma, batch.ends, batch.starts, len(batch.ends)
     discounts = _discounts(gamma, ends)
 
     def discounted_sum(amounts: Floats, row: int, at_terminal: float = 0.0) -> Part:
         errors = amounts + gamma * batch.after(row, at_terminal) - batch.before[row]
-        gaps = sums_ahead(errors, gamma * trace, ends)
+        residuals = discounted_cumsum(errors, gamma * gae_lambda, ends)
         total = batch.before[row, starts].mean() + discounts @ errors / count
-        return Part(total, discounts * gaps / count, gaps, errors)
+        return Part(total, discounts * residuals / count, residuals, errors)
 
     yield (value := discounted_sum(batch.rewards, 0))
-    mean, delta = value.figure, value.errors
-    surprise_to_come = sums_ahead(discounts * delta, 1.0, ends)
+    mean, delta = value.statistic, value.errors
+    surprise_to_come = discounted_cumsum(discounts * delta, 1.0, ends)
     returns = batch.before[0, starts] + surprise_to_come[starts]
 
     if criterion.normalised:
         # Remark 10: Σ γⁿ(R − ρ)² is itself a discounted sum, since its slope in ρ is 0.
         rho = (1 - gamma) * mean
         part = discounted_sum((batch.rewards - rho) ** 2, 1, at_terminal=rho**2 / (1 - gamma))
-        yield part._replace(figure=max(part.figure, 0.0))
+        yield part._replace(statistic=max(part.statistic, 0.0))
     else:
         # U(x) is the variance of the return from x. With `lead` the return expected at a step
         # less its mean, the step changes E[(return − mean)²] by γ²ⁿε + 2γⁿ·lead·δ. The second
@@ -144,10 +154,17 @@ def _of_trajectories(
         after = batch.after(1)
         epsilon = delta**2 + gamma**2 * after - batch.before[1]
         lead = np.repeat(returns - mean, ends - starts) - surprise_to_come
-        actor = sums_ahead(discounts * (discounts * epsilon + 2 * lead * delta), trace, ends)
+        actor = discounted_cumsum(
+            discounts * (discounts * epsilon + 2 * lead * delta), gae_lambda, ends
+        )
         cut_off = (gamma * discounts[ends - 1]) ** 2 * np.maximum(after[ends - 1], 0.0)
         variance = returns.var() * count / max(count - 1, 1) + cut_off.mean()
-        yield Part(variance, actor / count, sums_ahead(epsilon, gamma**2 * trace, ends), epsilon)
+        yield Part(
+            variance,
+            actor / count,
+            discounted_cumsum(epsilon, gamma**2 * gae_lambda, ends),
+            epsilon,
+        )
 
     for number, amounts in enumerate(batch.costs):
         yield discounted_sum(amounts, 2 + number)
@@ -158,5 +175,5 @@ def _of_trajectories(
         shortfalls = recent.tail.terms(returns, threshold) - threshold
         errors = batch.after(-1) - batch.before[-1]
         errors[ends - 1] = shortfalls - batch.before[-1, ends - 1]
-        gaps = sums_ahead(errors, tail_trace, ends)
-        yield Part(threshold + shortfalls.mean(), gaps / count, gaps, errors)
+        residuals = discounted_cumsum(errors, tail_gae_lambda, ends)
+        yield Part(threshold + shortfalls.mean(), residuals / count, residuals, errors)

@@ -89,7 +89,7 @@ def _measure(
     function: Callable[[Any], Any], module: nn.Module, drawn: Perturbations, skip_centre: bool
 ) -> Floats:
     parameters = _trainable(module)
-    centre = parameters_to_vector(parameters).detach().clone()
+    reward_mean = parameters_to_vector(parameters).detach().clone()
 
     @torch.no_grad()
     def place(vector: Tensor) -> None:
@@ -97,14 +97,14 @@ def _measure(
         for parameter, piece in zip(parameters, pieces, strict=True):
             parameter.copy_(piece.view_as(parameter))
 
-    offsets = torch.from_numpy(drawn.offsets).to(centre)
+    offsets = torch.from_numpy(drawn.offsets).to(reward_mean)
     measured = np.zeros(offsets.shape[:2])
     try:
         for number in range(offsets.shape[1]):
             for side in range(skip_centre, len(offsets)):
-                place(centre + offsets[side, number])
+                place(reward_mean + offsets[side, number])
                 result = function(module)
                 measured[side, number] = result.item() if isinstance(result, Tensor) else result
     finally:
-        place(centre)
+        place(reward_mean)
     return measured

@@ -1,17 +1,16 @@
 """The critics of the perturbation methods: the mean and variance of many policies at once."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.config.algorithms import PerturbationSettings
 from rlrisk.estimators.estimate import Units
 from rlrisk.estimators.td_critic import td_evaluate
 from rlrisk.objectives.tails import RecentTail
-from rlrisk.optim.schedules import step_size
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.sampler import Sampler
-from rlrisk.rollouts.source import Source
 
 TRAJECTORIES = 3
 CHAIN_LENGTH = 400
@@ -22,7 +21,7 @@ TD_RESTART_TAIL = 1e-7
 class Evaluated(NamedTuple):
     each: Floats
     """[figure, side, perturbation]. Side 0 is the unperturbed policy, if that is run."""
-    figures: list[float]
+    statistics: list[float]
     """Those of side 0, from all its trajectories."""
     steps: int
     curves: dict[str, float]
@@ -33,11 +32,13 @@ class Evaluated(NamedTuple):
 class MonteCarloEvaluator:
     """Sample moments (Remark 7). Under `average`, stretches of a chain that goes on (Remark 11)."""
 
-    def __init__(self, sampler: Source, settings: PerturbationSettings, seed: int) -> None:
+    def __init__(
+        self, sampler: Sampler, trajectories: int | None, length: int | None, seed: int
+    ) -> None:
         self.sampler = sampler
         self.chained = sampler.criterion.name == "average"
-        self.trajectories = settings.trajectories or (1 if self.chained else TRAJECTORIES)
-        self.length = settings.length or sampler.criterion.length() or CHAIN_LENGTH
+        self.trajectories = trajectories or (1 if self.chained else TRAJECTORIES)
+        self.length = length or sampler.criterion.length() or CHAIN_LENGTH
         self.memory = sampler.start_states(64, seed)
         self.recent = RecentTail(tail) if (tail := sampler.criterion.tail) else None
 
@@ -48,7 +49,7 @@ class MonteCarloEvaluator:
             # All sides of a perturbation set out from where an unperturbed run left off.
             runs = count * self.trajectories
             states = np.tile(self.memory[np.arange(runs) % len(self.memory)], (sides, 1))
-        weights = self.sampler.criterion.weights(length)
+        weights = self.sampler.criterion.step_weights(length)
         draws = length if tail else 0
         totals = self.sampler.totals(
             thetas, seeds.ravel(), self.trajectories, weights, states, draws
@@ -62,13 +63,13 @@ class MonteCarloEvaluator:
             lambda a: a[..., 0, :, :].reshape(*a.shape[:-3], count * self.trajectories)
         )
         threshold = self.recent.threshold(first.draws) if self.recent else None
-        figures = each.terms(tail, threshold).mean(-1)
+        statistics = each.terms(tail, threshold).mean(-1)
         squares = (each.within + each.between_weight * (each.values - first.mean) ** 2).mean(-1)
         if self.chained:
             # One stretch alone cannot show how far its own mean strays.
-            figures[1] = squares
+            statistics[1] = squares
         whole = first.terms(tail, threshold).mean(-1).tolist()
-        return Evaluated(figures, whole, totals.steps, {}, squares)
+        return Evaluated(statistics, whole, totals.steps, {}, squares)
 
 
 class TemporalDifferenceEvaluator:
@@ -77,16 +78,21 @@ class TemporalDifferenceEvaluator:
     trajectories, recent = 1, None
 
     def __init__(
-        self, sampler: Sampler, settings: PerturbationSettings, units: Units, simulations: int
+        self,
+        sampler: CompiledSampler,
+        schedule: Callable[[Any, float], Any],
+        length: int | None,
+        units: Units,
+        simulations: int,
     ) -> None:
-        self.sampler, self.schedule, self.units = sampler, settings.critic, units
-        self.length = settings.length or TD_LENGTH
+        self.sampler, self.schedule, self.units = sampler, schedule, units
+        self.length = length or TD_LENGTH
         blocks, width = sampler.simulator.critic_shape
         self.memory = np.zeros((2, simulations, blocks * sampler.criterion.stages, width))
 
     def __call__(self, thetas: Floats, seeds: Ints, length: int, progress: float) -> Evaluated:
-        criterion, (centre, spread) = self.sampler.criterion, self.units
-        rates = step_size(self.schedule, np.arange(1.0, length + 1), progress)
+        criterion, (reward_mean, std) = self.sampler.criterion, self.units
+        rates = self.schedule(np.arange(1.0, length + 1), progress)
         thetas = thetas.reshape(-1, *self.sampler.policy.theta.shape)
         if criterion.name == "average":
             found = self._running_averages(thetas, seeds.ravel(), rates)
@@ -95,23 +101,23 @@ class TemporalDifferenceEvaluator:
                 *(*self.sampler.arguments, thetas, seeds.ravel(), *self.memory),
                 *(self.sampler.simulator.state_size, len(self.sampler.signals)),
                 *(rates, criterion.length(TD_RESTART_TAIL)),
-                *(criterion.gamma, criterion.of_return, centre, spread),
+                *(criterion.gamma, criterion.of_return, reward_mean, std),
             )
         value, square, *errors = found.T.reshape(-1, *seeds.shape)
-        means = value * spread + centre * criterion.total_weight
-        variances = (square - criterion.between_weight * value**2) * spread**2
+        means = value * std + reward_mean * criterion.total_weight
+        variances = (square - criterion.between_weight * value**2) * std**2
         curves = {"step_size/critic": rates[-1]}
         if errors:
-            curves["td_error/value"] = errors[0][0].mean() * spread
-            curves["td_error/square"] = errors[1][0].mean() * spread**2
-        figures = [float(means[0].mean()), max(float(variances[0].mean()), 0.0)]
-        return Evaluated(np.stack([means, variances]), figures, seeds.size * length, curves)
+            curves["td_error/value"] = errors[0][0].mean() * std
+            curves["td_error/square"] = errors[1][0].mean() * std**2
+        statistics = [float(means[0].mean()), max(float(variances[0].mean()), 0.0)]
+        return Evaluated(np.stack([means, variances]), statistics, seeds.size * length, curves)
 
     def _running_averages(self, thetas: Floats, seeds: Ints, rates: Floats) -> Floats:
         """ρ̂ and η̂ of Algorithm 2. Their recursion is a weighted mean, so no loop is needed."""
-        centre, spread = self.units
+        reward_mean, std = self.units
         kept = np.r_[np.cumprod(1 - np.minimum(rates[:0:-1], 1.0))[::-1], 1.0]
         weights = np.minimum(rates, 1.0) * kept
         outcomes = self.sampler.totals(thetas, seeds, 1, weights / weights.sum()).outcomes
-        value = (outcomes.values - centre) / spread
-        return np.hstack([value, outcomes.within / spread**2 + value**2])
+        value = (outcomes.values - reward_mean) / std
+        return np.hstack([value, outcomes.within / std**2 + value**2])

@@ -39,8 +39,8 @@ def mean_interval(terms: Floats, confidence: float = CONFIDENCE) -> Interval:
     if largest == 0:
         return Interval(mean, mean, mean)
     deviations /= largest
-    spread = math.sqrt(deviations @ deviations / (count - 1))
-    lean = float(deviations**2 @ deviations) / (6 * count**1.5 * spread**3)
+    std = math.sqrt(deviations @ deviations / (count - 1))
+    lean = float(deviations**2 @ deviations) / (6 * count**1.5 * std**3)
     quantile = float(special.stdtrit(count - 1, (1 + confidence) / 2))
 
     def stretched(t: float) -> float:
@@ -48,7 +48,7 @@ def mean_interval(terms: Floats, confidence: float = CONFIDENCE) -> Interval:
             return t
         return (math.cbrt(1 + 6 * lean * (t - lean)) - 1) / (2 * lean)
 
-    error = largest * spread / math.sqrt(count)
+    error = largest * std / math.sqrt(count)
     below, above = max(quantile, stretched(quantile)), max(quantile, -stretched(-quantile))
     return Interval(mean, mean - below * error, mean + above * error)
 
@@ -76,7 +76,7 @@ def quantile_interval(draws: Floats, level: float) -> Interval:
     quantile = np.quantile(draws, level, method="inverted_cdf")
     count = draws.shape[1]
     # Ties at the quantile would hide the spread that independent draws are known to have.
-    spread = max((draws <= quantile).mean(0).std(), math.sqrt(level * (1 - level) / len(draws)))
-    reach = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) * spread / math.sqrt(count)
+    std = max((draws <= quantile).mean(0).std(), math.sqrt(level * (1 - level) / len(draws)))
+    reach = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) * std / math.sqrt(count)
     ends = np.quantile(draws, np.clip([level - reach, level + reach], 0, 1), method="inverted_cdf")
     return Interval(float(quantile), *ends.tolist())

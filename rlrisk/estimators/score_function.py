@@ -1,130 +1,141 @@
-"""Gradients from compatible features and a critic (Lemmas 1, 3 and 4)."""
+"""Gradients from the score function and a critic."""
 
 import math
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from rlrisk.arrays import Floats
-from rlrisk.config.algorithms import PpoSettings, ScoreSettings
 from rlrisk.estimators.advantages import Valued, advantages
-from rlrisk.estimators.estimate import Estimate, Scored, Units
-from rlrisk.estimators.fitting import Fit, LeastSquaresFit, NetworkFit
-from rlrisk.estimators.pooling import PooledRewards
-from rlrisk.estimators.scores import scored
-from rlrisk.models.critic import LinearCritic
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.estimators.estimate import RAW_UNITS, Estimate, Units
+from rlrisk.estimators.scores import weighted_scores
+from rlrisk.models.critic import Critic, Targets
 from rlrisk.objectives.tails import RecentTail, Tail
+from rlrisk.optim.timescale import Timescale
 from rlrisk.rollouts.batches import Transitions
-from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import Sampler
-from rlrisk.rollouts.source import Source
 
-CHAINS = 4
-FEWEST_STEPS, FEWEST_TRAJECTORIES = 200, 8
+
+@dataclass(frozen=True)
+class ScoreEstimate(Estimate):
+    batch: Transitions
+    advantages: Floats
+    """[statistic, step]. Σ advantages[i] · ∇log μ over the batch estimates gradient i."""
+    targets: Targets
 
 
 class ScoreFunctionEstimator:
-    """Each batch gives one estimate and one step of the critic.
+    """Estimate a policy's statistics and their gradients from its scores ∇log μ and a critic.
 
-    That step waits for `improve_critic` or the next estimate, so it can run beside the actor's.
+    These are Lemmas 1, 3 and 4 of Prashanth and Ghavamzadeh, "Variance-Constrained Actor-Critic
+    Algorithms for Discounted and Average Reward MDPs", with generalised advantage estimation.
+
+    Args:
+        sampler: From `make_sampler`.
+        critic: A `LinearCritic` for a `LinearPolicy`, or a `NetworkCritic` for a `NetworkPolicy`.
+        gae_lambda: With 0 the advantages are TD errors. With 1 the critic is only a baseline.
+        units: The mean and the standard deviation by which the critic's rewards are standardised.
+        pool_rewards: On a table under `average`, use each state and action's reward moments over
+            all batches in place of a batch's own rewards, so that rare losses add less noise.
+        seed: For the first states of the chains under `average`.
     """
 
-    def __init__(self, sampler: Source, settings: ScoreSettings, units: Units, seed: int) -> None:
-        assert settings.trace is not None
-        self.sampler, self.units, criterion = sampler, units, sampler.criterion
-        self.trace, self.batch = settings.trace, settings.batch
-        self.fit: Fit
-        self._lesson: tuple[Any, Floats, int, float] | None = None
-        self.pool: PooledRewards | None = None
-        if isinstance(sampler, NetworkSampler):
-            self.fit = NetworkFit(sampler.make_critic(), settings)
-            chains, fewest = sampler.chains, settings.fewest_network_steps
-        else:
-            assert isinstance(sampler, Sampler)
-            sampler.keeps_choices = isinstance(settings, PpoSettings)
-            critic = LinearCritic(sampler.simulator, criterion.stages, criterion.figures)
-            self.fit = LeastSquaresFit(critic, settings.critic)
-            chains, fewest = CHAINS, FEWEST_STEPS
-            plain_average = criterion.name == "average" and not criterion.tail
-            if settings.pool_rewards and plain_average and sampler.simulator.rivals is not None:
-                self.pool = PooledRewards(sampler.simulator.policy_shape[0])
-        self.chains = sampler.start_states(chains, seed)
-        self.fixed_batch = settings.batch is not None
-        whole = 1 if criterion.name == "episodic" else criterion.length()
-        self.smallest_batch = settings.batch or max(fewest, FEWEST_TRAJECTORIES * whole)
-        # From the critic's units back to the user's, a figure at a time.
-        shift, costs = units.centre * criterion.total_weight, len(criterion.costs)
-        self.shifts = np.array([shift, 0.0, *[0.0] * costs, shift][: criterion.figures])
-        self.scales = units.spread ** np.array([1, 2, *[0] * costs, 1][: criterion.figures])
-        tail = criterion.tail
-        self.recent = (
-            RecentTail(Tail(tail.level, (tail.floor - shift) / units.spread)) if tail else None
+    def __init__(
+        self,
+        sampler: Sampler,
+        critic: Critic,
+        *,
+        gae_lambda: float = 0.9,
+        units: tuple[float, float] = RAW_UNITS,
+        pool_rewards: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self.sampler, self.critic, self.gae_lambda = sampler, critic, gae_lambda
+        self.units, criterion = Units(*units), sampler.criterion
+        self.chains = sampler.start_states(sampler.chains, seed)
+        self.pool: Floats | None = None
+        if pool_rewards and sampler.pairs and criterion.name == "average" and not criterion.tail:
+            self.pool = np.zeros((3, sampler.pairs))
+        # From the critic's units back to the user's, a statistic at a time.
+        shift, costs = self.units.mean * criterion.total_weight, len(criterion.costs)
+        self.shifts = np.array([shift, 0.0, *[0.0] * costs, shift][: criterion.statistics])
+        self.scales = self.units.std ** np.array([1, 2, *[0] * costs, 1][: criterion.statistics])
+        self.recent: RecentTail | None = None
+        if tail := criterion.tail:
+            self.recent = RecentTail(Tail(tail.level, (tail.floor - shift) / self.units.std))
+
+    def collect(self, steps: int, seed: int, scores_only: bool = False) -> Transitions:
+        """Sample about `steps` transitions, in whole trajectories or from where the chains are.
+
+        The next call may write over them. `scores_only` saves memory, but rules out `log_prob`.
+        """
+        sampler, steps = self.sampler, min(steps, self.sampler.largest_batch)
+        if sampler.criterion.name == "average":
+            length = max(steps // len(self.chains), 1)
+            return sampler.transitions(steps, length, seed, self.chains, scores_only)
+        length = sampler.criterion.length()
+        if not sampler.can_end:
+            steps = max(steps // length, 2) * length
+        return sampler.transitions(steps, length, seed, None, scores_only)
+
+    def estimate(self, batch: Transitions) -> ScoreEstimate:
+        """Compute a batch's statistics, their advantages, and the critic's targets."""
+        rewards, left_out = self._pooled(batch, (batch.rewards - self.units.mean) / self.units.std)
+        values, last = self.critic.values(batch.states), self.critic.values(batch.last_states)
+        valued = Valued(rewards, batch.costs, values, last, batch.ends, batch.terminal, left_out)
+        tail_lambda = self.gae_lambda if self.critic.sees_accumulated else 1.0
+        found = advantages(
+            valued, self.sampler.criterion, self.gae_lambda, self.recent, tail_lambda
         )
-
-    def estimate(self, steps: int, seed: int, progress: float) -> Estimate:
-        self.improve_critic()
-        centre, spread = self.units
-        batch = self._collect(min(self.batch or steps, self.sampler.largest_batch), seed)
-        rewards = (batch.rewards - centre) / spread
-        rewards, left_out = self.pool.absorb(batch, rewards) if self.pool else (rewards, 0.0)
-        before, last = self.fit.values(batch.states, batch.last_states)
-        valued = Valued(rewards, batch.costs, before, last, batch.ends, batch.terminal, left_out)
-        tail_trace = self.trace if self.fit.sees_past else 1.0
-        found = advantages(valued, self.sampler.criterion, self.trace, self.recent, tail_trace)
-        self._lesson = (batch.states, found.critic, seed, progress)
-
-        weights = found.actor * self.scales[:, None]
-        policy = self.sampler.policy
-
-        def surrogate() -> torch.Tensor:
-            if isinstance(policy, BoltzmannPolicy):
-                return scored(policy, batch, weights)
-            return torch.from_numpy(weights) @ policy.log_likelihood(batch.choices, batch.actions)
-
+        scaled = found.actor * self.scales[:, None]
         delta, epsilon = (math.sqrt(errors @ errors / len(errors)) for errors in found.errors[:2])
-        return Estimate(
-            figures=(found.figures * self.scales + self.shifts).tolist(),
-            surrogate=surrogate,
+        return ScoreEstimate(
+            statistics=(found.statistics * self.scales + self.shifts).tolist(),
+            surrogate=partial(weighted_scores, self.sampler.policy, batch, scaled),
             steps=len(rewards),
             curves={
-                "td_error/value": delta * spread,
-                "td_error/square": epsilon * spread**2,
-                "step_size/critic": self.fit.timescale.rate,
+                "td_error/value": delta * self.units.std,
+                "td_error/square": epsilon * self.units.std**2,
             },
-            scored=Scored(batch, weights, self.improve_critic),
+            batch=batch,
+            advantages=scaled,
+            targets=Targets(batch.states, values, found.critic),
         )
 
-    def improve_critic(self) -> None:
-        if self._lesson:
-            lesson, self._lesson = self._lesson, None
-            self.fit.improve(*lesson)
+    def fit_critic(
+        self, estimate: ScoreEstimate, timescale: Timescale, seed: int = 0, progress: float = 0.0
+    ) -> None:
+        """Step the critic towards an estimate's targets. `seed` shuffles the minibatches."""
+        self.critic.fit(estimate.targets, partial(timescale.step, progress), seed)
 
-    def _collect(self, steps: int, seed: int) -> Transitions:
-        criterion = self.sampler.criterion
-        if criterion.name == "average":
-            length = max(steps // len(self.chains), 1)
-            return self.sampler.transitions(steps, length, seed, self.chains)
-        length = criterion.length()
-        if not self.sampler.can_end:
-            steps = max(steps // length, 2) * length
-        return self.sampler.transitions(steps, length, seed)
+    def _pooled(self, batch: Transitions, rewards: Floats) -> tuple[Floats, Floats | float]:
+        """Give each step its pair's mean reward, and the variance that this leaves out.
+
+        Under `average` the statistics depend on rewards only through those, whatever the policy.
+        """
+        if self.pool is None:
+            return rewards, 0.0
+        pair = batch.pairs
+        for total, amounts in zip(self.pool, (None, rewards, rewards**2), strict=True):
+            total += np.bincount(pair, amounts, len(total))
+        mean, square = self.pool[1:] / np.maximum(self.pool[0], 1)
+        return mean[pair], np.maximum(square - mean**2, 0.0)[pair]
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "critic": self.fit.critic.state_dict(),
-            "timescale": self.fit.timescale.state_dict(),
+            "critic": self.critic.state_dict(),
             "chains": torch.from_numpy(self.chains),
-            "pool": self.pool and torch.from_numpy(self.pool.sums),
+            "pool": None if self.pool is None else torch.from_numpy(self.pool),
             "tail": self.recent and torch.tensor(self.recent.draws),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.fit.critic.load_state_dict(state["critic"])
-        self.fit.timescale.load_state_dict(state["timescale"])
+        self.critic.load_state_dict(state["critic"])
         self.chains[:] = state["chains"].numpy()
-        if self.pool and "pool" in state:
-            self.pool.sums[:] = state["pool"].numpy()
+        if self.pool is not None and "pool" in state:
+            self.pool[:] = state["pool"].numpy()
         if self.recent:
             self.recent.draws = state["tail"].numpy()

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import FLOAT, FLOATS, FLOATS_2D, INTS, INTS_2D, VOID, kernel
-from rlrisk.models.policy import ONE, BoltzmannPolicy, offset_scale
+from rlrisk.models.policy import ONE, LinearPolicy, offset_scale
 from rlrisk.problems.simulator import FIXED
 from rlrisk.rollouts.batches import Transitions
+from rlrisk.rollouts.sampler import Trainable
 
 # Steps whose features stay in the processor's cache for a pass over each column.
 STRETCH = 128
@@ -22,7 +23,7 @@ def _add_scores(
     weights: Floats,
     blocks: Ints,
     values: Floats,
-    chances: Floats,
+    probs: Floats,
     actions: Ints,
     offset: float,
 ) -> None:
@@ -35,9 +36,9 @@ def _add_scores(
         for step in range(first_step, last_step):
             for head in range(actions.shape[1]):
                 chosen, end = row + np.uint64(actions[step, head]), row + slots
-                weight = weights[step] * offset_scale(chances[chosen], offset)
+                weight = weights[step] * offset_scale(probs[chosen], offset)
                 while row < end:
-                    shares[row - first] = weight * ((row == chosen) - chances[row])
+                    shares[row - first] = weight * ((row == chosen) - probs[row])
                     row += ONE
         for k in range(values.shape[1]):
             for each in range(np.uint64(first), np.uint64(row)):
@@ -60,9 +61,11 @@ class _Scored(torch.autograd.Function):
         return torch.from_numpy(sums), *[None] * len(context.given)
 
 
-def scored(policy: BoltzmannPolicy, batch: Transitions, weights: Floats) -> Tensor:
-    """A number for each row of `weights`, whose gradient in θ is Σ w·ψ over the batch."""
+def weighted_scores(policy: Trainable, batch: Transitions, weights: Floats) -> Tensor:
+    """A number for each row of `weights`, whose gradient in θ is Σ w·∇log μ over the batch."""
+    if not isinstance(policy, LinearPolicy):
+        return torch.from_numpy(weights) @ policy.log_prob(batch.choices, batch.actions)
     if batch.scores is not None:
         return torch.from_numpy(weights @ batch.scores) @ policy.theta.view(-1)
-    drawn = (*batch.choices, batch.chances, batch.actions, policy.offset)
+    drawn = (*batch.choices, batch.probs, batch.actions, policy.offset)
     return _Scored.apply(policy.theta, weights, *drawn)

@@ -64,8 +64,8 @@ def td_evaluate(
     restart_after: int,
     gamma: float,
     of_return: bool,
-    centre: float,
-    spread: float,
+    reward_mean: float,
+    std: float,
 ) -> Floats:
     """Equations 17 to 20 along one trajectory for each θ, which has its own row of weights.
 
@@ -91,7 +91,7 @@ def td_evaluate(
             action_features(reals, ints, state, blocks, values)
             choose(theta, time * stage_blocks, offset, blocks, values, chooser, odds, action)
             ended = step(reals, ints, state, action, world, signal)
-            reward = (signal[0] - centre) / spread
+            reward = (signal[0] - reward_mean) / std
             time += 1
             next_value = next_square = 0.0
             if not (ended or (stage_blocks and time == restart_after)):

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rlrisk.config.environments import GymnasiumSettings
-from rlrisk.config.sumo import SumoSettings
+from rlrisk.domains.sumo.settings import SumoSettings
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, beyond_largest, mean_interval, quantile_interval
 from rlrisk.evaluation.samples import Sample
@@ -17,11 +16,12 @@ from rlrisk.evaluation.verdicts import (
     look_sizes,
     settle,
 )
-from rlrisk.objectives.objectives import Limit
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.rollouts.batches import Totals
-from rlrisk.rollouts.sampler import derive_seed
+from rlrisk.rollouts.compiled_sampler import derive_seed
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
+from rlrisk.settings.environments import GymnasiumSettings
 
 # Training's seeds use small keys, so these streams are never its own.
 SUMMARY, EVALUATION = 1000, 1001
@@ -36,7 +36,7 @@ LINEAR_CAP, NETWORK_CAP, GYMNASIUM_CAP = 50_000_000, 3_000_000, 400_000
 
 
 @dataclass(frozen=True)
-class Figures:
+class Statistics:
     """In the user's sign. An exact figure is an interval of no width."""
 
     mean: Interval
@@ -49,12 +49,12 @@ class Figures:
 @dataclass(frozen=True)
 class Assessment:
     sample: Sample
-    sampled: Figures
-    exact: Figures | None
-    findings: Mapping[Limit, Finding]
+    sampled: Statistics
+    exact: Statistics | None
+    findings: Mapping[Constraint, Finding]
 
     @property
-    def best_known(self) -> Figures:
+    def best_known(self) -> Statistics:
         """A tail is always sampled."""
         sampled = self.sampled
         return replace(self.exact, var=sampled.var, cvar=sampled.cvar) if self.exact else sampled
@@ -65,7 +65,7 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
 
     With `go_on`, sample further while a verdict is inconclusive for lack of steps.
     """
-    statistics = tables_of(setup).exact_figures()
+    statistics = tables_of(setup).exact_statistics()
     exact = {
         limit: exact_finding(limit, statistics)
         for limit in setup.limits
@@ -75,7 +75,7 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
         steps = min(steps, STEPS_FOR_TAIL_ALONE)
     sample, findings = settle(
         setup.sampler,
-        setup.policy.weights,
+        setup.policy.theta_array,
         [limit for limit in setup.limits if limit not in exact],
         look_sizes(steps, step_cap(setup)) if go_on else [steps],
         derive_seed(seed, purpose),
@@ -83,14 +83,14 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
     )
     for reason in cut_short(sample):
         warn(reason)
-    sampled = sampled_figures(sample, setup.problem.sign)
+    sampled = sampled_statistics(sample, setup.problem.sign)
     drift, (_, low, high) = sample.drifts[0], mean_interval(sample.terms[0])
     if not statistics and drift.significant and abs(drift.change) > UNSETTLED * (high - low):
         warn(
             f"the mean still drifts along chains of {sample.chain_steps:,} steps, so its long-run "
             "value may lie outside its interval. Evaluate with more --steps."
         )
-    return Assessment(sample, sampled, _as_figures(setup, statistics), {**exact, **findings})
+    return Assessment(sample, sampled, _as_statistics(setup, statistics), {**exact, **findings})
 
 
 def default_steps(setup: Setup) -> int:
@@ -111,19 +111,19 @@ def step_cap(setup: Setup) -> int:
     return min(max(CAP_FACTOR * (setup.config.steps or 0), least), HIGHEST_CAP)
 
 
-def exact_figures(setup: Setup) -> Figures | None:
-    return _as_figures(setup, tables_of(setup).exact_figures())
+def exact_statistics(setup: Setup) -> Statistics | None:
+    return _as_statistics(setup, tables_of(setup).exact_statistics())
 
 
-def _as_figures(setup: Setup, statistics: tuple[float, ...] | None) -> Figures | None:
+def _as_statistics(setup: Setup, statistics: tuple[float, ...] | None) -> Statistics | None:
     if statistics is None:
         return None
     mean, variance, *costs = (Interval(each, each, each) for each in statistics)
     named = dict(zip(setup.criterion.costs, costs, strict=True))
-    return Figures(mean.signed(setup.problem.sign), variance, named)
+    return Statistics(mean.signed(setup.problem.sign), variance, named)
 
 
-def sampled_figures(sample: Sample, sign: int) -> Figures:
+def sampled_statistics(sample: Sample, sign: int) -> Statistics:
     """Each interval reaches further on the side to which the chains are still drifting."""
     mean, variance, *costs, cvar = (
         mean_interval(terms).extended(drift.change)
@@ -136,7 +136,7 @@ def sampled_figures(sample: Sample, sign: int) -> Figures:
         worst = -beyond_largest(-draws.ravel())
         var = var._replace(low=worst)
         cvar = Interval(cvar.estimate, min(cvar.low, worst), max(cvar.high, var.high))
-    return Figures(
+    return Statistics(
         mean=mean.signed(sign),
         variance=variance._replace(low=max(variance.low, 0.0)),
         costs=dict(zip(sample.criterion.costs, costs, strict=True)),
@@ -145,14 +145,14 @@ def sampled_figures(sample: Sample, sign: int) -> Figures:
     )
 
 
-def tail_entries(setup: Setup, figures: Figures) -> dict[str, Any]:
-    assert figures.var and figures.cvar
+def tail_entries(setup: Setup, statistics: Statistics) -> dict[str, Any]:
+    assert statistics.var and statistics.cvar
     return {
         "tail_level": setup.criterion.tail_level,
-        "var": figures.var.estimate,
-        "var_interval": list(figures.var[1:]),
-        "cvar": figures.cvar.estimate,
-        "cvar_interval": list(figures.cvar[1:]),
+        "var": statistics.var.estimate,
+        "var_interval": list(statistics.var[1:]),
+        "cvar": statistics.cvar.estimate,
+        "cvar_interval": list(statistics.cvar[1:]),
     }
 
 

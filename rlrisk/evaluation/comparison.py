@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from rlrisk.arrays import Floats
-from rlrisk.config.portfolio import PortfolioSettings
 from rlrisk.config.schema import Config
+from rlrisk.domains.portfolio.settings import PortfolioSettings
+from rlrisk.domains.sumo.programme import programme_entries
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.evaluation.assessment import (
     EVALUATION,
     Assessment,
-    Figures,
+    Statistics,
     assess,
     default_steps,
     measure_entries,
@@ -25,7 +26,6 @@ from rlrisk.evaluation.assessment import (
 )
 from rlrisk.evaluation.groups import without_seed
 from rlrisk.evaluation.judgement import judgement
-from rlrisk.evaluation.programme import programme_entries
 from rlrisk.rollouts.batches import Totals
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.sameness import comparable, first_difference
@@ -51,11 +51,11 @@ class MeasuredRun:
         return self.assessment.sample.totals
 
     @property
-    def sampled(self) -> Figures:
+    def sampled(self) -> Statistics:
         return self.assessment.sampled
 
     @property
-    def exact(self) -> Figures | None:
+    def exact(self) -> Statistics | None:
         return self.assessment.exact
 
     @cached_property
@@ -161,7 +161,7 @@ def backtest_entries(setup: Setup, weights_file: Path | None = None) -> dict[str
     """Only a portfolio has dates to be replayed."""
     if not isinstance(setup.config.problem, PortfolioSettings):
         return {}
-    from rlrisk.evaluation.backtest import backtest  # Compiled only when used.
+    from rlrisk.domains.portfolio.backtest import backtest  # Compiled only when used.
 
     return {"backtest": backtest(setup, weights_file)}
 

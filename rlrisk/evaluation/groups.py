@@ -38,20 +38,20 @@ def over_seeds(name: str, results: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "limit": first["limit"],
         "met": first["limit"] and sum(result["verdict"] == "met" for result in results),
     }
-    for figure in ("mean", "variance", "cvar"):
-        known = (result.get(f"exact_{figure}") for result in results)
+    for statistic in ("mean", "variance", "cvar"):
+        known = (result.get(f"exact_{statistic}") for result in results)
         values = np.array(
-            [r[figure] if k is None else k for r, k in zip(results, known, strict=True)]
+            [r[statistic] if k is None else k for r, k in zip(results, known, strict=True)]
         )
         mean, interval = float(values.mean()), None
         if count > 1:
             quantile = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2)
             reach = float(quantile * values.std(ddof=1) / count**0.5)
             interval = [
-                max(mean - reach, 0.0) if figure == "variance" else mean - reach,
+                max(mean - reach, 0.0) if statistic == "variance" else mean - reach,
                 mean + reach,
             ]
-        group |= {figure: mean, f"{figure}_interval": interval}
+        group |= {statistic: mean, f"{statistic}_interval": interval}
     return group
 
 

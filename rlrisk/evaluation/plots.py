@@ -82,7 +82,7 @@ def _legend(axes: Axes, runs: Runs, extras: Sequence[Any] = ()) -> None:
 def _levels(runs: Runs, quantity: str) -> set[float]:
     limits = [limit for run in runs for limit in run.setup.limits]
     sign = runs[0].setup.problem.sign if quantity == "mean" else 1
-    return {sign * limit.level for limit in limits if limit.quantity == quantity}
+    return {sign * limit.bound for limit in limits if limit.quantity == quantity}
 
 
 def _side_by_side(axes: Axes, runs: Runs, values: Floats) -> None:
@@ -127,8 +127,8 @@ def _bin_count(draws: Floats, span: float) -> int:
 
 def mean_variance(axes: Axes, runs: Runs) -> None:
     for run, shade in _coloured(runs):
-        figures = run.exact or run.sampled
-        (x, *across), (y, *up) = figures.variance, figures.mean
+        statistics = run.exact or run.sampled
+        (x, *across), (y, *up) = statistics.variance, statistics.mean
         errors = {"xerr": np.abs(np.c_[across] - x), "yerr": np.abs(np.c_[up] - y)}
         marker, size, face = (
             ("D", 10, "none") if run.checkpoint.get("optimality") else ("o", 6, shade)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.evaluation.plots import Runs, as_image, colour
-from rlrisk.models.action_spaces import as_numbers
+from rlrisk.papers.finite_horizon.action_spaces import as_numbers
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.tables import Listing
 
@@ -26,7 +26,7 @@ def policy_figures(runs: Runs) -> dict[str, str]:
             continue
         title, numbers = f"Policy: {run.name}", as_numbers(listing.actions)
         if numbers is None:
-            figures[title] = as_image(partial(action_chances, listing=listing))
+            figures[title] = as_image(partial(action_probs, listing=listing))
             continue
         for k, values in enumerate(numbers.T, 1):
             part = f", number {k} of the action" * (numbers.shape[1] > 1)
@@ -57,7 +57,7 @@ def _lay_out_states(axes: Axes, listing: Listing, most: int) -> tuple[Ints, Floa
 
 
 def _stage_colours(axes: Axes, listing: Listing) -> dict[int, tuple[float, ...] | str]:
-    stages = _some(len(listing.chances), MOST_STAGES).tolist()
+    stages = _some(len(listing.probs), MOST_STAGES).tolist()
     if len(stages) == 1:
         return {0: colour(0)}
     colours = {stage: colormaps["viridis"](0.9 * stage / stages[-1]) for stage in stages}
@@ -69,13 +69,13 @@ def _stage_colours(axes: Axes, listing: Listing) -> dict[int, tuple[float, ...] 
 def mean_actions(axes: Axes, listing: Listing, values: Floats) -> None:
     states, places = _lay_out_states(axes, listing, MOST_POINTS)
     for stage, shade in _stage_colours(axes, listing).items():
-        weighted = listing.chances[stage] * values[listing.pair_action[stage]]
+        weighted = listing.probs[stage] * values[listing.pair_action[stage]]
         means = np.bincount(listing.pair_state, weighted)[states]
         axes.plot(places, means, color=shade, marker="." if len(states) < 30 else "", linewidth=1.2)
     axes.set(ylabel="mean action")
 
 
-def action_chances(axes: Axes, listing: Listing) -> None:
+def action_probs(axes: Axes, listing: Listing) -> None:
     """A dot's area is its chance. The stages of one action are stacked within its row."""
     states, places = _lay_out_states(axes, listing, MOST_DOTS)
     place_of = np.full(len(listing.states), np.nan)
@@ -84,9 +84,9 @@ def action_chances(axes: Axes, listing: Listing) -> None:
     rows = len(listing.actions) * len(colours)
     area = np.clip(min(240 / len(states), 140 / rows), 2.5, 16) ** 2
     for number, (stage, shade) in enumerate(colours.items()):
-        shown = np.isfinite(across) & (listing.chances[stage] > FAINT)
+        shown = np.isfinite(across) & (listing.probs[stage] > FAINT)
         up = listing.pair_action[stage, shown] + 0.7 * ((number + 0.5) / len(colours) - 0.5)
-        axes.scatter(across[shown], up, area * listing.chances[stage, shown], color=shade, lw=0)
+        axes.scatter(across[shown], up, area * listing.probs[stage, shown], color=shade, lw=0)
     ticks = _some(len(listing.actions), MOST_NAMES)
     axes.set_yticks(ticks, _short(listing.actions, ticks))
     axes.set(ylabel="action (area is chance)", ylim=(-0.5, len(listing.actions) - 0.5))

@@ -7,9 +7,9 @@ from typing import Any
 
 import jinja2
 
+from rlrisk.domains.portfolio.backtest_plots import backtest_figures
+from rlrisk.domains.portfolio.backtest_tables import backtest_columns, backtest_tables
 from rlrisk.evaluation import plots
-from rlrisk.evaluation.backtest_plots import backtest_figures
-from rlrisk.evaluation.backtest_tables import backtest_columns, backtest_tables
 from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import groups_of
 from rlrisk.evaluation.policy_plots import policy_figures

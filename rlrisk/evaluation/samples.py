@@ -15,7 +15,7 @@ from rlrisk.objectives.tails import Tail
 from rlrisk.rollouts.batches import Totals
 from rlrisk.rollouts.chains import WARM_UP_SEGMENTS, measure_chains
 from rlrisk.rollouts.measuring import measure, summed_signals
-from rlrisk.rollouts.source import Source
+from rlrisk.rollouts.sampler import Sampler
 
 # How often chains in their steady state are taken to drift, in each direction.
 FALSE_ALARMS = 0.005
@@ -81,7 +81,7 @@ class Sample:
 
 
 def draw_sample(
-    sampler: Source, theta: Floats, steps: int, seed: int, earlier: Sample | None = None
+    sampler: Sampler, theta: Floats, steps: int, seed: int, earlier: Sample | None = None
 ) -> Sample:
     """About `steps` in all. Trajectories are added to `earlier` ones; chains start again."""
     criterion = sampler.criterion

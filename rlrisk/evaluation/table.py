@@ -80,7 +80,7 @@ def shared_name(names: Sequence[str]) -> str:
 
 
 def group_table(groups: Sequence[Result]) -> list[list[str]]:
-    def figure(name: str) -> Callable[[Result], str]:
+    def statistic(name: str) -> Callable[[Result], str]:
         return lambda group: with_interval(group[name], group[f"{name}_interval"])
 
     columns: dict[str, Callable[[Result], str | None]] = {
@@ -88,9 +88,9 @@ def group_table(groups: Sequence[Result]) -> list[list[str]]:
             shared_name(group["runs"]) if group["name"] in group["runs"] else group["name"]
         ),
         "seeds": lambda group: str(len(group["runs"])),
-        f"mean {groups[0]['quantity']} [95% over seeds]": figure("mean"),
-        "variance": figure("variance"),
-        "CVaR": figure("cvar"),
+        f"mean {groups[0]['quantity']} [95% over seeds]": statistic("mean"),
+        "variance": statistic("variance"),
+        "CVaR": statistic("cvar"),
         "limit": lambda group: group["limit"],
         "met": lambda group: group["limit"] and f"{group['met']} of {len(group['runs'])}",
     }

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from rlrisk.arrays import Floats
 from rlrisk.estimators.intervals import cautious_upper_bound
 from rlrisk.evaluation.samples import Sample, draw_sample
-from rlrisk.objectives.objectives import Limit
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.rollouts.chains import CHAIN_STEPS
-from rlrisk.rollouts.source import Source, derive_seed
+from rlrisk.rollouts.sampler import Sampler, derive_seed
 
 # Each look may say `met` wrongly once in 200, so all of them together at most once in 50.
 LOOKS, LOOK_CONFIDENCE = 4, 0.99
@@ -30,25 +30,25 @@ class Finding(NamedTuple):
     """Whether more rollouts could settle it."""
 
 
-def tolerance(limit: Limit, mean: float, variance: float) -> float:
+def tolerance(limit: Constraint, mean: float, variance: float) -> float:
     """What rounding can account for, in the limit's own units."""
     if limit.is_floor:
-        return ROUNDING * max(variance, 0.0) ** 0.5 + FLOAT_ROUNDING * abs(limit.level)
+        return ROUNDING * max(variance, 0.0) ** 0.5 + FLOAT_ROUNDING * abs(limit.bound)
     from_mean = (FLOAT_ROUNDING * mean) ** 2 if limit.quantity == "variance" else 0.0
-    return ROUNDING * abs(limit.level) + from_mean
+    return ROUNDING * abs(limit.bound) + from_mean
 
 
-def exact_finding(limit: Limit, statistics: Sequence[float]) -> Finding:
+def exact_finding(limit: Constraint, statistics: Sequence[float]) -> Finding:
     """`statistics` are the mean reward, the variance and each limited cost."""
-    violation = limit.direction * (statistics[limit.place] - limit.level)
+    violation = limit.direction * (statistics[limit.place] - limit.bound)
     return Finding("met" if violation <= tolerance(limit, *statistics[:2]) else "violated")
 
 
-def sampled_finding(limit: Limit, sample: Sample, doubts: Sequence[str] = ()) -> Finding:
+def sampled_finding(limit: Constraint, sample: Sample, doubts: Sequence[str] = ()) -> Finding:
     """`met` or `violated` if the premises hold and a cautious interval lies on one side."""
     if reasons := [*doubts, *cut_short(sample)]:
         return Finding("inconclusive", " ".join(reasons))
-    violations = limit.direction * (sample.terms[limit.place] - limit.level)
+    violations = limit.direction * (sample.terms[limit.place] - limit.bound)
     violations -= tolerance(limit, *sample.terms[:2].mean(1))
     drift = sample.drifts[limit.place]
     worsening = limit.direction * drift.change
@@ -90,7 +90,7 @@ def cut_short(sample: Sample) -> list[str]:
     return reasons
 
 
-def _too_few(limit: Limit, sample: Sample) -> str | None:
+def _too_few(limit: Constraint, sample: Sample) -> str | None:
     count, in_all = sample.trajectories, sample.totals.outcomes.draws.size
     if sample.segments:
         if (length := sample.chain_steps) < CHAIN_STEPS:
@@ -109,13 +109,13 @@ def look_sizes(first: int, cap: int) -> list[int]:
 
 
 def settle(
-    sampler: Source,
+    sampler: Sampler,
     theta: Floats,
-    limits: Sequence[Limit],
+    limits: Sequence[Constraint],
     sizes: Sequence[int],
     seed: int,
     doubts: Callable[[], Sequence[str]] = tuple,
-) -> tuple[Sample, Mapping[Limit, Finding]]:
+) -> tuple[Sample, Mapping[Constraint, Finding]]:
     """Sample until no limit is inconclusive for lack of steps, or the last of `sizes` is used."""
     sample = None
     for look, steps in enumerate(sizes):

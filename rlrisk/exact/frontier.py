@@ -33,11 +33,11 @@ class Corner(NamedTuple):
 
 
 class Polygon:
-    """Points are (ρ, η) of the rewards less `centre` and over `spread`, within limits on costs."""
+    """Points are (ρ, η) of the rewards less `centre` and over `std`, within limits on costs."""
 
-    def __init__(self, program: OccupancyProgram, centre: float, spread: float) -> None:
-        self.program, self.centre, self.spread = program, centre, spread
-        scaled = (program.model.reward - centre) / spread
+    def __init__(self, program: OccupancyProgram, centre: float, std: float) -> None:
+        self.program, self.centre, self.std = program, centre, std
+        scaled = (program.model.reward - centre) / std
         powers = [Rewards.of(program.model, each) for each in (scaled, scaled**2)]
         self.features, self.sizes = np.swapaxes(powers, 0, 1)
         # From the best mean, along the side of least η, to the worst mean and back over the top.
@@ -66,16 +66,16 @@ class Polygon:
 
     def moments(self, points: Floats) -> tuple[Floats, Floats]:
         rho, eta = points.T
-        return self.centre + self.spread * rho, self.spread**2 * np.maximum(eta - rho**2, 0.0)
+        return self.centre + self.std * rho, self.std**2 * np.maximum(eta - rho**2, 0.0)
 
     def target(self, objective: Objective, margin: float) -> Target:
         """The optimum at a `margin` inside the limit, or else the point that comes nearest."""
         mixture = self._best_mixture(objective.moved(-margin))
         mean, variance = map(float, self.moments(self.features @ mixture.occupancy))
-        size, square = self.sizes @ mixture.occupancy * [self.spread, self.spread**2]
+        size, square = self.sizes @ mixture.occupancy * [self.std, self.std**2]
         # How far the value moves with each moment, in that moment's own size.
         value = objective.value(mean, variance)
-        moved = ((mean + max(size, self.spread), variance), (mean, variance + square))
+        moved = ((mean + max(size, self.std), variance), (mean, variance + square))
         scale = sum(abs(objective.value(*each) - value) for each in moved)
         costs = self.program.costs @ mixture.occupancy
         return Target(self.program, mixture, (mean, variance, *costs), scale)
@@ -112,12 +112,15 @@ class Polygon:
         # Along a side the excess is a quadratic, and the value peaks inside only for a negative
         # Sharpe ratio, which the grid catches.
         grid = np.linspace(0, 1, 257)
-        roots = _roots(lambda at: objective.excess(*moments_at(at)) + INSIDE)
+        roots = _roots(lambda at: objective.violation(*moments_at(at)) + INSIDE)
         shares = np.r_[grid, roots]
         moments = moments_at(shares)
-        excess, values = np.maximum(objective.excess(*moments), 0.0), objective.value(*moments)
-        first = np.lexsort((-values, excess))[0]
-        return (excess[first], -values[first]), shares[first]
+        violation, values = (
+            np.maximum(objective.violation(*moments), 0.0),
+            objective.value(*moments),
+        )
+        first = np.lexsort((-values, violation))[0]
+        return (violation[first], -values[first]), shares[first]
 
     def frontier(self) -> Floats:
         """Rows of (mean, the least variance at that mean), from the best mean to the worst."""

@@ -42,9 +42,9 @@ def checked_policy(objective: Objective, aim: Callable[[float], Target]) -> Chec
     """
     first = aim(INSIDE)
     model, criterion = first.program.model, first.program.criterion
-    bound, limits = objective.value(*first.statistics), objective.limits
-    rounding = ON_LIMIT * np.array([abs(limit.level) / limit.unit for limit in limits])
-    least = np.array(objective.excesses(*first.statistics))
+    bound, limits = objective.value(*first.statistics), objective.constraints
+    rounding = ON_LIMIT * np.array([abs(limit.bound) / limit.unit for limit in limits])
+    least = np.array(objective.violations(*first.statistics))
     room = np.where(least > rounding, least + GAP * (1 + least), rounding)
 
     def tables() -> Iterator[Floats]:
@@ -57,7 +57,7 @@ def checked_policy(objective: Objective, aim: Callable[[float], Target]) -> Chec
     tried = []
     for table in tables():
         found = (*table_moments(model, criterion, table), *table_costs(model, criterion, table))
-        violation = np.max(objective.excesses(*found) - room, initial=0.0)
+        violation = np.max(objective.violations(*found) - room, initial=0.0)
         gap = bound - objective.value(*found)
         if violation == 0 and gap <= GAP * first.scale:
             return Checked(table, first.program.proven)

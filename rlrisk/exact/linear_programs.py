@@ -22,7 +22,7 @@ from rlrisk.exact.dynamic_programming import backward_induction, policy_iteratio
 from rlrisk.exact.moments import occupancy_of
 from rlrisk.exact.simplex import Basis, Fractions, fractions
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.objectives import Limit
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import reachable, state_graph
 
@@ -60,7 +60,7 @@ class Mixture(NamedTuple):
 
 
 class OccupancyProgram:
-    """Limits on costs that cannot all be met are raised by the least total `excess`.
+    """Limits on costs that cannot all be met are raised by the least total `violation`.
 
     `proven` stays true while every answer has its certificate.
     """
@@ -69,7 +69,7 @@ class OccupancyProgram:
         self,
         model: TabularModel,
         criterion: Criterion,
-        limits: Sequence[Limit] = (),
+        limits: Sequence[Constraint] = (),
         inside: float = INSIDE,
         allowed: Bools | None = None,
         iterations: int = 100_000,
@@ -82,13 +82,13 @@ class OccupancyProgram:
         self._slacks = [Column(fractions(row)) for row in np.eye(len(limits) + 1)[:-1]]
         self._violations = [Column(-each.entries) for each in self._slacks]
         self._first = self._best_column(Rewards(*np.zeros((2, model.pairs))))
-        levels = fractions([limit.level for limit in limits])
+        levels = fractions([limit.bound for limit in limits])
         self._basis, violations = self._nearest(levels)
-        self.excess = violations.astype(float) / [limit.unit for limit in limits]
+        self.violation = violations.astype(float) / [limit.unit for limit in limits]
         levels += violations
         for number, size in enumerate(self.sizes @ self.by_pair(self._mixture().occupancy)):
             aims = levels.copy()
-            aims[number] -= fractions([inside * max(size, abs(limits[number].level))])[0]
+            aims[number] -= fractions([inside * max(size, abs(limits[number].bound))])[0]
             # Some limits have no inside, such as 0 on a cost that is never negative.
             basis, violations = self._nearest(aims)
             if not violations.any():

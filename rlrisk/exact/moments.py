@@ -16,13 +16,13 @@ from torch import Tensor
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.exact.linear_systems import RARE, System, at, differentiable_solve
 from rlrisk.models.features import Features
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import closed_classes, reachable, state_graph
 
 
-def policy_table(model: TabularModel, policy: BoltzmannPolicy) -> Tensor:
+def policy_table(model: TabularModel, policy: LinearPolicy) -> Tensor:
     """The probabilities of each pair under a linear policy."""
     stages = len(policy.theta) // policy.stage_blocks
     own, features = model.pair_features or (np.arange(model.pairs), np.ones(model.pairs))
@@ -39,8 +39,8 @@ def policy_table(model: TabularModel, policy: BoltzmannPolicy) -> Tensor:
         places = np.flatnonzero(legal)
         blocks[:, places] = own[pairs] + policy.stage_blocks * np.arange(stages)[:, None]
         values[:, places] = features[pairs]
-        log_chances = narrow(Features(blocks.ravel(), values.reshape(-1, 1)))
-        table[:, pairs] = log_chances.T.reshape(stages, -1)[:, places].exp()
+        log_probs = narrow(Features(blocks.ravel(), values.reshape(-1, 1)))
+        table[:, pairs] = log_probs.T.reshape(stages, -1)[:, places].exp()
     return table
 
 
@@ -54,21 +54,21 @@ def exact_moments(
     model: TabularModel, criterion: Criterion, table: Tensor
 ) -> tuple[Tensor, Tensor]:
     """NaN under `episodic` for a policy that may never end."""
-    chances = at(table, model.outcome_pair) * torch.from_numpy(model.probability)
+    probs = at(table, model.outcome_pair) * torch.from_numpy(model.probability)
     rewards, start = torch.from_numpy(model.reward), torch.from_numpy(model.start)
     if criterion.name == "average":
-        frequency = at(long_run_states(model, chances[0]), model.outcome_state) * chances[0]
+        frequency = at(long_run_states(model, probs[0]), model.outcome_state) * probs[0]
         mean = frequency @ rewards
         return mean, frequency @ (rewards - mean) ** 2
     if criterion.name == "finite-horizon":
         values = variances = torch.zeros_like(start)
-        for stage in chances.flip(0):
+        for stage in probs.flip(0):
             ahead = rewards + at(values, model.next_state)
             values = _by_state(model, stage * ahead)
             surprise = ahead - at(values, model.outcome_state)
             variances = _by_state(model, stage * (surprise**2 + at(variances, model.next_state)))
     else:
-        total = _discounted_totals(model, chances[0], criterion.gamma)
+        total = _discounted_totals(model, probs[0], criterion.gamma)
         values = total(rewards, criterion.gamma)
         if criterion.normalised:
             # Equation 50. After a terminal state the reward is 0 for ever, which still deviates.
@@ -77,8 +77,8 @@ def exact_moments(
             after_end = (1 / (1 - criterion.gamma) - before_end).clamp_min(0) * bool(
                 model.terminal.any()
             )
-            spread = start @ total((rewards - rho) ** 2, criterion.gamma) + after_end * rho**2
-            return start @ values, spread
+            std = start @ total((rewards - rho) ** 2, criterion.gamma) + after_end * rho**2
+            return start @ values, std
         # Sobel's recursion in the variance itself, which cannot cancel as U − V² does.
         ahead = rewards + criterion.gamma * at(values, model.next_state)
         variances = total((ahead - at(values, model.outcome_state)) ** 2, criterion.gamma**2)
@@ -147,20 +147,20 @@ def _by_state(model: TabularModel, per_outcome: Tensor) -> Tensor:
 
 
 def _discounted_totals(
-    model: TabularModel, chances: Tensor, gamma: float
+    model: TabularModel, probs: Tensor, gamma: float
 ) -> Callable[[Tensor, float], Tensor]:
     """A function that gives, for each state, E[Σ factorⁿ · amount]."""
-    if gamma == 1 and (found := _endless_states(model, (chances > 0).numpy())):
+    if gamma == 1 and (found := _endless_states(model, (probs > 0).numpy())):
         # Loops that the policy never enters must not make the system singular.
         endless, entered = found
-        chances = chances * torch.from_numpy(~endless[model.outcome_state])
-        chances = chances * (np.nan if entered else 1.0)
+        probs = probs * torch.from_numpy(~endless[model.outcome_state])
+        probs = probs * (np.nan if entered else 1.0)
 
-    system = cache(partial(chain_system, model, chances.detach().numpy()))
+    system = cache(partial(chain_system, model, probs.detach().numpy()))
 
     def total(amounts: Tensor, factor: float) -> Tensor:
-        right = _by_state(model, chances * amounts)
-        return differentiable_solve(system(factor), factor * chances, right)
+        right = _by_state(model, probs * amounts)
+        return differentiable_solve(system(factor), factor * probs, right)
 
     return total
 
@@ -177,13 +177,13 @@ def _endless_states(model: TabularModel, used: Bools) -> tuple[Bools, bool] | No
     return endless, bool((endless & reachable(graph, model.start > 0)).any())
 
 
-def class_anchors(model: TabularModel, chances: Floats) -> tuple[Ints, Bools]:
+def class_anchors(model: TabularModel, probs: Floats) -> tuple[Ints, Bools]:
     """Each state's recurrent class (or -1), and one often-visited state in each class."""
-    classes = closed_classes(state_graph(model, chances > 0))
-    used, visits = chances > 0, np.ones(len(classes))
-    origin, destination, chances = model.outcome_state[used], model.next_state[used], chances[used]
+    classes = closed_classes(state_graph(model, probs > 0))
+    used, visits = probs > 0, np.ones(len(classes))
+    origin, destination, probs = model.outcome_state[used], model.next_state[used], probs[used]
     for _ in range(100):
-        visits = (visits + np.bincount(destination, visits[origin] * chances, len(visits))) / 2
+        visits = (visits + np.bincount(destination, visits[origin] * probs, len(visits))) / 2
     order = np.argsort(-visits)
     labels, first = np.unique(classes[order], return_index=True)
     anchors = np.zeros(len(classes), dtype=bool)
@@ -191,20 +191,20 @@ def class_anchors(model: TabularModel, chances: Floats) -> tuple[Ints, Bools]:
     return classes, anchors
 
 
-def long_run_states(model: TabularModel, chances: Tensor) -> Tensor:
+def long_run_states(model: TabularModel, probs: Tensor) -> Tensor:
     """The share of time in each state, from the start, for any chain structure.
 
     Within a class it is proportional to the visits between two returns to the class's anchor.
     """
     size, origin, destination = len(model.states), model.outcome_state, model.next_state
-    classes, anchors = class_anchors(model, chances.detach().numpy())
+    classes, anchors = class_anchors(model, probs.detach().numpy())
     recurrent, label = torch.from_numpy(classes >= 0), np.maximum(classes, 0)
 
     # Chains stop at an anchor, so the visits from an anchor's successors count one whole cycle.
     leaving = torch.from_numpy(anchors[origin])
-    onward = chances * ~leaving
+    onward = probs * ~leaving
     system = chain_system(model, onward.detach().numpy())
-    first = _sum_into(size, destination, chances * leaving)
+    first = _sum_into(size, destination, probs * leaving)
     cycle = differentiable_solve(system, onward, first, transposed=True) * recurrent
     if anchors.sum() == 1:
         return cycle / cycle.sum()

@@ -35,17 +35,17 @@ class Search:
         model: TabularModel,
         criterion: Criterion,
         objective: Objective,
-        spread: float,
+        std: float,
         allowed: Bools | None = None,
     ) -> None:
         self.allowed = (
             np.ones((criterion.stages, model.pairs), bool) if allowed is None else allowed
         )
         self.model, self.criterion = model, criterion
-        self.objective, self.spread = objective, spread
+        self.objective, self.std = objective, std
         self.costs = [replace(model, reward=model.costs[name]) for name in criterion.costs]
 
-    def _figures(self, table: Floats) -> tuple[float, ...]:
+    def _statistics(self, table: Floats) -> tuple[float, ...]:
         costs = (table_moments(each, self.criterion, table)[0] for each in self.costs)
         return *table_moments(self.model, self.criterion, table), *costs
 
@@ -95,15 +95,15 @@ class Search:
                 if (key := np.packbits(table > 0).tobytes()) in seen:
                     continue
                 seen.add(key)
-                figures = np.array(self._figures(table))
-                gaps = np.reshape([each[0] for each in kept], (-1, len(figures))) - figures
+                statistics = np.array(self._statistics(table))
+                gaps = np.reshape([each[0] for each in kept], (-1, len(statistics))) - statistics
                 beaten = (gaps * lower_is_better <= 0).all(1)
-                if np.isfinite(figures).all() and not beaten.any():
+                if np.isfinite(statistics).all() and not beaten.any():
                     kept = list(compress(kept, (gaps * lower_is_better < 0).any(1)))
-                    kept.append((figures, table))
+                    kept.append((statistics, table))
                     expandable.append(kept[-1])
             expandable = [each for each in expandable if any(each is other for other in kept)]
-            expandable.sort(key=lambda each: abs(self.objective.excess(*each[0])))
+            expandable.sort(key=lambda each: abs(self.objective.violation(*each[0])))
             pending = (
                 list(islice(self._neighbours(expandable.pop(0)[1]), budget)) if expandable else []
             )
@@ -126,15 +126,17 @@ class Search:
             start: Floats = random.uniform(size=best.shape) ** 3
             if number % 2:
                 level = means[1] + (means[0] - means[1]) * random.uniform() ** 1.5
-                nearness = closeness_to(level, self.spread, self.criterion.between_weight)
+                nearness = closeness_to(level, self.std, self.criterion.between_weight)
                 start = self._climb(start, nearness, 1.0)
             yield start
 
     def _rank(self, table: Floats, slack: float = 0.0) -> tuple[float, float]:
-        figures = self._figures(table)
-        if not np.isfinite(figures).all():
+        statistics = self._statistics(table)
+        if not np.isfinite(statistics).all():
             return np.inf, np.inf
-        return max(self.objective.excess(*figures) - slack, 0.0), -self.objective.value(*figures)
+        return max(self.objective.violation(*statistics) - slack, 0.0), -self.objective.value(
+            *statistics
+        )
 
     def _table(self, weights: torch.Tensor) -> torch.Tensor:
         weights = weights.view(self.criterion.stages, -1) * torch.from_numpy(self.allowed)
@@ -148,19 +150,22 @@ class Search:
         self, start: Floats, objective: Objective, tolerance: float, penalty: float = 20.0
     ) -> Floats:
         """The method of multipliers, with L-BFGS-B on weights in a box, which can reach 0."""
-        multipliers = np.zeros(len(objective.limits))
+        multipliers = np.zeros(len(objective.constraints))
         penalties, last_misses = multipliers + penalty, multipliers + np.inf
 
         def loss(flat: Floats) -> tuple[float, Floats]:
             weights = torch.from_numpy(flat).requires_grad_()
             table = self._table(weights)
             costs = (exact_moments(each, self.criterion, table)[0] for each in self.costs)
-            figures = (*exact_moments(self.model, self.criterion, table), *costs)
-            total = -objective.value(*figures)
-            for excess, multiplier, stiffness in zip(
-                objective.excesses(*figures), multipliers.tolist(), penalties.tolist(), strict=True
+            statistics = (*exact_moments(self.model, self.criterion, table), *costs)
+            total = -objective.value(*statistics)
+            for violation, multiplier, stiffness in zip(
+                objective.violations(*statistics),
+                multipliers.tolist(),
+                penalties.tolist(),
+                strict=True,
             ):
-                push = (multiplier + stiffness * (excess + INSIDE)).clamp_min(0)
+                push = (multiplier + stiffness * (violation + INSIDE)).clamp_min(0)
                 total = total + push**2 / (2 * stiffness)
             if not total.isfinite():
                 return 1e30, np.zeros_like(flat)
@@ -177,11 +182,11 @@ class Search:
             ).x
             table = self._table(torch.from_numpy(flat)).numpy()
             flat = np.maximum(table.ravel(), LEAST_WEIGHT)
-            excesses = np.array(objective.excesses(*self._figures(table))) + INSIDE
-            misses = np.abs(np.maximum(excesses, -multipliers / penalties))
+            violations = np.array(objective.violations(*self._statistics(table))) + INSIDE
+            misses = np.abs(np.maximum(violations, -multipliers / penalties))
             if not (misses > tolerance).any():
                 break
-            multipliers = np.maximum(multipliers + penalties * excesses, 0.0)
+            multipliers = np.maximum(multipliers + penalties * violations, 0.0)
             penalties[misses > np.maximum(last_misses / 4, tolerance)] *= 5.0
             last_misses = misses
         return table

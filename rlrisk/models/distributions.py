@@ -44,8 +44,8 @@ def _draw_reals(outputs: Floats, streams: Stream, rows: Ints) -> Floats:
     drawn = np.empty((len(rows), heads))
     for place, row in enumerate(rows):
         for head in range(heads):
-            spread = math.exp(outputs[place, heads + head])
-            drawn[place, head] = outputs[place, head] + spread * normal(streams[row : row + 1])
+            std = math.exp(outputs[place, heads + head])
+            drawn[place, head] = outputs[place, head] + std * normal(streams[row : row + 1])
     return drawn
 
 
@@ -58,17 +58,17 @@ class Categorical:
     def draw(self, outputs: Floats, masks: Bools, streams: Stream, rows: Ints) -> Any:
         return _draw_choices(outputs, masks, self.slots, streams, rows)
 
-    def log_chances(self, outputs: Tensor, masks: Tensor) -> Tensor:
+    def log_probs(self, outputs: Tensor, masks: Tensor) -> Tensor:
         """[slot, step, head], since torch's softmax is slow along a short last axis."""
         logits = outputs.where(masks, ILLEGAL).unflatten(1, (-1, self.slots))
         return logits.permute(2, 0, 1).contiguous().log_softmax(0)
 
     def measure(self, outputs: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """Each step's log-likelihood, and the breadth."""
-        log_chances = self.log_chances(outputs, masks)
-        legal = log_chances > ILLEGAL / 2
-        breadth = log_chances.where(legal, 0.0).sum() / legal.sum() * actions.shape[1]
-        return log_chances.gather(0, actions[None])[0].sum(1), breadth
+        log_probs = self.log_probs(outputs, masks)
+        legal = log_probs > ILLEGAL / 2
+        log_barrier = log_probs.where(legal, 0.0).sum() / legal.sum() * actions.shape[1]
+        return log_probs.gather(0, actions[None])[0].sum(1), log_barrier
 
 
 class Gaussian:
@@ -78,7 +78,7 @@ class Gaussian:
         return _draw_reals(outputs, streams, rows)
 
     def measure(self, outputs: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        means, log_spreads = outputs.chunk(2, 1)
-        distances = (actions.float() - means) * torch.exp(-log_spreads)
-        log_spread = log_spreads.sum(1)
-        return -0.5 * distances.square().sum(1) - log_spread, log_spread.mean()
+        means, log_stds = outputs.chunk(2, 1)
+        distances = (actions.float() - means) * torch.exp(-log_stds)
+        log_std = log_stds.sum(1)
+        return -0.5 * distances.square().sum(1) - log_std, log_std.mean()

@@ -81,8 +81,8 @@ class Moments(nn.Module):
         step = mean - self.shift
         self.variance.lerp_(variance + (1 - share) * step**2, share)
         self.shift += share * step
-        spread = self.variance.sqrt()
-        self.scale.copy_(spread.where(spread > 1e-9 * self.shift.abs(), 1.0))
+        std = self.variance.sqrt()
+        self.scale.copy_(std.where(std > 1e-9 * self.shift.abs(), 1.0))
 
 
 class Encoder(nn.Module):

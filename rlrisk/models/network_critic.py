@@ -1,32 +1,93 @@
-"""One network for the critics of all the figures."""
+"""One network for the critics of all the statistics."""
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rlrisk.arrays import Floats, minibatch_rows
+from rlrisk.models.critic import Critic, Targets
 from rlrisk.models.encoder import Encoder, Moments
-from rlrisk.models.networks import Maker
+from rlrisk.models.networks import Maker, checked_network, mlp
 from rlrisk.models.perceptron import perceptron_of
+from rlrisk.models.task import Task
+
+TARGETS_RENEWED = 0.1
 
 
-class NetworkCritic(nn.Module):
-    """It learns standardised targets, since values grow by orders of magnitude as a run goes on."""
+class NetworkCritic(Critic):
+    """A critic that is any torch network, with one output for each statistic.
 
-    def __init__(self, encoder: Encoder, make: Maker, figures: int, device: torch.device) -> None:
+    It may know more than the policy: the time, where that matters, and the reward so far, where
+    a CVaR is limited. It learns standardised targets, since values grow by orders of magnitude
+    as a run goes on.
+
+    Args:
+        task: From `make_task`.
+        network: A class or function that takes the numbers of inputs and outputs, and gives a
+            module from [rows, inputs] to [rows, outputs]. By default two tanh layers of 64.
+        normalise: Whether to standardise real inputs by their running moments.
+        accumulated: Whether it sees the reward so far in any case.
+        epochs: Passes over each batch.
+        minibatches: Steps in each pass.
+        device: Where the network runs.
+    """
+
+    sees_accumulated = True
+
+    def __init__(
+        self,
+        task: Task,
+        network: Maker = mlp,
+        *,
+        normalise: bool = True,
+        accumulated: bool = False,
+        epochs: int = 1,
+        minibatches: int = 8,
+        device: torch.device | str = "cpu",
+    ) -> None:
         super().__init__()
-        self.encoder, self.targets, self.device = encoder, Moments(figures), device
-        self.network = make(encoder.width, figures).to(device)
-        self._perceptron = perceptron_of(self.network, device)
-        self._weights = tuple(self.network.parameters())
-
-    def standardised(self, inputs: Tensor) -> Tensor:
-        """A column for each figure."""
-        return (
-            self._perceptron(inputs, *self._weights) if self._perceptron else self.network(inputs)
+        criterion, self.device = task.criterion, torch.device(device)
+        accumulated |= criterion.tail is not None and criterion.name != "average"
+        clock = accumulated or criterion.name in ("episodic", "finite-horizon")
+        self.encoder = Encoder(task.environment.spaces, normalise, clock, accumulated)
+        self.targets, self.epochs, self.minibatches = (
+            Moments(criterion.statistics),
+            epochs,
+            minibatches,
         )
+        self.network = checked_network(network, self.encoder.width, criterion.statistics).to(device)
+        self._perceptron = perceptron_of(self.network, self.device)
+        self._layers = tuple(self.network.parameters())
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """A row for each figure."""
-        return (
-            self.targets.shift[:, None]
-            + self.targets.scale[:, None] * self.standardised(inputs).cpu().T.contiguous()
+    def forward(self, states: Floats) -> Tensor:
+        """[statistic, step], from a batch's `states`."""
+        standardised = self._standardised(self.encoder.inputs(states, self.device))
+        shift, scale = self.targets.shift[:, None], self.targets.scale[:, None]
+        return shift + scale * standardised.cpu().T.contiguous()
+
+    def _standardised(self, inputs: Tensor) -> Tensor:
+        return self._perceptron(inputs, *self._layers) if self._perceptron else self.network(inputs)
+
+    @torch.no_grad()
+    def values(self, states: Floats) -> Floats:
+        return self(states).numpy()
+
+    def fit(self, targets: Targets, step: Callable[[], None], seed: int) -> None:
+        states, raw, random = (
+            targets.states,
+            targets.values + targets.residuals,
+            np.random.default_rng(seed),
         )
+        self.encoder.absorb(states)
+        self.targets.absorb(raw.T, np.arange(len(raw)), TARGETS_RENEWED)
+        wanted = (torch.from_numpy(raw).T - self.targets.shift) / self.targets.scale
+        wanted = wanted.float().contiguous().to(self.device)
+        inputs = self.encoder.inputs(states, self.device)
+        for _ in range(self.epochs):
+            for rows in minibatch_rows(len(states), self.minibatches, random):
+                index = torch.from_numpy(rows).to(self.device)
+                outputs = self._standardised(inputs.index_select(0, index))
+                nn.functional.mse_loss(outputs, wanted.index_select(0, index)).backward()
+                step()

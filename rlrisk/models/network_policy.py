@@ -1,4 +1,4 @@
-"""A policy that is a torch network, with all its weights in the one vector θ."""
+"""Policies that are torch networks."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -12,12 +12,15 @@ from torch.func import functional_call, vmap
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.models.distributions import Categorical, Gaussian
 from rlrisk.models.encoder import Encoder
-from rlrisk.models.networks import Maker
+from rlrisk.models.networks import Maker, checked_network, mlp
 from rlrisk.models.perceptron import perceptron_of
 from rlrisk.models.policy import NEVER
-from rlrisk.problems.spaces import Spaces
+from rlrisk.models.task import Task
 
-FIRST_LOG_SPREAD = -0.5
+FIRST_LOG_STD = -0.5
+
+Acting = Callable[[Floats, Ints], Floats]
+"""From raw rows, and the row of θ that each obeys, to the network's outputs."""
 
 
 class Seen(NamedTuple):
@@ -29,44 +32,97 @@ class Seen(NamedTuple):
         return Seen(self.inputs.index_select(0, index), self.masks.index_select(0, index))
 
 
-class _WithSpreads(nn.Module):
+class _WithStds(nn.Module):
     def __init__(self, means: nn.Module, heads: int) -> None:
         super().__init__()
         self.means = means
-        self.log_spreads = nn.Parameter(torch.full((heads,), FIRST_LOG_SPREAD, dtype=torch.float32))
+        # Checkpoints know the logarithms of the standard deviations by this name.
+        self.log_spreads = nn.Parameter(torch.full((heads,), FIRST_LOG_STD, dtype=torch.float32))
 
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.cat([self.means(inputs), self.log_spreads.expand(inputs.shape[0], -1)], 1)
 
 
 class NetworkPolicy(nn.Module):
-    """θ stays on the CPU. The network's own parameters are only a copy to act with."""
+    """A policy that is any torch network: a masked softmax over choices, or a diagonal Gaussian.
+
+    The network's inputs are the observation's real parts, then the time and the reward so far if
+    it sees them, then each discrete part as one-hot. Its outputs are logits, or the means of real
+    actions with their bounds at ±1. It is kept as `network`, and its own parameters are trained.
+
+    Args:
+        task: From `make_task`.
+        network: A class or function that takes the numbers of inputs and outputs, and gives a
+            module from [rows, inputs] to [rows, outputs]. By default two tanh layers of 64.
+        normalise: Whether to standardise real inputs by their running moments.
+        accumulated: Whether it sees the reward so far.
+        clock: Whether it sees the time. By default it does where the best policy may need that.
+        device: Where the network runs.
+    """
 
     legal: Tensor
     """Where states are listed, the mask last seen in each."""
     masked: Tensor
     """Whether any choice has been masked."""
 
-    def __init__(self, spaces: Spaces, encoder: Encoder, make: Maker, device: torch.device) -> None:
+    def __init__(
+        self,
+        task: Task,
+        network: Maker = mlp,
+        *,
+        normalise: bool = True,
+        accumulated: bool = False,
+        clock: bool | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
         super().__init__()
-        self.spaces, self.encoder, self.device = spaces, encoder, device
+        spaces, criterion = task.environment.spaces, task.criterion.name
+        if clock is None:
+            clock = criterion == "finite-horizon" or (accumulated and criterion == "discounted")
+        self.spaces, self.device = spaces, torch.device(device)
+        self.encoder = Encoder(spaces, normalise, clock, accumulated)
         self.distribution = Gaussian() if spaces.continuous else Categorical(spaces.slots)
-        network = make(encoder.width, spaces.heads * max(spaces.slots, 1))
-        self.network = _WithSpreads(network, spaces.heads) if spaces.continuous else network
-        self._perceptron = perceptron_of(network, device)
-        # The log-spreads lead θ.
-        self._spreads = spaces.heads * spaces.continuous
-        trained = {n: each for n, each in self.network.named_parameters() if each.requires_grad}
-        self._shapes = {name: each.shape for name, each in trained.items()}
-        self.theta = nn.Parameter(torch.cat([each.detach().ravel() for each in trained.values()]))
-        self.network.requires_grad_(False).to(device)
+        made = checked_network(network, self.encoder.width, spaces.heads * max(spaces.slots, 1))
+        self.network = (_WithStds(made, spaces.heads) if spaces.continuous else made).to(device)
+        trained = ((n, each) for n, each in self.network.named_parameters() if each.requires_grad)
+        self._shapes = {name: each.shape for name, each in trained}
         states = spaces.levels[0] * spaces.listed
         self.register_buffer("legal", torch.ones(states, spaces.slots, dtype=torch.bool))
         self.register_buffer("masked", torch.tensor(False))
 
+    def forward(self, inputs: Tensor) -> Tensor:
+        """From [rows, inputs] to logits, or to real actions' means and then log-deviations."""
+        return self.network(inputs)
+
+    def log_prob(self, seen: Seen, actions: Any) -> Tensor:
+        """[step], from a batch's `choices` and `actions`."""
+        return self.log_prob_and_barrier(seen, actions)[0].double()
+
+    def log_prob_and_barrier(self, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
+        taken = torch.from_numpy(actions)
+        # Some devices, such as mps, have no float64.
+        taken = (taken.float() if self.spaces.continuous else taken).to(self.device)
+        log_probs, log_barrier = self.distribution.measure(self(seen.inputs), seen.masks, taken)
+        return log_probs.cpu(), log_barrier.cpu()
+
+    def probs(self, observations: Any, time: int = 0, accumulated: float = 0.0) -> Floats:
+        """`behaviour` in some observations, each flattened to a row of plain numbers.
+
+        For listed states the masks are those last seen, and elsewhere nothing is masked.
+        """
+        rows = np.reshape(observations, (-1, len(self.spaces.levels))).astype(np.float64)
+        masks = np.tile(self.spaces.existing, (len(rows), 1))
+        if self.spaces.listed:
+            masks = self.legal.numpy()[rows[:, 0].astype(np.int64) - self.spaces.starts[0]]
+        return self.behaviour(np.c_[rows, np.tile([time, accumulated], (len(rows), 1))], masks)
+
+    def flat_parameters(self) -> Tensor:
+        """θ, with its gradient."""
+        return torch.cat([self.network.get_parameter(n).ravel() for n in self._shapes]).cpu()
+
     @property
-    def weights(self) -> Floats:
-        return self.theta.detach().numpy()
+    def theta_array(self) -> Floats:
+        return self.flat_parameters().detach().numpy()
 
     def _named(self, thetas: Tensor) -> dict[str, Tensor]:
         parts = thetas.to(self.device).split([size.numel() for size in self._shapes.values()], -1)
@@ -78,69 +134,37 @@ class NetworkPolicy(nn.Module):
     def seen(self, rows: Floats, masks: Bools) -> Seen:
         return Seen(self.encoder.inputs(rows, self.device), torch.from_numpy(masks).to(self.device))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        if not self._perceptron:
-            return functional_call(self.network, self._named(self.theta), inputs)
-        if not self._spreads:
-            return self._perceptron(inputs, self.theta)
-        means = self._perceptron(inputs, self.theta[self._spreads :])
-        return torch.cat([means, self.theta[: self._spreads].expand_as(means)], 1)
-
-    def with_breadth(self, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
-        taken = torch.from_numpy(actions)
-        # Some devices, such as mps, have no float64.
-        taken = (taken.float() if self.spaces.continuous else taken).to(self.device)
-        log_likelihood, breadth = self.distribution.measure(self(seen.inputs), seen.masks, taken)
-        return log_likelihood.cpu(), breadth.cpu()
-
-    def log_likelihood(self, seen: Seen, actions: Any) -> Tensor:
-        return self.with_breadth(seen, actions)[0].double()
-
-    def acting(self, thetas: Floats) -> Callable[[Floats, Ints], Floats]:
-        """A function from raw rows, and the row of `thetas` that each obeys, to outputs."""
+    def acting(self, thetas: Floats) -> Acting:
+        """Fix some values of θ, and the normaliser, to act with."""
         table = torch.from_numpy(np.array(thetas, np.float32).reshape(len(thetas), -1))
-        for name, weights in self._named(table[0]).items():
-            self.network.get_parameter(name).copy_(weights)
-        encode, perceptron = self.encoder.compiled(), self._perceptron
-        if perceptron and len(table) == 1:
-            log_spreads, vector = np.split(table[0].numpy(), [self._spreads])
-            layers = perceptron.layers(vector)
-
-            def plain_outputs(rows: Floats, _: Ints) -> Floats:
-                means = perceptron.activations(layers, encode(rows))[-1]
-                found = np.empty((len(rows), means.shape[1] + self._spreads))
-                found[:, : means.shape[1]], found[:, means.shape[1] :] = means, log_spreads
-                return found
-
-            return plain_outputs
+        encode, first = self.encoder.compiled(), self._network_at(table[0])
         each_its_own = vmap(lambda named, row: functional_call(self.network, named, row[None])[0])
 
         @torch.no_grad()
         def outputs(rows: Floats, owners: Ints) -> Floats:
             inputs = torch.from_numpy(encode(rows)).to(self.device)
             if len(table) == 1:
-                found = self.network(inputs)
+                found = first(inputs)
             else:
                 found = each_its_own(self._named(table[owners]), inputs)
             return np.ascontiguousarray(found.cpu().numpy(), np.float64)
 
         return outputs
 
+    def _network_at(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
+        if torch.equal(theta, self.flat_parameters()):
+            return self.network
+        return lambda inputs: functional_call(self.network, self._named(theta), inputs)
+
     @torch.no_grad()
     def behaviour(self, rows: Floats, masks: Bools) -> Floats:
-        """Chances as [row, head, slot], or for real actions their means and then log-spreads."""
+        """Probabilities as [row, head, choice], or real actions' means and log-deviations."""
         seen = self.seen(rows, masks)
         outputs = self(seen.inputs).cpu().double()
         if isinstance(self.distribution, Categorical):
-            log_probs = self.distribution.log_chances(outputs, seen.masks.cpu())
+            log_probs = self.distribution.log_probs(outputs, seen.masks.cpu())
             outputs = log_probs.exp().permute(1, 2, 0)
         return outputs.numpy()
-
-    def set_table(self, chances: Floats) -> None:
-        """Make a linear policy on listed states take these chances, [state, action]."""
-        chances = chances.reshape(self.legal.shape).T
-        logits = np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0)
-        self.weights[:] = np.r_[logits.ravel(), np.zeros(len(chances))]
 
     def get_extra_state(self) -> dict[str, Any]:
         return asdict(self.spaces)
@@ -148,3 +172,55 @@ class NetworkPolicy(nn.Module):
     def set_extra_state(self, state: Any) -> None:
         if state != asdict(self.spaces):
             raise RuntimeError("the spaces differ from those that the policy was trained on")
+
+
+class PackedNetworkPolicy(NetworkPolicy):
+    """The same with its parameters in the one vector θ, which a search can set and average.
+
+    θ stays on the CPU. The network's own parameters are only a copy to act with.
+    """
+
+    def __init__(self, task: Task, network: Maker = mlp, **options: Any) -> None:
+        super().__init__(task, network, **options)
+        self.theta = nn.Parameter(super().flat_parameters().detach())
+        self.network.requires_grad_(False)
+        self._perceptron = perceptron_of(getattr(self.network, "means", self.network), self.device)
+        # The log-deviations lead θ.
+        self._stds = self.spaces.heads * self.spaces.continuous
+
+    def flat_parameters(self) -> Tensor:
+        return self.theta
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if not self._perceptron:
+            return functional_call(self.network, self._named(self.theta), inputs)
+        if not self._stds:
+            return self._perceptron(inputs, self.theta)
+        means = self._perceptron(inputs, self.theta[self._stds :])
+        return torch.cat([means, self.theta[: self._stds].expand_as(means)], 1)
+
+    def _network_at(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
+        for name, values in self._named(theta).items():
+            self.network.get_parameter(name).copy_(values)
+        return self.network
+
+    def acting(self, thetas: Floats) -> Acting:
+        if not (perceptron := self._perceptron) or len(thetas) > 1:
+            return super().acting(thetas)
+        theta, encode = np.array(thetas, np.float32).ravel(), self.encoder.compiled()
+        self._network_at(torch.from_numpy(theta))
+        log_stds, layers = theta[: self._stds], perceptron.layers(theta[self._stds :])
+
+        def outputs(rows: Floats, _: Ints) -> Floats:
+            means = perceptron.activations(layers, encode(rows))[-1]
+            found = np.empty((len(rows), means.shape[1] + self._stds))
+            found[:, : means.shape[1]], found[:, means.shape[1] :] = means, log_stds
+            return found
+
+        return outputs
+
+    def set_table(self, probs: Floats) -> None:
+        """Make a linear policy on listed states take these probabilities, [state, action]."""
+        probs = probs.reshape(self.legal.shape).T
+        logits = np.log(probs, out=np.full(probs.shape, NEVER), where=probs > 0)
+        self.theta_array[:] = np.r_[logits.ravel(), np.zeros(len(probs))]

@@ -27,15 +27,17 @@ def _add_to_rows(rows: Singles, bias: Singles) -> None:
 
 
 @kernel(VOID(SINGLES_2D, SINGLES_2D, BOOL, SINGLES))
-def _through_activation(slopes: Singles, active: Singles, is_tanh: bool, sums: Singles) -> None:
+def _through_activation(gradients: Singles, active: Singles, is_tanh: bool, sums: Singles) -> None:
     """Turn slopes in a layer's output into slopes before its activation, and add up each column."""
     one = np.float32(1.0)
-    for row in range(len(slopes)):
+    for row in range(len(gradients)):
         for column in range(len(sums)):
             value = active[row, column]
-            slope = slopes[row, column] * (one - value * value if is_tanh else one * (value > 0))
-            slopes[row, column] = slope
-            sums[column] += slope
+            gradient = gradients[row, column] * (
+                one - value * value if is_tanh else one * (value > 0)
+            )
+            gradients[row, column] = gradient
+            sums[column] += gradient
 
 
 class Perceptron:
@@ -69,16 +71,16 @@ class Perceptron:
         return found
 
     def add_gradient(
-        self, layers: Layers, activations: list[Singles], slopes: Singles, gradient: Layers
+        self, layers: Layers, activations: list[Singles], gradients: Singles, gradient: Layers
     ) -> None:
-        """`slopes` are those of the loss in the outputs."""
-        gradient[-1][1][:] += np.dot(np.ones(len(slopes), np.float32), slopes)
+        """`gradients` are those of the loss in the outputs."""
+        gradient[-1][1][:] += np.dot(np.ones(len(gradients), np.float32), gradients)
         for number in reversed(range(len(layers))):
-            gradient[number][0][:] += np.dot(slopes.T, activations[number])
+            gradient[number][0][:] += np.dot(gradients.T, activations[number])
             if number:
-                slopes = np.dot(slopes, layers[number][0])
+                gradients = np.dot(gradients, layers[number][0])
                 _through_activation(
-                    slopes, activations[number], self.is_tanh, gradient[number - 1][1]
+                    gradients, activations[number], self.is_tanh, gradient[number - 1][1]
                 )
 
 
@@ -105,9 +107,9 @@ class _Passes(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, upstream: Tensor) -> Any:
         net, layers, kept, shapes = context.kept
-        sizes, slopes = [shape.numel() for shape in shapes], upstream.contiguous().numpy()
+        sizes, gradients = [shape.numel() for shape in shapes], upstream.contiguous().numpy()
         gradient = net.layers(vector := np.zeros(sum(sizes), np.float32))
         for number, activations in enumerate(kept):
-            net.add_gradient(layers, activations, slopes[number * BLOCK :][:BLOCK], gradient)
+            net.add_gradient(layers, activations, gradients[number * BLOCK :][:BLOCK], gradient)
         parts = zip(torch.from_numpy(vector).split(sizes), shapes, strict=True)
         return None, None, None, *(part.view(shape) for part, shape in parts)

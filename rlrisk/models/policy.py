@@ -11,38 +11,45 @@ from rlrisk.compiled.kernel import (
     kernel,
 )
 from rlrisk.compiled.random import Stream, uniform
-from rlrisk.config.problems import PolicySettings
 from rlrisk.models.features import Features, linear
-from rlrisk.problems.simulator import FIXED, Simulator
+from rlrisk.models.task import Task
+from rlrisk.problems.simulator import FIXED
 
 ONE = np.uint64(1)
 # exp of this is exactly 0.
 NEVER = -1000.0
 
 
-class BoltzmannPolicy(nn.Module):
-    """μ(a|x) ∝ exp(θᵀφ(x, a)) over the legal choices of each head (equation 74).
+class LinearPolicy(nn.Module):
+    """The Boltzmann policy μ(a|x) ∝ exp(θᵀφ(x, a)) on a built-in problem's features.
 
-    With an offset η it is (μ + η) / Σ(μ + η), as in Remark 14. Each stage has its own weights.
+    On a table it has one logit for each state and action, and under `finite-horizon` each stage
+    has its own. `theta` is [block of features, feature]. From equation 74 of Prashanth and
+    Ghavamzadeh.
+
+    Args:
+        task: From `make_task`.
+        initial: Every parameter's first value.
+        offset: η, which makes the policy (μ + η) / Σ(μ + η), as in their Remark 14.
     """
 
-    def __init__(self, simulator: Simulator, settings: PolicySettings, stages: int = 1) -> None:
+    def __init__(self, task: Task, initial: float = 0.0, offset: float = 0.0) -> None:
         super().__init__()
-        assert settings.initial is not None
+        simulator = task.simulator
         self.stage_blocks, width = simulator.policy_shape
-        self.heads, self.slots, self.offset = simulator.heads, simulator.slots, settings.offset
-        shape = (stages * self.stage_blocks, width)
-        self.theta = nn.Parameter(torch.full(shape, settings.initial, dtype=torch.float64))
+        self.heads, self.slots, self.offset = simulator.heads, simulator.slots, offset
+        shape = (task.criterion.stages * self.stage_blocks, width)
+        self.theta = nn.Parameter(torch.full(shape, initial, dtype=torch.float64))
 
     def forward(self, features: Features) -> Tensor:
-        """Log-probabilities with one row a slot and one column a decision."""
+        """Log-probabilities as [choice, decision], from a batch's `choices`."""
         # Torch's softmax is several times faster across long rows than along short ones.
         logits = self._logits(features)
-        log_chances = logits.log_softmax(0)
+        log_probs = logits.log_softmax(0)
         if not self.offset:
-            return log_chances
+            return log_probs
         legal = logits.isfinite()
-        lifted = (log_chances.exp() + self.offset) / (1 + self.offset * legal.sum(0).double())
+        lifted = (log_probs.exp() + self.offset) / (1 + self.offset * legal.sum(0).double())
         return lifted.log().masked_fill(~legal, -math.inf)
 
     def _logits(self, features: Features) -> Tensor:
@@ -53,35 +60,36 @@ class BoltzmannPolicy(nn.Module):
         blocks = np.minimum(features.blocks, len(self.theta))
         return linear(torch.cat([self.theta, one]), features._replace(blocks=blocks), self.slots)
 
-    def log_likelihood(self, features: Features, actions: Ints) -> Tensor:
+    def log_prob(self, features: Features, actions: Ints) -> Tensor:
         """log μ(a|x) of each step. Its gradient is the compatible feature ψ."""
         return self._chosen(self(features), actions)
 
-    def with_breadth(self, features: Features, actions: Ints) -> tuple[Tensor, Tensor]:
-        log_chances = self(features)
-        return self._chosen(log_chances, actions), self.heads * log_chances[
-            log_chances.isfinite()
-        ].mean()
+    def log_prob_and_barrier(self, features: Features, actions: Ints) -> tuple[Tensor, Tensor]:
+        log_probs = self(features)
+        return self._chosen(log_probs, actions), self.heads * log_probs[log_probs.isfinite()].mean()
 
-    def _chosen(self, log_chances: Tensor, actions: Ints) -> Tensor:
-        chosen = log_chances.gather(0, torch.from_numpy(actions).view(1, -1))
+    def _chosen(self, log_probs: Tensor, actions: Ints) -> Tensor:
+        chosen = log_probs.gather(0, torch.from_numpy(actions).view(1, -1))
         return chosen.view(-1, self.heads) @ chosen.new_ones(self.heads)
 
+    def flat_parameters(self) -> Tensor:
+        return self.theta.view(-1)
+
     @property
-    def weights(self) -> Floats:
+    def theta_array(self) -> Floats:
         """A view of θ, for compiled code."""
         return self.theta.detach().numpy()
 
-    def set_table(self, chances: Floats) -> None:
+    def set_table(self, probs: Floats) -> None:
         """Make a policy with one weight a (stage, state, action) take these chances."""
-        chances = chances.reshape(-1, 1)
-        self.weights[:] = np.log(chances, out=np.full_like(chances, NEVER), where=chances > 0)
+        probs = probs.reshape(-1, 1)
+        self.theta_array[:] = np.log(probs, out=np.full_like(probs, NEVER), where=probs > 0)
 
 
 @kernel()
-def offset_scale(chance: float, offset: float) -> float:
+def offset_scale(prob: float, offset: float) -> float:
     """An offset η scales ψ = φ(x, a) − Σ μ(b|x)·φ(x, b) by μ / (μ + η)."""
-    return chance / (chance + offset) if offset else 1.0
+    return prob / (prob + offset) if offset else 1.0
 
 
 @kernel()
@@ -91,10 +99,10 @@ def weigh(
     blocks: Ints,
     values: Floats,
     slots: int,
-    chances: Floats,
+    probs: Floats,
     line: int,
 ) -> None:
-    """Fill a line of `chances` with each head's μ, before any offset."""
+    """Fill a line of `probs` with each head's μ, before any offset."""
     # Unsigned indices spare Numba its check for negative ones, a third of the time here.
     first = np.uint64(0)
     while first < np.uint64(len(blocks)):
@@ -107,28 +115,26 @@ def weigh(
                 block = np.uint64(first_block + blocks[row])
                 for k in range(values.shape[1]):
                     logit += theta[block, k] * values[row, k]
-            chances[line, row] = logit
+            probs[line, row] = logit
             if blocks[row] >= 0:
                 highest = max(highest, logit)
                 end += ONE
         # Odds against the first choice save one exponential, unless they would overflow.
-        reference = max(chances[line, first], highest - 500.0)
-        total = (
-            1.0 if reference == chances[line, first] else math.exp(chances[line, first] - reference)
-        )
-        chances[line, first] = total
+        reference = max(probs[line, first], highest - 500.0)
+        total = 1.0 if reference == probs[line, first] else math.exp(probs[line, first] - reference)
+        probs[line, first] = total
         for row in range(first + ONE, end):
-            chances[line, row] = math.exp(chances[line, row] - reference)
-            total += chances[line, row]
+            probs[line, row] = math.exp(probs[line, row] - reference)
+            total += probs[line, row]
         share = 1.0 / total
         for row in range(first, end):
-            chances[line, row] *= share
+            probs[line, row] *= share
         first += np.uint64(slots)
 
 
 @kernel()
 def draw(
-    chances: Floats,
+    probs: Floats,
     line: int,
     offset: float,
     blocks: Ints,
@@ -143,7 +149,7 @@ def draw(
             legal += blocks[row] >= 0
         left, slot = uniform(stream) * (1.0 + legal * offset), 0
         for row in range(first, first + np.uint64(slots - 1)):
-            left -= chances[line, row] + offset
+            left -= probs[line, row] + offset
             slot += left >= 0.0
         action[head] = min(slot, legal - 1)
 

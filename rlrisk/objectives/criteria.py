@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rlrisk.arrays import Floats
-from rlrisk.config.goals import CriterionSettings
 from rlrisk.objectives.tails import Tail
 
 TRAINING_TAIL = 1e-2
@@ -28,7 +27,7 @@ class Criterion:
     """Where a CVaR is limited."""
 
     @property
-    def figures(self) -> int:
+    def statistics(self) -> int:
         """How many there are: the mean, the variance, each cost, and perhaps the CVaR."""
         return 2 + len(self.costs) + bool(self.tail)
 
@@ -68,7 +67,7 @@ class Criterion:
             return self.horizon
         return math.ceil(math.log(tail) / math.log(self.gamma)) if self.gamma > 0 else 1
 
-    def weights(self, length: int) -> Floats:
+    def step_weights(self, length: int) -> Floats:
         """The weight of each step's reward in a trajectory of this length.
 
         A discounted trajectory's second half stands in for the steps cut off, so that adding a
@@ -80,14 +79,3 @@ class Criterion:
         if self.name == "discounted":
             weights[length // 2 :] += self.gamma**length / (1 - self.gamma) / (length - length // 2)
         return weights
-
-
-def make_criterion(settings: CriterionSettings) -> Criterion:
-    if settings.name == "discounted":
-        normalised = settings.variance == "normalised"
-        return Criterion(settings.name, settings.gamma, normalised=normalised)
-    if settings.name == "episodic":
-        return Criterion(settings.name, horizon=settings.max_steps)
-    if settings.name == "finite-horizon":
-        return Criterion(settings.name, horizon=settings.horizon)
-    return Criterion(settings.name)

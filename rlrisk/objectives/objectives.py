@@ -1,39 +1,51 @@
-"""Risk objectives: each is a value to maximise and any limits, as functions of the figures.
+"""Objectives: a value to maximise and any constraints, as functions of a policy's statistics.
 
-The *figures* of a policy are its mean, its variance, each limited cost and, where it is limited,
-the CVaR, in that order. They may be floats, arrays or tensors, so autograd supplies every
-method's chain rule. The mean and the CVaR are of rewards here, whatever the user's sign.
+The *statistics* are the mean, the variance, each limited cost and, where it is limited, the CVaR,
+in that order. They may be floats, arrays or tensors, so autograd supplies every method's chain
+rule. The mean and the CVaR are of rewards here, whatever the user's sign.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 
-from rlrisk.config.goals import ObjectiveSettings
+from rlrisk.errors import RlriskError, listing, suggestion
+from rlrisk.objectives.criteria import Criterion
 
-OfFigures = Callable[..., Any]
+OfStatistics = Callable[..., Any]
 
-# Keeps the root's slope finite at no variance, in units of the outcomes' spread squared.
-VARIANCE_FLOOR = 1e-12
 _PLACES = {"mean": 0, "variance": 1, "cvar": -1}
 
 
 @dataclass(frozen=True)
-class Limit:
-    """A ceiling on the variance or a cost, or a floor under the mean or the CVaR."""
+class Constraint:
+    """A ceiling on the variance or on a cost, or a floor under the mean or the CVaR of the reward.
+
+    Args:
+        quantity: "variance", "cost", "mean" or "cvar".
+        bound: The ceiling or the floor.
+        unit: What a violation is divided by. Multipliers work best with violations of about 1
+            at most, so give the bound or the quantity's usual size.
+        name: For a cost, which one.
+    """
 
     quantity: str
-    level: float
-    unit: float
+    bound: float
+    unit: float = 1.0
     name: str = ""
     number: int = 0
-    """A cost's name, and its number among the limited costs."""
+    """A cost's number among the limited costs."""
     centre: float = 0.0
     pull: float = 0.0
-    """The limit is on the figure plus pull · (mean − centre)²."""
+    """The constraint is on the statistic plus pull · (mean − centre)²."""
+
+    def __post_init__(self) -> None:
+        if self.quantity not in (known := (*_PLACES, "cost")):
+            cure = suggestion(self.quantity, known)
+            raise RlriskError(f"There is no constraint on '{self.quantity}'. {cure}")
 
     @property
     def place(self) -> int:
@@ -45,96 +57,84 @@ class Limit:
 
     @property
     def direction(self) -> int:
-        """The sign of a change in the figure that makes things worse."""
+        """The sign of a change in the statistic that makes things worse."""
         return -1 if self.is_floor else 1
 
-    def excess(self, *figures: Any) -> Any:
-        """Positive where the limit is broken."""
-        strayed = self.pull and self.pull * (figures[0] - self.centre) ** 2
-        return (figures[self.place] + strayed - self.level) / self._signed_unit
+    def violation(self, *statistics: Any) -> Any:
+        """How far the statistics lie outside the bound, in `unit`s. Negative inside it."""
+        strayed = self.pull and self.pull * (statistics[0] - self.centre) ** 2
+        return (statistics[self.place] + strayed - self.bound) / (self.direction * self.unit)
 
-    def moved(self, excess: float) -> Self:
-        """The limit that allows this much more."""
-        return replace(self, level=self.level + excess * self._signed_unit)
-
-    @property
-    def _signed_unit(self) -> float:
-        return self.direction * self.unit
+    def moved(self, violation: float) -> Self:
+        """The constraint that allows this much more."""
+        return replace(self, bound=self.bound + violation * (self.direction * self.unit))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Objective:
-    value: OfFigures
-    limits: tuple[Limit, ...] = ()
+    """What to maximise, within which constraints (Prashanth and Ghavamzadeh, Section 3).
 
-    def excesses(self, *figures: Any) -> list[Any]:
-        return [limit.excess(*figures) for limit in self.limits]
+    Args:
+        value: A function of the statistics: the mean reward, the variance, then each of the
+            task's costs, then its CVaR if it has a tail. It gets floats, arrays or scalar tensors,
+            so write it in plain arithmetic: `lambda mean, variance: mean - 0.1 * variance`.
+        constraints: Any number of `Constraint`s.
+    """
 
-    def excess(self, *figures: Any) -> Any:
-        """That of the limit most broken. Tensors need there to be one limit at most."""
-        return reduce(np.maximum, self.excesses(*figures)) if self.limits else 0.0 * figures[0]
+    value: OfStatistics
+    constraints: tuple[Constraint, ...]
 
-    def moved(self, excess: float) -> Self:
-        return replace(self, limits=tuple(limit.moved(excess) for limit in self.limits))
+    def __init__(self, value: OfStatistics, constraints: Iterable[Constraint] = ()) -> None:
+        vars(self).update(value=value, constraints=tuple(constraints))
 
-    def centred(self, mean: float, between_weight: float) -> Self:
-        """With any limit on the variance put on the mean square distance from `mean` instead.
+    def violations(self, *statistics: Any) -> list[Any]:
+        return [constraint.violation(*statistics) for constraint in self.constraints]
 
-        That is never less, and under `average` it is linear in the occupancy measure. So no ridge
-        of variance is left for a climb to slide over.
+    def violation(self, *statistics: Any) -> Any:
+        """The largest violation. Tensors need there to be one constraint at most."""
+        if not self.constraints:
+            return 0.0 * statistics[0]
+        return reduce(np.maximum, self.violations(*statistics))
+
+    def moved(self, violation: float) -> "Objective":
+        return Objective(self.value, (each.moved(violation) for each in self.constraints))
+
+    def centred(self, mean: float, between_weight: float) -> "Objective":
+        """Put any bound on the variance on the mean square distance from `mean` instead.
+
+        That is never less, and under `average` it is linear in the occupancy measure. So no local
+        maximum of the variance is left for the optimisation to cross.
         """
-        limits = (
+        constraints = (
             replace(each, centre=mean, pull=between_weight * (each.quantity == "variance"))
-            for each in self.limits
+            for each in self.constraints
         )
-        return replace(self, limits=tuple(limits))
+        return Objective(self.value, constraints)
+
+    def under(self, criterion: Criterion) -> "Objective":
+        """Number each constrained cost as the criterion does, and refuse what it leaves out."""
+        return Objective(self.value, (_numbered(each, criterion) for each in self.constraints))
 
 
-def make_objective(
-    settings: ObjectiveSettings,
-    sign: int,
-    spread: float | None = None,
-    constraints: Mapping[str, float] | None = None,
-    cost_spreads: Sequence[float] = (),
-) -> Objective:
-    """Given the spreads of the outcomes and of the costs, values and limits have no units."""
-    risk = _risk_objective(settings, sign, spread)
-    costs = (
-        Limit("cost", level, cost_spreads[number] if len(cost_spreads) else 1.0, name, number)
-        for number, (name, level) in enumerate((constraints or {}).items())
-    )
-    return replace(risk, limits=(*risk.limits, *costs))
-
-
-def _risk_objective(settings: ObjectiveSettings, sign: int, spread: float | None) -> Objective:
-    """Section 3's objectives, and the CVaR limit that the paper leaves open."""
-    unit = spread or 1.0
-    floor = VARIANCE_FLOOR * unit**2
-    neutral = Objective(lambda mean, *_: mean / unit)
-    if settings.name == "variance-constrained":
-        size = max(settings.bound, 1e-6 * unit**2) if spread else 1.0
-        return replace(neutral, limits=(Limit("variance", settings.bound, size),))
-    if settings.name == "cvar-constrained":
-        return replace(neutral, limits=(Limit("cvar", sign * settings.bound, unit),))
-    if settings.name == "min-variance":
-        limits = () if settings.target is None else (Limit("mean", sign * settings.target, unit),)
-        return Objective(lambda _, variance, *__: -variance / unit**2, limits)
-    if settings.name == "mean-std":
-        weight = settings.weight
-        return Objective(
-            lambda mean, variance, *_: (mean - weight * (variance + floor) ** 0.5) / unit
+def _numbered(constraint: Constraint, criterion: Criterion) -> Constraint:
+    if constraint.quantity == "cvar" and not criterion.tail:
+        raise RlriskError("A constraint on the CVaR needs a task with a `tail_level`. Give one.")
+    if constraint.quantity != "cost":
+        return constraint
+    if constraint.name not in criterion.costs:
+        raise RlriskError(
+            f"The constraint's cost '{constraint.name}' is not among the task's, "
+            f"[{listing(criterion.costs)}]. Add it to `costs`."
         )
-    if settings.name == "sharpe":
-        return Objective(lambda mean, variance, *_: mean / (variance + floor) ** 0.5)
-    return neutral
+    return replace(constraint, number=criterion.costs.index(constraint.name))
 
 
-def closeness_to(level: float, spread: float, between_weight: float) -> Objective:
+def closeness_to(level: float, std: float, between_weight: float) -> Objective:
     """Minus the mean square distance from `level`.
 
     The variance is the least such distance over all levels, so every efficient policy of the
     average criterion maximises this for some level, and it has no poor local optima there.
     """
     return Objective(
-        lambda mean, variance, *_: -(variance + between_weight * (mean - level) ** 2) / spread**2
+        lambda mean, variance, *_: -(variance + between_weight * (mean - level) ** 2) / std**2
     )

@@ -1,16 +1,13 @@
 """Step sizes for recursions that take many steps inside one compiled call."""
 
 from rlrisk.compiled.kernel import kernel
-from rlrisk.config.algorithms import TimescaleSettings
-from rlrisk.optim.schedules import step_size
+from rlrisk.optim.schedules import StepRule, step_size
 
 
-def as_power(
-    settings: TimescaleSettings, progress: float, gain: float = 1.0
-) -> tuple[float, float]:
+def as_power(rule: StepRule, progress: float, gain: float = 1.0) -> tuple[float, float]:
     """The rate and the exponent that describe a schedule over a short stretch of training."""
-    exponent = settings.exponent if settings.schedule == "power" else 0.0
-    return gain * step_size(settings, 1, progress), exponent
+    exponent = rule.exponent if rule.schedule == "power" else 0.0
+    return gain * step_size(rule, 1, progress), exponent
 
 
 @kernel()

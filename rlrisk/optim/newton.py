@@ -1,11 +1,11 @@
-"""The Newton preconditioner: an averaged Hessian on its own timescale (Section 4.4)."""
+"""The Newton preconditioner: an averaged Hessian on its own timescale."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rlrisk.config.algorithms import HessianSettings
 from rlrisk.errors import RlriskError
 from rlrisk.optim.projections import positive_definite
 from rlrisk.optim.timescale import Timescale
@@ -22,18 +22,34 @@ def check_hessian_fits(parameters: int) -> None:
 
 
 class NewtonPreconditioner:
-    """H ← H + ζ₂′(estimate − H) as in equation 30, and the direction Υ(H)⁻¹∇L of equation 31.
+    """Average Hessians, H ← H + ζ₂′(estimate − H), and turn ∇L into the direction Υ(H)⁻¹∇L.
 
-    Departure: Υ acts on a copy. Stored back, as printed, it turns the noise of each estimate
-    into curvature, and the average never reaches the Hessian. Eigenvalues are floored at a
-    share of their mean size, so that a direction with no measured curvature gets no huge step.
+    These are equations 30 and 31 of Prashanth and Ghavamzadeh. Departure: Υ acts on a copy. Stored
+    back, as published, it turns the noise of each estimate into curvature, and the average never
+    reaches the Hessian. Eigenvalues are kept above `floor` times their mean size, so that a
+    direction with no measured curvature gets no huge step.
     """
 
-    def __init__(self, parameters: int, settings: HessianSettings) -> None:
-        check_hessian_fits(parameters)
-        self.hessian = torch.zeros(parameters, parameters, dtype=torch.float64)
-        self.floor = settings.floor
-        self.timescale = Timescale([self.hessian], settings)
+    def __init__(
+        self,
+        theta: Tensor,
+        bounds: tuple[float, float],
+        make_timescale: Callable[[list[Tensor]], Timescale],
+        floor: float,
+    ) -> None:
+        check_hessian_fits(theta.numel())
+        self.theta, self.bounds, self.floor = theta, bounds, floor
+        self.hessian = torch.zeros(theta.numel(), theta.numel(), dtype=torch.float64)
+        self.timescale = make_timescale([self.hessian])
+
+    def precondition(self, estimate: Tensor, progress: float) -> None:
+        """Take in an estimate of the Hessian, and put the direction in place of θ's gradient."""
+        assert self.theta.grad is not None
+        if estimate.isfinite().all():
+            self.update(estimate, progress)
+        theta, gradient = self.theta.detach().view(-1), self.theta.grad.view(-1)
+        free = (theta > self.bounds[0]) & (theta < self.bounds[1])
+        gradient.copy_(self.direction(gradient.double(), free))
 
     def update(self, estimate: Tensor, progress: float) -> None:
         self.hessian.grad = self.hessian - estimate

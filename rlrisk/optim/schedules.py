@@ -4,16 +4,32 @@
 the rules of Gosavi's Sections 3.1 and 6.1, which also serve as chances of exploring.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rlrisk.compiled.kernel import kernel
-from rlrisk.config.algorithms import ScheduleSettings
 
 FINAL_SHARE = 0.05
 _FLAT, _POWER, _HARMONIC, _INVERSE_SQUARE, _LOG = range(5)
 _SHAPES = {"power": _POWER, "harmonic": _HARMONIC, "inverse-square": _INVERSE_SQUARE, "log": _LOG}
+
+
+class StepRule(Protocol):
+    """A schedule's name, and its numbers."""
+
+    @property
+    def schedule(self) -> str: ...
+
+    rate: float
+    exponent: float
+    delay: float
+
+
+def annealed(rate: float) -> Callable[[int, float], float]:
+    """The schedule that falls geometrically from `rate` to a twentieth of it."""
+    return lambda _, progress: rate * FINAL_SHARE**progress
 
 
 class Schedule(NamedTuple):
@@ -25,10 +41,10 @@ class Schedule(NamedTuple):
     delay: float = 0.0
 
 
-def schedule_at(settings: ScheduleSettings, progress: float) -> Schedule:
-    share = FINAL_SHARE**progress if settings.schedule == "anneal" else 1.0
-    shape = _SHAPES.get(settings.schedule, _FLAT)
-    return Schedule(shape, settings.rate * share, float(settings.exponent), float(settings.delay))
+def schedule_at(rule: StepRule, progress: float) -> Schedule:
+    share = FINAL_SHARE**progress if rule.schedule == "anneal" else 1.0
+    shape = _SHAPES.get(rule.schedule, _FLAT)
+    return Schedule(shape, rule.rate * share, float(rule.exponent), float(rule.delay))
 
 
 @kernel()
@@ -44,8 +60,8 @@ def size_at(schedule: Schedule, n: Any) -> Any:
     return schedule.rate + 0.0 * n
 
 
-def step_size(settings: ScheduleSettings, n: Any, progress: float) -> Any:
+def step_size(rule: StepRule, n: Any, progress: float) -> Any:
     """`n` may be an array."""
-    size = size_at.py_func(schedule_at(settings, progress), n)  # type: ignore[attr-defined]
+    size = size_at.py_func(schedule_at(rule, progress), n)  # type: ignore[attr-defined]
     # A NumPy scalar would reach the optimiser's state, which a checkpoint could then not load.
     return size.item() if isinstance(size, np.generic) else size

@@ -1,1 +1,1 @@
-"""What is controlled: one file a simulator, and the reader of model files."""
+"""What is controlled: tabular models, compiled simulators and environments."""

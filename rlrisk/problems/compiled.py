@@ -11,13 +11,13 @@ from gymnasium import spaces
 
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.compiled.random import Stream
-from rlrisk.config.arguments import decoded
-from rlrisk.config.environments import CompiledSettings
-from rlrisk.config.references import resolve
 from rlrisk.errors import RlriskError, listing
-from rlrisk.problems.copies import Copies, Environment, Stepped
-from rlrisk.problems.simulator_copies import COPIES
+from rlrisk.problems.simulator_env import COPIES
 from rlrisk.problems.spaces import Spaces, describe
+from rlrisk.problems.vector_env import Environment, Stepped, VectorEnv
+from rlrisk.settings.arguments import decoded
+from rlrisk.settings.environments import CompiledSettings
+from rlrisk.settings.references import resolve
 
 CHECKED_COPIES, CHECKED_STEPS = 16, 100
 
@@ -79,7 +79,7 @@ class CompiledSimulator:
         return reset_rows, step_rows
 
 
-class CompiledCopies(Copies):
+class CompiledVectorEnv(VectorEnv):
     def __init__(self, simulator: CompiledSimulator, count: int, _: object = None) -> None:
         super().__init__(simulator._spaces, count, simulator.state_size)
         self.simulator, self.observations = simulator, self.states
@@ -138,7 +138,7 @@ def check_simulator(simulator: CompiledSimulator) -> None:
 
 def _trace(simulator: CompiledSimulator) -> Floats:
     """[step, copy, the state and then the signals]"""
-    copies, rows = CompiledCopies(simulator, CHECKED_COPIES), np.arange(CHECKED_COPIES)
+    copies, rows = CompiledVectorEnv(simulator, CHECKED_COPIES), np.arange(CHECKED_COPIES)
     random, spaces = np.random.default_rng(0), copies.spaces
     trace, ended = [], rows
     for _ in range(CHECKED_STEPS):
@@ -160,7 +160,7 @@ def build_environment(settings: CompiledSettings, folder: str | None) -> Environ
         raise RlriskError(f"Cannot call {settings.factory}: {error}. Check kwargs.") from None
     check_simulator(simulator)
     return Environment(
-        *(settings.factory, simulator._spaces, partial(CompiledCopies, simulator), COPIES),
+        *(settings.factory, simulator._spaces, partial(CompiledVectorEnv, simulator), COPIES),
         signals=("reward", *simulator.costs),
         state_size=simulator.state_size,
         sign=1 if simulator.quantity == "reward" else -1,

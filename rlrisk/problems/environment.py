@@ -12,17 +12,17 @@ import numpy as np
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.random import Stream
-from rlrisk.config.arguments import decoded, held_references
-from rlrisk.config.environments import GymnasiumSettings
-from rlrisk.config.references import imported, lend, resolve
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems import conventions
 from rlrisk.problems.conventions import Env, five_values, number
-from rlrisk.problems.copies import Copies, Environment, GeneratorState, Stepped
 from rlrisk.problems.generators import generator_states, globals_kept, globals_not_rewound
 from rlrisk.problems.independence import Independence
 from rlrisk.problems.spaces import MASK_KEYS, Spaces, describe
-from rlrisk.problems.workers import WorkerCopies
+from rlrisk.problems.vector_env import Environment, GeneratorState, Stepped, VectorEnv
+from rlrisk.problems.workers import WorkerVectorEnv
+from rlrisk.settings.arguments import decoded, held_references
+from rlrisk.settings.environments import GymnasiumSettings
+from rlrisk.settings.references import imported, lend, resolve
 
 
 def build_environment(
@@ -102,7 +102,7 @@ class GymnasiumProblem:
         self.settings, self.folder, self.costs = settings, folder, costs
         self.source = _source(settings)
         self._independence: Independence | None = None
-        self._in_use: weakref.WeakSet[Copies] = weakref.WeakSet()
+        self._in_use: weakref.WeakSet[VectorEnv] = weakref.WeakSet()
 
     def environment(self, known: Spaces | None = None) -> Environment:
         self.spaces = spaces = known or self.specimen.spaces
@@ -151,17 +151,17 @@ class GymnasiumProblem:
         other = f"observation['{key}']" if key else self.specimen.mask_method
         return other or "info['action_mask'], if given"
 
-    def copies(self, count: int, signals: tuple[str, ...]) -> Copies:
+    def copies(self, count: int, signals: tuple[str, ...]) -> VectorEnv:
         made = self._copies(count, signals)
         self._in_use.add(made)
         return made
 
-    def _copies(self, count: int, signals: tuple[str, ...]) -> Copies:
-        local = partial(GymnasiumCopies, self.maker, self.source, self.spaces, signals)
+    def _copies(self, count: int, signals: tuple[str, ...]) -> VectorEnv:
+        local = partial(GymnasiumVectorEnv, self.maker, self.source, self.spaces, signals)
         if self.specimen.single:
             return local(1, closes=False)
         workers = self.settings.workers
-        return WorkerCopies(local, self.spaces, count, workers) if workers else local(count)
+        return WorkerVectorEnv(local, self.spaces, count, workers) if workers else local(count)
 
     def doubts(self) -> tuple[str, ...]:
         specimen = self.specimen
@@ -194,7 +194,7 @@ def _close(environments: dict[int, Env]) -> None:
             stack.callback(environment.close)
 
 
-class GymnasiumCopies(Copies):
+class GymnasiumVectorEnv(VectorEnv):
     """Gymnasium's vector environments step all copies at once and reset them by themselves.
 
     Here each episode has its own seed, and copies rest when no more episodes are wanted.

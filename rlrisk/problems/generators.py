@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlrisk.problems.copies import GeneratorState
+from rlrisk.problems.vector_env import GeneratorState
 
 MOST_OBJECTS, MOST_MEMBERS = 3000, 200
 

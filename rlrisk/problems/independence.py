@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
-from rlrisk.problems.copies import Copies, GeneratorState
 from rlrisk.problems.generators import globals_kept
 from rlrisk.problems.trials import Episode, play, start
+from rlrisk.problems.vector_env import GeneratorState, VectorEnv
 
 # Each test stops at so many steps or episodes, or after so many seconds on a slow environment.
 STEPS, EPISODES, LENGTH, SECONDS = 1000, 100, 1000, 1.0
@@ -26,19 +26,21 @@ class Independence:
         self._shares_generator = False
         self._found: str | None = None
 
-    def test(self, make: Callable[[], Copies], compare_observations: bool) -> None:
+    def test(self, make: Callable[[], VectorEnv], compare_observations: bool) -> None:
         """`make` gives two new copies, or one if there cannot be more."""
         # A fault under random actions is left for training to meet and report.
         with globals_kept(), suppress(Exception):
             self._found = self._first_finding(make, compare_observations)
 
-    def doubt(self, in_use: list[Copies]) -> str | None:
+    def doubt(self, in_use: list[VectorEnv]) -> str | None:
         # A generator may be drawn from only late, or only under a good policy.
         for copies in in_use if self._twins else ():
             self._found = self._found or self._twin_drawn(copies.generators(0))
         return self._found
 
-    def _first_finding(self, make: Callable[[], Copies], compare_observations: bool) -> str | None:
+    def _first_finding(
+        self, make: Callable[[], VectorEnv], compare_observations: bool
+    ) -> str | None:
         with closing(make()) as copies:
             if found := self._fixed_generator(copies):
                 return found
@@ -62,7 +64,7 @@ class Independence:
             )
         return None
 
-    def _fixed_generator(self, copies: Copies) -> str | None:
+    def _fixed_generator(self, copies: VectorEnv) -> str | None:
         """Find generators that reset's seed does not reach, by their states."""
         count = len(copies.masks)
         start(copies, [1, 2][:count])
@@ -97,7 +99,7 @@ class Independence:
                 )
         return None
 
-    def _carry_over(self, copies: Copies, compare_observations: bool) -> bool:
+    def _carry_over(self, copies: VectorEnv, compare_observations: bool) -> bool:
         """Whether a seed played twice gives two episodes, and the same two in every copy.
 
         If seeds are honoured the two are alike. If draws are unseeded but independent, the copies
@@ -123,7 +125,7 @@ class Independence:
         # Independent copies that share one rare event by chance would seldom share a second.
         return changes >= 2
 
-    def _interfere(self, copies: Copies) -> bool:
+    def _interfere(self, copies: VectorEnv) -> bool:
         """Whether an episode that repeats when played alone never does beside another copy."""
         deadline, length, alone = time.monotonic() + SECONDS, LENGTH // 10, None
         for _ in range(CONFIRMATIONS):

@@ -72,10 +72,10 @@ class TabularModel:
             costs={name: cost[order] for name, cost in (costs or {}).items()},
         )
 
-    def starting_from(self, chances: Mapping[str, float]) -> Self:
+    def starting_from(self, probs: Mapping[str, float]) -> Self:
         start = np.zeros(len(self.states))
-        for name, chance in chances.items():
-            start[self.acting_state(name)] = chance
+        for name, prob in probs.items():
+            start[self.acting_state(name)] = prob
         return replace(self, start=start / start.sum())
 
     def restricted_to(self, kept: Bools) -> Self:

@@ -14,13 +14,6 @@ import numpy as np
 
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.errors import RlriskError, listing, warn
-from rlrisk.problems.array_files import (
-    SPARSE_PARTS,
-    Arrays,
-    Sparse,
-    dense_or_sparse,
-    whole_numbers,
-)
 from rlrisk.problems.legal_actions import (
     absorbed_rows,
     forbidden_rows,
@@ -30,6 +23,13 @@ from rlrisk.problems.legal_actions import (
 )
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_checks import Rows, check_counts, check_rows, checked_model, named_costs
+from rlrisk.readers.array_files import (
+    SPARSE_PARTS,
+    Arrays,
+    Sparse,
+    dense_or_sparse,
+    whole_numbers,
+)
 from rlrisk.text import normal_name
 
 PAIR_INDICES = ("s_indices", "a_indices")

@@ -14,7 +14,7 @@ import numpy as np
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.tables import Origin
+from rlrisk.readers.tables import Origin
 from rlrisk.text import cost_name
 
 MOST_STATES = 5_000_000
@@ -212,8 +212,8 @@ def _likely_typos(rows: Rows) -> Iterator[str]:
     for outline in meant if ends else ():
         by_numbers[re.sub(r"\D", "", outline)].append(outline)
     for state in sorted(ends, key=entered.__getitem__)[:20]:
-        rivals = by_numbers[re.sub(r"\D", "", outlines[state])][:5000]
-        near = difflib.get_close_matches(outlines[state], rivals, 1, 0.74)
+        state_of_parameter = by_numbers[re.sub(r"\D", "", outlines[state])][:5000]
+        near = difflib.get_close_matches(outlines[state], state_of_parameter, 1, 0.74)
         if near and re.search(r"[^\W\d_]{3}", outlines[state]):
             yield finding(state, meant[near[0]])
 

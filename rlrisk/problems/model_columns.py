@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from rlrisk.config.problems import MODEL_COLUMNS
 from rlrisk.errors import listing, warn
 from rlrisk.problems.model_checks import PAYOFFS, named_costs
-from rlrisk.problems.sheet import Sheet, squeezed
+from rlrisk.readers.sheet import Sheet, squeezed
+from rlrisk.settings.problems import MODEL_COLUMNS
 from rlrisk.text import normal_name
 
 LABELS = ("state", "action", "next_state")
@@ -71,8 +71,8 @@ def find_columns(sheet: Sheet, given: Mapping[str, str]) -> Columns:
                 f"Rename one, or choose it with problem.columns.{wanted[0]}.",
             )
         header = (own or found)[0]
-        if rivals := [other for other in found if roles[other] != roles[header]]:
-            finding = f"'{header}' is the objective and '{rivals[0]}' went unused"
+        if state_of_parameter := [other for other in found if roles[other] != roles[header]]:
+            finding = f"'{header}' is the objective and '{state_of_parameter[0]}' went unused"
             warn(str(sheet.fault(None, f"{finding}. To change that, set problem.columns.")))
         return str(roles[header]), header
 

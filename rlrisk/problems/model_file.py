@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rlrisk.config.problems import MODEL_COLUMNS, TabularSettings
 from rlrisk.errors import RlriskError, listing, warn
-from rlrisk.problems.array_files import Arrays, flattened, packed, unpacked
 from rlrisk.problems.legal_actions import forbidden_rows, legal_model, starting_in, states_of
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_arrays import model_of_arrays
 from rlrisk.problems.model_checks import Rows, check_rows, checked_model, note_typos
 from rlrisk.problems.model_columns import USUAL_NAMES, find_columns, find_costs
-from rlrisk.problems.sheet import Sheet, read_sheet, squeezed
-from rlrisk.problems.tables import read_table, table_bytes
+from rlrisk.readers.array_files import Arrays, flattened, packed, unpacked
+from rlrisk.readers.sheet import Sheet, read_sheet, squeezed
+from rlrisk.readers.tables import read_table, table_bytes
+from rlrisk.settings.problems import MODEL_COLUMNS, TabularSettings
 from rlrisk.text import read_bytes
 
 KIND = "model file"

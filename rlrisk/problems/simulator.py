@@ -41,7 +41,7 @@ SIMULATOR = (
 )
 
 
-class Phase(NamedTuple):
+class Regime(NamedTuple):
     """The constants that hold until a step of training."""
 
     until: int
@@ -66,7 +66,7 @@ class Simulator:
     can_end: bool = False
     hidden: int = 0
     """How many of the state's first entries are shown to a network as 0."""
-    rivals: Ints | None = None
+    state_of_parameter: Ints | None = None
     """For a table, the state in which each weight's action is chosen."""
-    earlier: tuple[Phase, ...] = ()
+    earlier: tuple[Regime, ...] = ()
     """For a problem that changes in training. Evaluation uses the last form, `reals` and `ints`."""

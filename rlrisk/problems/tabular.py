@@ -22,7 +22,7 @@ from rlrisk.problems.simulator import (
     RESET,
     STATE_FEATURES,
     STEP,
-    Phase,
+    Regime,
     Simulator,
 )
 
@@ -97,11 +97,11 @@ def _state_features(reals: Floats, ints: Ints, state: Floats, values: Floats) ->
 def _constants(model: TabularModel) -> tuple[Floats, Ints]:
     running = np.cumsum(model.probability)
     before_pair = np.r_[0.0, running][model.first_outcome[:-1]]
-    chances, start = running - before_pair[model.outcome_pair], np.cumsum(model.start)
+    probs, start = running - before_pair[model.outcome_pair], np.cumsum(model.start)
     sizes = [len(model.states), model.pairs, len(model.reward)]
     blocks, values = model.pair_features or (np.empty(0, np.int64), np.empty(0))
     ints = np.r_[sizes, model.first_pair, model.first_outcome, model.next_state, blocks]
-    reals = [chances, model.reward, *model.costs.values(), values, start / start[-1]]
+    reals = [probs, model.reward, *model.costs.values(), values, start / start[-1]]
     return np.concatenate(reals), ints.astype(np.int64)
 
 
@@ -147,8 +147,8 @@ def tabular_problem(model: TabularModel) -> Problem:
         critic_shape=(len(model.states), 1),
         signals=("reward", *model.costs),
         can_end=int(model.terminal.sum()) > len(model.dead_ends),
-        rivals=None if model.pair_features else model.pair_state,
-        earlier=tuple(Phase(until, *_constants(form)) for until, form in model.earlier),
+        state_of_parameter=None if model.pair_features else model.pair_state,
+        earlier=tuple(Regime(until, *_constants(form)) for until, form in model.earlier),
     )
 
     def encode_state(name: Any) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError
-from rlrisk.problems.copies import Copies
 from rlrisk.problems.spaces import Spaces
+from rlrisk.problems.vector_env import VectorEnv
 
 
 @dataclass
@@ -36,14 +36,14 @@ def random_actions(spaces: Spaces, masks: Bools, random: np.random.Generator) ->
     return scores.reshape(len(masks), spaces.heads, spaces.slots).argmax(2)
 
 
-def start(copies: Copies, seeds: list[int]) -> None:
+def start(copies: VectorEnv, seeds: list[int]) -> None:
     """Reset the first copies, each with its seed."""
     streams = [np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] for seed in seeds]
     copies.reset(np.arange(len(seeds)), np.array(streams))
 
 
 def play(
-    copies: Copies, count: int, action_seed: int, length: int, deadline: float = np.inf
+    copies: VectorEnv, count: int, action_seed: int, length: int, deadline: float = np.inf
 ) -> list[Episode]:
     """Step the first `count` copies together, on the same actions, until their episodes end."""
     spaces, random = copies.spaces, np.random.default_rng(action_seed)

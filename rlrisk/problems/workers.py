@@ -16,9 +16,9 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.random import Stream
 from rlrisk.errors import RlriskError
-from rlrisk.problems.copies import Copies, GeneratorState, Stepped
 from rlrisk.problems.generators import seed_globals
 from rlrisk.problems.spaces import Spaces
+from rlrisk.problems.vector_env import GeneratorState, Stepped, VectorEnv
 
 # A worker that takes longer than this for each of its copies is taken to hang.
 SECONDS_TO_CLOSE = 5.0
@@ -76,13 +76,13 @@ def _allowed_children() -> Iterator[None]:
         process.daemon = was_daemon
 
 
-class WorkerCopies(Copies):
+class WorkerVectorEnv(VectorEnv):
     """Copy i lives in worker i mod the number of workers."""
 
     cure = "Set problem.workers to 0"
 
     def __init__(
-        self, make: Callable[[int], Copies], spaces: Spaces, count: int, workers: int
+        self, make: Callable[[int], VectorEnv], spaces: Spaces, count: int, workers: int
     ) -> None:
         super().__init__(spaces, count, 0)
         self.pipes: list[Connection] = []

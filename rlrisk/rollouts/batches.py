@@ -21,7 +21,7 @@ class Transitions(NamedTuple):
     ends: Ints
     terminal: Bools
     """False where a trajectory was only cut short, so that its last state still has a value."""
-    chances: Floats | None = None
+    probs: Floats | None = None
     """For a linear policy, μ of each of the `choices`."""
     scores: Floats | None = None
     """Each step's compatible feature, where the sampler keeps that in place of the choices."""

@@ -6,7 +6,7 @@ from rlrisk.arrays import Floats
 from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.batches import Totals
 from rlrisk.rollouts.measuring import MOST_TRAJECTORIES, joined, summed_signals
-from rlrisk.rollouts.source import Source, derive_seed
+from rlrisk.rollouts.sampler import Sampler, derive_seed
 
 FEWEST_CHAINS, MOST_CHAINS = 10, 50
 # Chains are shortened below this only when the fewest of them would not fit the steps.
@@ -15,18 +15,20 @@ SEGMENTS, WARM_UP_SEGMENTS = 10, 2
 
 
 def measure_chains(
-    sampler: Source, theta: Floats, steps: int, seed: int
+    sampler: Sampler, theta: Floats, steps: int, seed: int
 ) -> tuple[Totals, list[Outcomes]]:
     """Run independent chains, and give their totals after the warm-up, and every segment's."""
     chains = min(max(steps // CHAIN_STEPS, FEWEST_CHAINS), MOST_CHAINS)
     length = max(steps // (chains * SEGMENTS), 1)
-    weights = sampler.criterion.weights(length)
+    step_weights = sampler.criterion.step_weights(length)
     draws = min(length, MOST_TRAJECTORIES // (chains * SEGMENTS))
     at_once = min(sampler.most_chains or chains, chains)
     lots = []
     for first in range(0, chains, at_once):
         seeds = [derive_seed(seed, first, segment) for segment in range(SEGMENTS)]
-        lots.append(sampler.segments(theta, seeds, min(at_once, chains - first), weights, draws))
+        lots.append(
+            sampler.segments(theta, seeds, min(at_once, chains - first), step_weights, draws)
+        )
     segments = [joined(list(parts)) for parts in zip(*lots, strict=True)]
     kept = segments[WARM_UP_SEGMENTS:]
     totals = Totals(

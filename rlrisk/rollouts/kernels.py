@@ -50,7 +50,7 @@ def _is_remembered(tags: Ints, line: int, tag: int) -> bool:
 
 @kernel()
 def _score(
-    chances: Floats,
+    probs: Floats,
     offset: float,
     first_block: int,
     blocks: Ints,
@@ -64,11 +64,11 @@ def _score(
         score[k] = 0.0
     for head in range(len(action)):
         chosen = np.uint64(head * slots + action[head])
-        scale = offset_scale(chances[0, chosen], offset)
+        scale = offset_scale(probs[0, chosen], offset)
         for slot in range(slots):
             row = np.uint64(head * slots + slot)
             if 0 <= blocks[row] < FIXED:
-                share = scale * ((row == chosen) - chances[0, row])
+                share = scale * ((row == chosen) - probs[0, row])
                 for k in range(width):
                     score[np.uint64((first_block + blocks[row]) * width + k)] += (
                         share * values[row, k]
@@ -89,7 +89,7 @@ def record_transitions(
     length: int,
     choice_blocks: Ints,
     choice_values: Floats,
-    choice_chances: Floats,
+    choice_probs: Floats,
     scores: Floats,
     actions: Ints,
     signals: Floats,
@@ -111,7 +111,7 @@ def record_transitions(
     state, action = np.zeros(STATE or states.shape[1]), np.zeros(heads, np.int64)
     choices = heads * slots
     blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
-    tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
+    tags, probs = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
     summary, signal = np.zeros(state_values.shape[1]), np.zeros(signals.shape[1])
     row, entry = np.uint64(number * length), np.uint64(number * length * choices)
     while row < np.uint64(last_row):
@@ -131,16 +131,16 @@ def record_transitions(
             first = time * stage_blocks
             line = (first + blocks[0]) & (REMEMBERED - 1) if IS_TABLE else 0
             if not (IS_TABLE and _is_remembered(tags, line, first + blocks[0])):
-                weigh(theta, first, blocks, values, slots, chances, line)
+                weigh(theta, first, blocks, values, slots, probs, line)
             for choice in range(0 if len(scores) else choices):
                 choice_blocks[entry] = first + blocks[choice] if blocks[choice] >= 0 else -1
-                choice_chances[entry] = chances[line, choice]
+                choice_probs[entry] = probs[line, choice]
                 for k in range(width):
                     choice_values[entry, k] = values[choice, k]
                 entry += ONE
-            draw(chances, line, offset, blocks, slots, chooser, action)
+            draw(probs, line, offset, blocks, slots, chooser, action)
             if not IS_TABLE and len(scores):
-                _score(chances, offset, first, blocks, values, slots, width, action, scores[row])
+                _score(probs, offset, first, blocks, values, slots, width, action, scores[row])
             ended = step(reals, ints, state, action, world, signal)
             for head in range(heads):
                 actions[row, head] = action[head]
@@ -169,10 +169,10 @@ def total_trajectories(
     thetas: Floats,
     seeds: Ints,
     states: Floats,
-    weights: Floats,
+    step_weights: Floats,
     cost_signals: Ints,
     outcomes: Floats,
-    spreads: Floats,
+    squared_deviations: Floats,
     costs: Floats,
     draws: Floats,
     bounds: Ints,
@@ -190,10 +190,10 @@ def total_trajectories(
     state, action = np.zeros(STATE or states.shape[1]), np.zeros(heads, np.int64)
     choices = heads * slots
     blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
-    tags, chances = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
+    tags, probs = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
     signal, totals = np.zeros(signal_totals.shape[1] - 1), np.zeros(signal_totals.shape[1])
-    total_weight, steps, first_draw = 0.0, 0, len(weights) - len(draws)
-    for weight in weights:
+    total_weight, steps, first_draw = 0.0, 0, len(step_weights) - len(draws)
+    for weight in step_weights:
         total_weight += weight
     for lot in range(len(signal_totals)):
         for number in range(bounds[lot], bounds[lot + 1]):
@@ -207,26 +207,26 @@ def total_trajectories(
                 reset(reals, ints, state, world)
             # Sums are about the first reward, so that a large constant cannot swamp the spread.
             origin = first_sum = second_sum = unused = 0.0
-            for time in range(len(weights)):
+            for time in range(len(step_weights)):
                 action_features(reals, ints, state, blocks, values)
                 first = time * stage_blocks
                 line = (first + blocks[0]) & (REMEMBERED - 1) if IS_TABLE else 0
                 tag = policy * len(theta) + first + blocks[0]
                 if not (IS_TABLE and _is_remembered(tags, line, tag)):
-                    weigh(theta, first, blocks, values, slots, chances, line)
-                draw(chances, line, offset, blocks, slots, chooser, action)
+                    weigh(theta, first, blocks, values, slots, probs, line)
+                draw(probs, line, offset, blocks, slots, chooser, action)
                 ended = step(reals, ints, state, action, world, signal)
                 steps += 1
                 if time == 0:
                     origin, unused = signal[0], total_weight
-                unused -= weights[time]
-                first_sum += weights[time] * (signal[0] - origin)
-                second_sum += weights[time] * (signal[0] - origin) ** 2
-                if weights[time] > 0.0:
+                unused -= step_weights[time]
+                first_sum += step_weights[time] * (signal[0] - origin)
+                second_sum += step_weights[time] * (signal[0] - origin) ** 2
+                if step_weights[time] > 0.0:
                     for k in range(len(signal)):
                         totals[k] += signal[k]
                 for k in range(len(cost_signals)):
-                    costs[k, policy, trajectory] += weights[time] * signal[cost_signals[k]]
+                    costs[k, policy, trajectory] += step_weights[time] * signal[cost_signals[k]]
                 if time >= first_draw:
                     draws[time - first_draw, policy, trajectory] = signal[0]
                 if ended:
@@ -235,7 +235,9 @@ def total_trajectories(
                     totals[-1] += 1.0
                     break
             outcomes[policy, trajectory] = first_sum + origin * total_weight
-            spreads[policy, trajectory] = max(second_sum - first_sum**2 / total_weight, 0.0)
+            squared_deviations[policy, trajectory] = max(
+                second_sum - first_sum**2 / total_weight, 0.0
+            )
             for k in range(len(state) if len(states) else 0):
                 states[number, k] = state[k]
         for k in range(len(totals)):
@@ -274,7 +276,7 @@ def _compiled(template: Kernel, **names: Any) -> Kernel:
 
 def loop_for(template: Kernel, simulator: Simulator) -> Kernel:
     """Known sizes let loops be unrolled, but each set of them takes seconds to compile."""
-    is_table, width = simulator.rivals is not None, simulator.policy_shape[1]
+    is_table, width = simulator.state_of_parameter is not None, simulator.policy_shape[1]
     paired = simulator.heads > 1 and simulator.slots == 2
     small = paired and simulator.heads <= FEW_HEADS
     return _compiled(

@@ -8,7 +8,7 @@ from rlrisk.arrays import Floats
 from rlrisk.objectives.criteria import MEASURING_TAIL
 from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.batches import Totals
-from rlrisk.rollouts.source import Source, derive_seed
+from rlrisk.rollouts.sampler import Sampler, derive_seed
 
 BATCHES = 50
 WARM_UP_SHARE = 0.05
@@ -16,7 +16,7 @@ MOST_TRAJECTORIES = 4_000_000
 
 
 def measure(
-    sampler: Source,
+    sampler: Sampler,
     theta: Floats,
     steps: int,
     seed: int,
@@ -34,9 +34,9 @@ def measure(
 
     def run(number: int, trajectories: int, length: int, warm_up: int = 0) -> Totals:
         seeds = np.array([derive_seed(seed, number)])
-        weights = np.r_[np.zeros(warm_up), criterion.weights(length)]
+        step_weights = np.r_[np.zeros(warm_up), criterion.step_weights(length)]
         draws = min(length, MOST_TRAJECTORIES // BATCHES) if with_draws or criterion.tail else 0
-        return sampler.totals(theta[None], seeds, trajectories, weights, draws=draws)
+        return sampler.totals(theta[None], seeds, trajectories, step_weights, draws=draws)
 
     if criterion.name == "average":
         batches = min(BATCHES, max(steps, 2))

@@ -1,6 +1,6 @@
 """A neural policy on copies of an environment."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +8,11 @@ import numpy as np
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.errors import warn
-from rlrisk.models.network_critic import NetworkCritic
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.problems.copies import Environment
+from rlrisk.problems.vector_env import Environment
 from rlrisk.rollouts.batches import Totals, Transitions
-from rlrisk.rollouts.source import BATCH_BYTES, Source, Sums, derive_seed
+from rlrisk.rollouts.sampler import BATCH_BYTES, Sampler, Sums, derive_seed
 from rlrisk.rollouts.stepping import Ends, Stepper, Steps
 
 MOST_CHAINS = 64
@@ -26,7 +25,7 @@ def _joined(parts: list[Any]) -> Any:
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class NetworkSampler(Source):
+class NetworkSampler(Sampler):
     """Only under `discounted` does a time limit leave a future to stand in for. Under `episodic`
     and `finite-horizon` the return is whatever was earned until then.
     """
@@ -38,11 +37,10 @@ class NetworkSampler(Source):
         environment: Environment,
         criterion: Criterion,
         policy: NetworkPolicy,
-        make_critic: Callable[[], NetworkCritic],
     ) -> None:
         signals = environment.signals or ("reward", *criterion.costs)
         super().__init__(criterion, signals, environment.can_end and criterion.name != "average")
-        self.environment, self.policy, self.make_critic = environment, policy, make_critic
+        self.environment, self.policy = environment, policy
         self.chains = min(environment.count, MOST_CHAINS)
         self.typical_length = 0.0
         # Whether the copies are still where the last batch of chains left them.
@@ -73,12 +71,19 @@ class NetworkSampler(Source):
         return states
 
     def transitions(
-        self, steps: int, length: int, seed: int, states: Floats | None = None
+        self,
+        steps: int,
+        length: int,
+        seed: int,
+        states: Floats | None = None,
+        scores_only: bool = False,
     ) -> Transitions:
         count = max(round(steps / min(self.typical_length or length, length)), 2)
         count = count if states is None else len(states)
         go_on = states is not None and not states.size and self._chained
-        ticks = self._run(self.policy.weights[None], np.array([seed]), count, length, states, go_on)
+        ticks = self._run(
+            self.policy.theta_array[None], np.array([seed]), count, length, states, go_on
+        )
         ((taken, ends),) = _lots(ticks, np.inf)
         self._chained = states is not None
         stops = np.cumsum(np.bincount(taken.trajectory))
@@ -120,22 +125,22 @@ class NetworkSampler(Source):
         thetas: Floats,
         seeds: Ints,
         trajectories: int,
-        weights: Floats,
+        step_weights: Floats,
         states: Floats | None = None,
         draws: int = 0,
         go_on: bool = False,
     ) -> Totals:
         sums, self._chained = self._empty_sums(len(seeds), trajectories, draws), False
-        count, total_weight = sums.values.size, weights.sum()
+        count, total_weight = sums.values.size, step_weights.sum()
         used, cut = np.zeros(count), np.zeros(count, bool)
         thetas = np.reshape(thetas, (len(seeds), -1))
         steps, origin = 0, None
-        ticks = self._run(thetas, seeds, trajectories, len(weights), states, go_on)
+        ticks = self._run(thetas, seeds, trajectories, len(step_weights), states, go_on)
         for taken, ends in _lots(ticks, BYTES_A_LOT):
             # Sums are about the first reward, so that a large constant cannot swamp the spread.
             origin = taken.signals[0, 0] if origin is None else origin
-            self._add(sums, taken, weights, origin)
-            used += np.bincount(taken.trajectory, weights[taken.time], count)
+            self._add(sums, taken, step_weights, origin)
+            used += np.bincount(taken.trajectory, step_weights[taken.time], count)
             steps += len(taken.time)
             if ends:
                 cut[ends.trajectory] = ends.truncated & ~ends.terminal
@@ -153,31 +158,35 @@ class NetworkSampler(Source):
         stretch = np.where(cut, total_weight / used, 1.0).reshape(sums.values.shape)
         unused = np.where(cut, 0.0, total_weight - used).reshape(sums.values.shape) * self.can_end
         first = sums.values * stretch - unused * origin
-        second = sums.spreads * stretch + unused * origin * origin
+        second = sums.squared_deviations * stretch + unused * origin * origin
         sums.values[:] = first + origin * total_weight
-        sums.spreads[:] = np.maximum(second - first**2 / total_weight, 0.0)
+        sums.squared_deviations[:] = np.maximum(second - first**2 / total_weight, 0.0)
         sums.costs[:] *= stretch
-        totals = self._totals(sums, steps, weights)
+        totals = self._totals(sums, steps, step_weights)
         totals.signals["weight cut"] = float(shares_left.sum())
         return totals
 
     def segments(
-        self, theta: Floats, seeds: list[int], chains: int, weights: Floats, draws: int
+        self, theta: Floats, seeds: list[int], chains: int, step_weights: Floats, draws: int
     ) -> list[Totals]:
         return [
-            self.totals(theta[None], np.array([seed]), chains, weights, None, draws, number > 0)
+            self.totals(
+                theta[None], np.array([seed]), chains, step_weights, None, draws, number > 0
+            )
             for number, seed in enumerate(seeds)
         ]
 
-    def _add(self, sums: Sums, taken: Steps, weights: Floats, origin: float) -> None:
+    def _add(self, sums: Sums, taken: Steps, step_weights: Floats, origin: float) -> None:
         trajectory, time, signals = taken[:3]
-        weight, deviation = weights[time], signals[:, 0] - origin
+        weight, deviation = step_weights[time], signals[:, 0] - origin
         amounts = (deviation, deviation**2, *signals[:, self.cost_signals].T)
-        for total, amount in zip((sums.values, sums.spreads, *sums.costs), amounts, strict=True):
+        for total, amount in zip(
+            (sums.values, sums.squared_deviations, *sums.costs), amounts, strict=True
+        ):
             total += np.bincount(trajectory, weight * amount, total.size).reshape(total.shape)
         sums.signals[:-1] += signals[weight > 0].sum(0)
         if draws := len(sums.draws):
-            number = len(weights) - 1 - time
+            number = len(step_weights) - 1 - time
             kept = number < draws
             sums.draws.reshape(draws, -1)[number[kept], trajectory[kept]] = signals[kept, 0]
 

@@ -1,150 +1,153 @@
-"""A linear policy on a simulator, sampled inside compiled loops."""
+"""What learners and evaluation need of a policy on a problem, compiled or stepped."""
 
-from functools import cached_property, partial
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.kernel import Kernel, KernelPointer
-from rlrisk.compiled.threads import shares, together
-from rlrisk.models.features import Features
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.errors import RlriskError, suggestion
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.problems.simulator import Simulator
+from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.batches import Totals, Transitions
-from rlrisk.rollouts.kernels import loop_for, record_transitions, total_trajectories
-from rlrisk.rollouts.source import BATCH_BYTES, Source, derive_seed
 
-# Signals are summed in this many lots whatever the number of threads, and so round alike.
-LOTS = 240
-# With more weights than this, a dense score a step saves nothing.
-MOST_SCORES = 32
+BATCH_BYTES = 2**28
 
 
-class Sampler(Source):
-    policy: BoltzmannPolicy
-    keeps_choices = True
-    """If not, a small dense policy's transitions have only scores, which take far less memory."""
+def derive_seed(*keys: int) -> int:
+    """Every random draw is keyed by the run's seed and its purpose, so no state need be saved."""
+    return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
-    def __init__(self, simulator: Simulator, criterion: Criterion, policy: BoltzmannPolicy) -> None:
-        super().__init__(criterion, simulator.signals, simulator.can_end)
-        self.simulator, self.policy = simulator, policy
-        self._staged = criterion.name == "finite-horizon"
-        self._resets = np.empty((0, simulator.state_size))
-        self._buffers: dict[str, np.ndarray] = {}
-        functions = (
-            *(simulator.reset, simulator.step),
-            *(simulator.action_features, simulator.state_features),
-        )
-        self._constants = (
-            *(simulator.reals, simulator.ints, policy.offset),
-            *(policy.stage_blocks * self._staged, simulator.heads, simulator.slots),
-        )
-        self.arguments = (*map(KernelPointer, functions), *self._constants)
-        """What a recursion that serves every simulator takes first."""
 
-    @cached_property
-    def _record(self) -> Kernel:
-        return loop_for(record_transitions, self.simulator)
+class Trainable(Protocol):
+    """A policy whose parameters can be seen as one vector θ."""
 
-    @cached_property
-    def _total(self) -> Kernel:
-        return loop_for(total_trajectories, self.simulator)
+    def flat_parameters(self) -> Tensor: ...
 
     @property
+    def theta_array(self) -> Floats: ...
+
+    def log_prob(self, choices: Any, actions: Any, /) -> Tensor: ...
+
+    def log_prob_and_barrier(self, choices: Any, actions: Any, /) -> tuple[Tensor, Tensor]:
+        """Each step's log-probability, and the batch's log-barrier.
+
+        That is the mean log-probability of the legal choices, or a Gaussian's log-deviation.
+        """
+
+
+class Sums(NamedTuple):
+    """What a loop fills in for `totals`. The last two axes are the policy and the trajectory."""
+
+    values: Floats
+    squared_deviations: Floats
+    costs: Floats
+    draws: Floats
+    signals: Floats
+    """Each signal's total over them all, then how many reached a terminal state."""
+
+
+class Sampler(ABC):
+    """Every sample comes from one of these."""
+
+    policy: Trainable
+    chains = 4
+    """How many a batch runs side by side under `average`."""
+    pairs = 0
+    """For a table, the number of its states' actions."""
+    adapting = False
+    """Whether what is seen goes into the policy's normaliser, if it has one."""
+
+    def __init__(self, criterion: Criterion, signals: tuple[str, ...], can_end: bool) -> None:
+        self.criterion, self.signals, self.can_end = criterion, signals, can_end
+        for name in criterion.costs:
+            if name not in signals[1:]:
+                cure = f"Add a column constraint_{name} to a model file, or remove the limit."
+                cure = suggestion(name, signals[1:]) if signals[1:] else cure
+                raise RlriskError(f"constraints.{name}: the problem has no such cost. {cure}")
+        self.cost_signals = np.array([signals.index(n, 1) for n in criterion.costs], np.int64)
+
+    @property
+    def most_chains(self) -> int | None:
+        """How many chains `segments` can run at once, if there is a limit."""
+        return None
+
+    @property
+    @abstractmethod
     def largest_batch(self) -> int:
-        simulator = self.simulator
-        choices = simulator.heads * simulator.slots * (simulator.policy_shape[1] + 4)
-        return max(BATCH_BYTES // (8 * (choices + simulator.critic_shape[1] + 16)), 1)
+        """The transitions that fit in BATCH_BYTES."""
 
+    @abstractmethod
     def start_states(self, count: int, seed: int) -> Floats:
-        simulator = self.simulator
-        states = np.zeros((count, simulator.state_size))
-        for number, state in enumerate(states):
-            stream = np.array([derive_seed(seed, number)], dtype=np.uint64)
-            simulator.reset(simulator.reals, simulator.ints, state, stream)
-        return states
+        """Rows that `transitions` and `totals` can go on from, and leave their last states in."""
 
+    @abstractmethod
     def transitions(
-        self, steps: int, length: int, seed: int, states: Floats | None = None
+        self,
+        steps: int,
+        length: int,
+        seed: int,
+        states: Floats | None = None,
+        scores_only: bool = False,
     ) -> Transitions:
-        """The next call writes over the result."""
-        simulator = self.simulator
-        steps = steps if states is None else len(states) * length
-        rows = steps + length - 1
-        count = steps if simulator.can_end else -(-steps // length)
-        size = self.policy.theta.numel()
-        condensed = not self.keeps_choices and simulator.rivals is None and size <= MOST_SCORES
-        scores = self._buffer("scores", np.float64, rows * condensed, size)
-        per_row = 0 if condensed else simulator.heads * simulator.slots
-        policy_width, critic_width = simulator.policy_shape[1], simulator.critic_shape[1]
-        choices = self._features("choices", rows * per_row, policy_width)
-        visited = self._features("visited", rows, critic_width)
-        last = self._features("last", count, critic_width)
-        chances = self._buffer("chances", np.float64, rows * per_row)
-        actions = self._buffer("actions", np.int64, rows, simulator.heads)
-        signals = self._buffer("signals", np.float64, rows, len(simulator.signals))
-        ends, terminal = np.empty(count, np.int64), np.empty(count, np.bool_)
-        record = partial(
-            self._record,
-            *(*self._constants, self.policy.weights),
-            *(simulator.critic_shape[0] * self._staged, seed),
-            *(self._resets if states is None else states, length),
-            *(*choices, chances, scores, actions, signals, *visited, *last, ends, terminal),
-        )
-        if simulator.can_end:
-            # An episode's place in the batch is known only when those before it have ended.
-            count = record(0, steps)
-        else:
-            together([partial(record, first, end * length) for first, end in shares(count, steps)])
-        rows = ends[count - 1]
-        return Transitions(
-            choices=_leading(choices, rows * per_row),
-            actions=actions[:rows],
-            rewards=signals[:rows, 0].copy(),
-            costs=signals[:rows, self.cost_signals].T,
-            states=_leading(visited, rows),
-            last_states=_leading(last, count),
-            ends=ends[:count],
-            terminal=terminal[:count],
-            chances=chances[: rows * per_row],
-            scores=scores[:rows] if condensed else None,
-        )
+        """Whole trajectories of at most `length` for about `steps`, or one from each state.
 
-    def _features(self, name: str, rows: int, width: int) -> Features:
-        blocks = self._buffer(f"{name} blocks", np.int64, rows)
-        return Features(blocks, self._buffer(f"{name} values", np.float64, rows, width))
+        With `scores_only`, a small linear policy keeps each step's score in place of its choices.
+        """
 
-    def _buffer(self, name: str, kind: type, rows: int, *widths: int) -> np.ndarray:
-        """Fresh memory for every batch would cost as much in page faults as the simulation."""
-        if name not in self._buffers or len(self._buffers[name]) < rows:
-            self._buffers[name] = np.empty((rows, *widths), kind)
-        return self._buffers[name][:rows]
-
+    @abstractmethod
     def totals(
         self,
         thetas: Floats,
         seeds: Ints,
         trajectories: int,
-        weights: Floats,
+        step_weights: Floats,
         states: Floats | None = None,
         draws: int = 0,
     ) -> Totals:
-        thetas = np.ascontiguousarray(thetas).reshape(len(seeds), *self.policy.theta.shape)
-        sums = self._empty_sums(len(seeds), trajectories, draws)
-        total = partial(
-            self._total,
-            *(*self._constants, thetas, seeds),
-            *(self._resets if states is None else states, weights, self.cost_signals, *sums[:-1]),
+        """`trajectories` for each row of `thetas`. Rows with one seed share random numbers.
+
+        `step_weights` has one entry a step. Leading zeros make a warm-up. Under `average`, the last
+        `draws` rewards of each trajectory are kept; spaced ones could fall in step with a cycle.
+        """
+
+    def segments(
+        self, theta: Floats, seeds: list[int], chains: int, step_weights: Floats, draws: int
+    ) -> list[Totals]:
+        """The `totals` of consecutive pieces of the same chains, one for each seed."""
+        states = self.start_states(chains, derive_seed(*seeds))
+        return [
+            self.totals(theta[None], np.array([seed]), chains, step_weights, states, draws)
+            for seed in seeds
+        ]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
+        pass
+
+    def _empty_sums(self, policies: int, trajectories: int, draws: int) -> Sums:
+        shape = (policies, trajectories)
+        draws *= self.criterion.name == "average"
+        return Sums(
+            values=np.zeros(shape),
+            squared_deviations=np.zeros(shape),
+            costs=np.zeros((len(self.cost_signals), *shape)),
+            draws=np.zeros((draws, *shape)),
+            signals=np.zeros(len(self.signals) + 1),
         )
-        count = sums.values.size
-        signals = np.zeros((min(LOTS, count), len(sums.signals)))
-        bounds = np.arange(len(signals) + 1) * count // len(signals)
-        ranges = shares(len(signals), count * len(weights))
-        steps = sum(together([partial(total, bounds[a:], signals[a:b]) for a, b in ranges]))
-        sums.signals[:] = signals.sum(0)
-        return self._totals(sums, steps, weights)
 
-
-def _leading(features: Features, rows: int) -> Features:
-    return Features(features.blocks[:rows], features.values[:rows])
+    def _totals(self, sums: Sums, steps: int, step_weights: Floats) -> Totals:
+        criterion = self.criterion
+        within = (
+            np.zeros_like(sums.squared_deviations)
+            if criterion.of_return
+            else sums.squared_deviations
+        )
+        draws = sums.draws if criterion.name == "average" else sums.values[None]
+        named = dict(zip((*self.signals, "ended"), sums.signals.tolist(), strict=True))
+        named["steps"] = steps - int(np.argmax(step_weights > 0)) * within.size
+        outcomes = Outcomes(sums.values, within, criterion.between_weight, sums.costs, draws)
+        return Totals(outcomes, steps, named)

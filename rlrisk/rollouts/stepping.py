@@ -22,8 +22,8 @@ from rlrisk.compiled.random import Stream, start_streams
 from rlrisk.errors import RlriskError
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.problems.copies import Copies
 from rlrisk.problems.spaces import LARGEST
+from rlrisk.problems.vector_env import VectorEnv
 
 KEPT = "The last checkpoint is kept."
 
@@ -105,7 +105,7 @@ def _advance(
 class Stepper:
     def __init__(
         self,
-        copies: Copies,
+        copies: VectorEnv,
         policy: NetworkPolicy,
         criterion: Criterion,
         source: str,

@@ -3,9 +3,9 @@
 import time
 
 from rlrisk.objectives.criteria import TRAINING_TAIL
-from rlrisk.problems.copies import Environment
-from rlrisk.problems.environment_check import try_problem
+from rlrisk.problems.vector_env import Environment
 from rlrisk.rollouts.measuring import measure
+from rlrisk.runs.environment_check import try_problem
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.setup import Setup
 
@@ -31,7 +31,7 @@ def _first_policy(setup: Setup) -> str:
     steps, seconds = FIRST_STEPS, 0.0
     while steps <= MOST_STEPS and seconds < SECONDS / 10:
         began = time.perf_counter()
-        totals = measure(setup.sampler, setup.policy.weights, steps, 0, TRAINING_TAIL)
+        totals = measure(setup.sampler, setup.policy.theta_array, steps, 0, TRAINING_TAIL)
         # The first call also compiles.
         steps, seconds = 10 * steps, (time.perf_counter() - began) * (steps > FIRST_STEPS)
     outcomes = totals.outcomes

@@ -10,7 +10,7 @@ import numpy as np
 
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats
-from rlrisk.objectives.objectives import Limit
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.runs.events import EventLog
 
 POINTS = 200
@@ -25,7 +25,7 @@ class Curves:
         folder: Path,
         budget: int,
         sign: int,
-        limits: Sequence[Limit],
+        limits: Sequence[Constraint],
         saved: dict[str, Any] | None,
     ) -> None:
         self.interval, self.sign, self.limits = max(budget // POINTS, 1), sign, limits
@@ -41,10 +41,10 @@ class Curves:
         moments = {f"{prefix}mean": self.sign * update.mean, f"{prefix}variance": update.variance}
         for limit in self.limits if update.extras else ():
             if limit.quantity == "cvar":
-                moments[f"{prefix}cvar"] = self.sign * update.figures[limit.place]
+                moments[f"{prefix}cvar"] = self.sign * update.statistics[limit.place]
             elif limit.quantity == "cost":
-                moments[f"{prefix}constraint/{limit.name}"] = update.figures[limit.place]
-        for tag, value in (moments | update.curves).items():
+                moments[f"{prefix}constraint/{limit.name}"] = update.statistics[limit.place]
+        for tag, value in {**moments, **update.curves}.items():
             self.pending[tag].append(float(value))
         self.pending_steps += update.steps
 
@@ -59,7 +59,7 @@ class Curves:
         point |= zip(THETA_TAGS, theta.flat[: len(THETA_TAGS)].tolist(), strict=False)
         for limit in self.limits:
             tag = "target" if limit.quantity == "mean" else f"bound/{limit.name}".removesuffix("/")
-            point[tag] = self.sign * limit.level if limit.is_floor else limit.level
+            point[tag] = self.sign * limit.bound if limit.is_floor else limit.bound
         self.log.add(steps, point)
         self.history.append([steps, point.get("mean", np.nan), point.get("variance", np.nan)])
         self.pending.clear()

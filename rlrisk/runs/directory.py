@@ -12,7 +12,6 @@ import filelock
 import torch
 import yaml
 
-from rlrisk.config.environments import renew_references
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import FILE_KEYS, KINDS, Config
 from rlrisk.errors import RlriskError
@@ -26,6 +25,7 @@ from rlrisk.runs.files import (
 )
 from rlrisk.runs.migration import from_format_1
 from rlrisk.runs.sameness import comparable, contents, file_bytes, files_digest, first_difference
+from rlrisk.settings.environments import renew_references
 from rlrisk.text import read_bytes
 
 FORMAT_VERSION = 3

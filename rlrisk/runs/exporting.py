@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from rlrisk.errors import RlriskError
 from rlrisk.models.distributions import ILLEGAL
 from rlrisk.models.network_policy import NetworkPolicy
-from rlrisk.models.policy import BoltzmannPolicy
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.problems.problem import Problem
-from rlrisk.rollouts.sampler import Sampler
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.files import replacing
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup, open_run
-from rlrisk.runs.tables import linear_log_chances
+from rlrisk.runs.tables import linear_log_probs
 
 # A batch of 0 or 1 would be taken for a fixed size.
 EXAMPLES = 2
@@ -35,7 +35,7 @@ class _Network(nn.Module):
 
     def __init__(self, policy: NetworkPolicy, setup: Setup) -> None:
         super().__init__()
-        policy.acting(policy.weights[None])
+        policy.acting(policy.theta_array[None])
         self.encoder, self.network, self.spaces = policy.encoder, policy.network, policy.spaces
         self.clock, self.sign = setup.criterion.clock, setup.problem.sign
         self.register_buffer("existing", torch.from_numpy(self.spaces.existing))
@@ -51,8 +51,8 @@ class _Network(nn.Module):
             rows = torch.cat([rows[:, :width], self.clock(past[:, :1]), self.sign * past[:, 1:]], 1)
         outputs = self.network(self.encoder(rows))
         if spaces.continuous:
-            (means, log_spreads), (shift, scale) = outputs.chunk(2, 1), self.scaling.float()
-            return shift + scale * means, scale * log_spreads.exp()
+            (means, log_stds), (shift, scale) = outputs.chunk(2, 1), self.scaling.float()
+            return shift + scale * means, scale * log_stds.exp()
         legal = self.existing if mask is None else self.existing & self._padded(mask)
         logits = outputs.where(legal, ILLEGAL)
         return (
@@ -71,15 +71,15 @@ class _Network(nn.Module):
 
 
 class _Table(nn.Module):
-    chances: Tensor
+    probs: Tensor
 
-    def __init__(self, chances: Tensor) -> None:
+    def __init__(self, probs: Tensor) -> None:
         super().__init__()
-        self.register_buffer("chances", chances.float())
+        self.register_buffer("probs", probs.float())
 
     def forward(self, observation: Tensor) -> Tensor:
         numbers = observation.long()
-        return self.chances[numbers[:, 1] if len(self.chances) > 1 else 0, numbers[:, 0]]
+        return self.probs[numbers[:, 1] if len(self.probs) > 1 else 0, numbers[:, 0]]
 
 
 class _Affine(nn.Module):
@@ -87,13 +87,13 @@ class _Affine(nn.Module):
 
     weights: Tensor
 
-    def __init__(self, problem: Problem, policy: BoltzmannPolicy) -> None:
+    def __init__(self, problem: Problem, policy: LinearPolicy) -> None:
         super().__init__()
         size = problem.simulator.state_size
         probes = np.r_[np.zeros((1, size)), PROBE * np.eye(size)]
-        logits = np.stack([linear_log_chances(problem, policy, state, 0) for state in probes])
-        slopes = (logits[1:] - logits[0]) / PROBE
-        self.register_buffer("weights", torch.from_numpy(np.r_[logits[:1], slopes]).contiguous())
+        logits = np.stack([linear_log_probs(problem, policy, state, 0) for state in probes])
+        gradients = (logits[1:] - logits[0]) / PROBE
+        self.register_buffer("weights", torch.from_numpy(np.r_[logits[:1], gradients]).contiguous())
 
     def forward(self, observation: Tensor) -> Tensor:
         logits = self.weights[0] + torch.tensordot(observation.double(), self.weights[1:], 1)
@@ -110,10 +110,10 @@ def _standalone(setup: Setup) -> tuple[nn.Module, list[Tensor]]:
         masks = [torch.ones(EXAMPLES, int(policy.spaces.existing.sum()), dtype=torch.bool)]
         return _Network(policy, setup), [torch.zeros(EXAMPLES, width), *masks[: int(policy.masked)]]
 
-    assert isinstance(problem, Problem) and isinstance(setup.sampler, Sampler)
+    assert isinstance(problem, Problem) and isinstance(setup.sampler, CompiledSampler)
     module, states = _Affine(problem, policy), setup.sampler.start_states(64, seed=0)
     states += np.random.default_rng(0).integers(20, size=states.shape)
-    true = [np.exp(linear_log_chances(problem, policy, state, stages - 1)) for state in states]
+    true = [np.exp(linear_log_probs(problem, policy, state, stages - 1)) for state in states]
     if not np.allclose(module(torch.from_numpy(states)), true, rtol=0, atol=1e-5):
         raise RlriskError(
             "This linear policy cannot be exported, since its features, offset or stages exist "

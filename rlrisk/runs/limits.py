@@ -1,10 +1,10 @@
 """The refusal of an update that could not be held in memory."""
 
-from rlrisk.config.algorithms import PerturbationSettings, ScoreSettings
 from rlrisk.errors import RlriskError
 from rlrisk.estimators.perturbations import SIDES
-from rlrisk.rollouts.source import BATCH_BYTES
+from rlrisk.rollouts.sampler import BATCH_BYTES
 from rlrisk.runs.setup import Setup
+from rlrisk.settings.algorithms import PerturbationSettings, ScoreSettings
 
 MOST_UPDATE_BYTES = 16_000_000_000
 
@@ -13,7 +13,7 @@ def check_update_fits(setup: Setup) -> None:
     """Batches shrink to BATCH_BYTES by themselves, but never below what the settings fix."""
     settings = setup.config.algorithm
     if isinstance(settings, PerturbationSettings):
-        weights = setup.policy.weights.size
+        weights = setup.policy.theta_array.size
         policies = len(SIDES[settings.form]) * (settings.perturbations or 1)
         size = 8 * policies * (2 * weights + 4 * (settings.trajectories or 1))
         cure = "Lower algorithm.perturbations or algorithm.trajectories"

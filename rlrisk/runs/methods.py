@@ -3,9 +3,11 @@
 import importlib
 
 from rlrisk.algorithms.method import Method
-from rlrisk.algorithms.training import Training
-from rlrisk.config.algorithms import LearnerSettings
+from rlrisk.runs import learners
 from rlrisk.runs.setup import Setup
+from rlrisk.runs.solving import Exact
+from rlrisk.settings.algorithms import LearnerSettings
+from rlrisk.settings.exact import ExactSettings
 
 
 def make_method(setup: Setup) -> Method:
@@ -15,10 +17,12 @@ def make_method(setup: Setup) -> Method:
     """
     config, sign = setup.config, setup.problem.sign
     if isinstance(config.algorithm, LearnerSettings):
-        return Training(config, setup.sampler, sign, confirm=not config.problem.has_model)
-    family = type(config.algorithm).__module__.rpartition(".")[2]
+        return learners.make_method(setup)
+    if isinstance(config.algorithm, ExactSettings):
+        return Exact(setup)
+    family = type(config.algorithm).__module__.split(".")[2]
     if getattr(config.algorithm, "reads_model", False):
-        reader = importlib.import_module(f"rlrisk.algorithms.{family}.exact")
+        reader = importlib.import_module(f"rlrisk.papers.{family}.exact")
         return reader.make_method(config, setup.sampler, setup.problem.model)
-    package = importlib.import_module(f"rlrisk.algorithms.{family}")
+    package = importlib.import_module(f"rlrisk.papers.{family}.building")
     return package.make_method(config, setup.sampler, sign)

@@ -1,27 +1,27 @@
 """A neural policy, its critic and its sampler, from a config."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rlrisk.config.environments import CompiledSettings, GymnasiumSettings
-from rlrisk.config.networks import NetworkSettings
 from rlrisk.config.schema import Config
-from rlrisk.config.sumo import SumoSettings
-from rlrisk.models.encoder import Encoder
+from rlrisk.domains.sumo import environment as sumo
+from rlrisk.domains.sumo.lanes import FIRST_WEIGHTS
+from rlrisk.domains.sumo.settings import SumoSettings
+from rlrisk.domains.sumo.shared_linear import SharedLinear
 from rlrisk.models.network_critic import NetworkCritic
-from rlrisk.models.network_policy import NetworkPolicy
-from rlrisk.models.networks import checked_device, network_maker
-from rlrisk.models.shared_linear import SharedLinear
-from rlrisk.objectives.criteria import Criterion
-from rlrisk.problems import compiled, environment, sumo
-from rlrisk.problems.copies import Environment
-from rlrisk.problems.problem import Problem
-from rlrisk.problems.simulator_copies import as_environment
+from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.networks import Maker, checked_device, mlp, seeded
+from rlrisk.models.task import Task
+from rlrisk.problems import compiled, environment
 from rlrisk.problems.spaces import Spaces
-from rlrisk.problems.sumo_lanes import FIRST_WEIGHTS
+from rlrisk.problems.vector_env import Environment
 from rlrisk.rollouts.network_sampler import NetworkSampler
-from rlrisk.rollouts.source import derive_seed
+from rlrisk.rollouts.sampler import derive_seed
+from rlrisk.settings.environments import CompiledSettings, GymnasiumSettings
+from rlrisk.settings.policies import NetworkSettings
+from rlrisk.settings.references import resolve
 
 # Training's seeds use small keys.
 POLICY, CRITIC = 2000, 2001
@@ -37,43 +37,40 @@ def own_environment(config: Config, spaces: Spaces | None) -> Environment:
     return compiled.build_environment(config.problem, config.code)
 
 
-def network_sampler(
-    config: Config, problem: Problem | Environment, criterion: Criterion
-) -> NetworkSampler:
-    """A linear policy is here a network with no hidden layer, whose critic still has some."""
-    if isinstance(problem, Problem):
-        problem = as_environment(problem, config.problem.name)
-    device, spaces = checked_device(config.device), problem.spaces
-    settings = config.policy
-    if not isinstance(settings, NetworkSettings):
-        settings = NetworkSettings(hidden=[])
-    critic_settings = (
-        settings if settings.hidden else settings.model_copy(update={"hidden": [64, 64]})
-    )
-    past = settings.accumulated
-    clock = criterion.name == "finite-horizon" or (past and criterion.name == "discounted")
-    encoder = Encoder(spaces, settings.normalise, clock, past)
-    make = network_maker(settings, "module", config.code, derive_seed(config.seed, POLICY))
+def network_sampler(config: Config, task: Task) -> NetworkSampler:
+    """A linear policy is here a network with no hidden layer."""
+    settings = _network_settings(config)
+    options = settings.model_dump(include={"normalise", "accumulated"})
+    network = _maker(config, "module", settings.hidden, POLICY)
     if isinstance(config.problem, SumoSettings) and config.policy.name == "linear":
         # Weights are shared between columns, so these cannot be standardised one by one.
-        encoder = Encoder(spaces, normalise=False, clock=False, accumulated=False)
+        options = {"normalise": False, "clock": False}
         assert config.policy.box
         first = np.clip(
             np.multiply(config.policy.initial or 0.0, FIRST_WEIGHTS), *config.policy.box
         )
-        make = partial(SharedLinear, first.tolist())
+        network = partial(SharedLinear, first.tolist())
+    policy = PackedNetworkPolicy(task, network, device=checked_device(config.device), **options)
+    return NetworkSampler(task.environment, task.criterion, policy)
 
-    def make_critic() -> NetworkCritic:
-        """It may know more than the policy: the time left, and how near a shortfall is."""
-        sees_past = past or (criterion.tail is not None and criterion.name != "average")
-        sees_clock = clock or sees_past or criterion.name == "episodic"
-        seed = derive_seed(config.seed, CRITIC)
-        return NetworkCritic(
-            Encoder(spaces, settings.normalise, sees_clock, sees_past),
-            network_maker(critic_settings, "critic_module", config.code, seed),
-            criterion.figures,
-            device,
-        )
 
-    policy = NetworkPolicy(spaces, encoder, make, device)
-    return NetworkSampler(problem, criterion, policy, make_critic)
+def network_critic(config: Config, task: Task, **passes: Any) -> NetworkCritic:
+    """It has hidden layers even where the policy has none."""
+    settings = _network_settings(config)
+    options = settings.model_dump(include={"normalise", "accumulated"}) | passes
+    network = _maker(config, "critic_module", settings.hidden or [64, 64], CRITIC)
+    return NetworkCritic(task, network, device=checked_device(config.device), **options)
+
+
+def _network_settings(config: Config) -> NetworkSettings:
+    given = config.policy
+    return given if isinstance(given, NetworkSettings) else NetworkSettings(hidden=[])
+
+
+def _maker(config: Config, key: str, hidden: list[int], purpose: int) -> Maker:
+    """`key` is the setting that may name the user's own module."""
+    settings = _network_settings(config)
+    maker: Maker = partial(mlp, hidden=hidden, activation=settings.activation)
+    if reference := getattr(settings, key):
+        maker = resolve(reference, f"policy.{key}", config.code)
+    return seeded(maker, derive_seed(config.seed, purpose), f"policy.{key}")

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rlrisk.config.families.finite_horizon import FlowControlSettings
+from rlrisk.domains.flow_control.settings import FlowControlSettings
 from rlrisk.runs.files import write_csv
 from rlrisk.runs.setup import Setup
 from rlrisk.runs.tables import Tables
@@ -11,7 +11,7 @@ from rlrisk.runs.tables import Tables
 def tables_of(setup: Setup) -> Tables:
     """A problem that lists its states, and is no plain model, has a subclass."""
     if isinstance(setup.config.problem, FlowControlSettings):
-        from rlrisk.runs.flow_control import QueueTables  # Compiled only when used.
+        from rlrisk.domains.flow_control.tables import QueueTables  # Compiled only when used.
 
         return QueueTables(setup)
     return Tables(setup)
@@ -23,10 +23,10 @@ def write_policy_table(setup: Setup, path: Path) -> None:
     states = [listing.states[state] for state in listing.pair_state.tolist()]
     first = 0 if setup.criterion.name == "finite-horizon" else 1
     rows = (
-        (stage, state, listing.actions[action], chance)[first:]
-        for stage, (actions, chances) in enumerate(
-            zip(listing.pair_action, listing.chances, strict=True)
+        (stage, state, listing.actions[action], prob)[first:]
+        for stage, (actions, probs) in enumerate(
+            zip(listing.pair_action, listing.probs, strict=True)
         )
-        for state, action, chance in zip(states, actions.tolist(), chances.tolist(), strict=True)
+        for state, action, prob in zip(states, actions.tolist(), probs.tolist(), strict=True)
     )
     write_csv(path, ("stage", "state", "action", "probability")[first:], rows)

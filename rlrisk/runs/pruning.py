@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rlrisk.config.algorithms import LearnerSettings
-from rlrisk.models.policy import NEVER, BoltzmannPolicy
+from rlrisk.models.policy import NEVER, LinearPolicy
 from rlrisk.problems.problem import Problem
 from rlrisk.runs.setup import Setup
+from rlrisk.settings.algorithms import LearnerSettings
 
 # Odds beside the state's likeliest action.
 NEGLIGIBLE = 1e-6
@@ -21,11 +21,11 @@ def prune(setup: Setup, steps: int) -> bool:
     penalty would swamp the variance. This reads only the policy, never the model.
     """
     policy, problem = setup.policy, setup.problem
-    if not (isinstance(policy, BoltzmannPolicy) and isinstance(problem, Problem)) or policy.offset:
+    if not (isinstance(policy, LinearPolicy) and isinstance(problem, Problem)) or policy.offset:
         return False
-    if (pair_state := problem.simulator.rivals) is None:
+    if (pair_state := problem.simulator.state_of_parameter) is None:
         return False
-    logits = policy.weights.reshape(-1, len(pair_state))
+    logits = policy.theta_array.reshape(-1, len(pair_state))
     _, firsts, group = np.unique(pair_state, return_index=True, return_inverse=True)
     highest = np.maximum.reduceat(logits, firsts, axis=1)[:, group]
     odds = NEGLIGIBLE

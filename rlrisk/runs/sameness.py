@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.config.problems import TableSettings, TabularSettings
 from rlrisk.config.schema import FILE_KEYS, Config
-from rlrisk.config.sections import ProblemSection
 from rlrisk.problems.model_file import model_arrays, model_bytes
-from rlrisk.problems.tables import table_bytes
+from rlrisk.readers.tables import table_bytes
+from rlrisk.settings.problems import TableSettings, TabularSettings
+from rlrisk.settings.sections import ProblemSection
 from rlrisk.text import read_bytes
 
 

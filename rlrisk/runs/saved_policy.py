@@ -9,14 +9,14 @@ import numpy as np
 from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError
 from rlrisk.models.network_policy import NetworkPolicy
-from rlrisk.models.policy import BoltzmannPolicy
-from rlrisk.problems.copies import Environment
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.problems.problem import Problem
-from rlrisk.problems.simulator_copies import shown
+from rlrisk.problems.simulator_env import shown
+from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup, open_run
-from rlrisk.runs.tables import linear_log_chances, sees_accumulated
+from rlrisk.runs.tables import linear_log_probs, sees_accumulated
 
 
 class Policy:
@@ -37,9 +37,9 @@ class Policy:
         """The chance of each legal action, or a real one's `mean` and `std` before clipping."""
         found, policy = self._behaviour(state, stage, accumulated, mask), self._setup.policy
         if isinstance(policy, NetworkPolicy) and policy.spaces.continuous:
-            (means, log_spreads), shape = np.split(found, 2), policy.spaces.action["shape"]
+            (means, log_stds), shape = np.split(found, 2), policy.spaces.action["shape"]
             shift, scale, _, _ = policy.spaces.action_scaling
-            moments = {"mean": shift + scale * means, "std": scale * np.exp(log_spreads)}
+            moments = {"mean": shift + scale * means, "std": scale * np.exp(log_stds)}
             return {name: value.reshape(shape) for name, value in moments.items()}
         return found if self._has_heads else found[0]
 
@@ -49,8 +49,8 @@ class Policy:
         """An action drawn from the policy. The likeliest action alone need not meet the limit."""
         found, problem = self._behaviour(state, stage, accumulated, mask), self._setup.problem
         if isinstance(problem, Environment) and problem.spaces.continuous:
-            means, log_spreads = np.split(found, 2)
-            return problem.spaces.actions(self._random.normal(means, np.exp(log_spreads))[None])[0]
+            means, log_stds = np.split(found, 2)
+            return problem.spaces.actions(self._random.normal(means, np.exp(log_stds))[None])[0]
         drawn = [
             list(each)[self._random.choice(len(each), p=list(each.values()))] for each in found
         ]
@@ -65,7 +65,7 @@ class Policy:
         """
         if self._setup.config.problem.name != "portfolio":
             raise RlriskError("Only a portfolio has weights. Use `probabilities` or `act`.")
-        from rlrisk.runs.holdings import dated_weights  # Compiled only when used.
+        from rlrisk.domains.portfolio.holdings import dated_weights  # Compiled only when used.
 
         return dated_weights(self._setup, prices)
 
@@ -84,12 +84,12 @@ class Policy:
         if rates := getattr(self._setup.sampler, "rates", None):
             chosen = rates()[stage, int(self._tables.encoded(state, stage)[0])].tolist()
             return [{chosen[0] if len(chosen) == 1 else tuple(chosen): 1.0}]
-        if isinstance(policy, BoltzmannPolicy):
+        if isinstance(policy, LinearPolicy):
             assert isinstance(problem, Problem)
             encoded = self._tables.encoded(state, stage)
-            chances = linear_log_chances(problem, policy, encoded, stage % criterion.stages)
+            probs = linear_log_probs(problem, policy, encoded, stage % criterion.stages)
             names = problem.action_names(encoded)
-            return [dict(zip(names, head, strict=False)) for head in np.exp(chances).tolist()]
+            return [dict(zip(names, head, strict=False)) for head in np.exp(probs).tolist()]
 
         if accumulated is None and sees_accumulated(self._setup):
             raise RlriskError("This policy depends on the past. Give `accumulated` and `stage`.")

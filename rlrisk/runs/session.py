@@ -3,18 +3,20 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
 from tqdm import tqdm
 
-from rlrisk.algorithms.method import Method
+from rlrisk.algorithms.method import Method, Update
 from rlrisk.runs.curves import Curves
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.pruning import prune
 from rlrisk.runs.setup import Setup, load_weights
+
+Callback = Callable[[dict[str, float]], object]
 
 
 @contextmanager
@@ -39,17 +41,36 @@ def _stop_requests(patient: bool = True) -> Iterator[list[int]]:
 
 
 def _show(bar: tqdm, training: Method, point: dict[str, float]) -> None:
-    bar.set_description(training.stage_name, refresh=False)
+    bar.set_description(training.phase_name, refresh=False)
     bar.set_postfix(
         {name: point[name] for name in ("mean", "variance") if name in point}, refresh=False
     )
     bar.update(training.steps - bar.n)
 
 
+def _at_once(setup: Setup, method: Method, directory: RunDirectory) -> dict[str, Any]:
+    """Run a method that takes no steps, and so has no curves and no place to stop."""
+    began = time.perf_counter()
+    method.finish()
+    spent = {"finished": True, "steps": 0, "train_seconds": time.perf_counter() - began}
+    checkpoint = method.findings() | spent | {"policy": setup.policy.state_dict()}
+    directory.save_checkpoint(checkpoint)
+    return checkpoint
+
+
 def learn(
-    setup: Setup, training: Method, directory: RunDirectory, progress: bool
+    setup: Setup,
+    training: Method,
+    directory: RunDirectory,
+    progress: bool,
+    callback: Callback | None,
 ) -> dict[str, Any]:
-    """Train from the directory's checkpoint, if it has one, and return the last checkpoint."""
+    """Train from the directory's checkpoint, if it has one, and return the last checkpoint.
+
+    That is unfinished if the callback asked to stop.
+    """
+    if not training.budget:
+        return _at_once(setup, training, directory)
     saved = directory.checkpoint() if directory.checkpoint_file.exists() else {}
     if saved.get("finished") and not directory.extending:
         load_weights(setup, saved, directory)
@@ -89,12 +110,18 @@ def learn(
         with _stop_requests() as stop:
             save()
             while training.learning and not stop:
-                before, surveying = training.steps, training.stage_name == "survey"
-                curves.add(training.update(), surveying)
+                before, surveying = training.steps, training.phase_name == "survey"
+                curves.add(Update(*training.update()), surveying)
                 if curves.due(training.steps) or not training.learning:
-                    point = curves.write(training.steps, setup.policy.weights)
+                    point = curves.write(training.steps, setup.policy.theta_array)
                     if progress:
                         _show(bar, training, point)
+                    if (
+                        callback
+                        and callback(point | {"steps": training.steps})
+                        and training.learning
+                    ):
+                        return save()
                 if training.steps // every > before // every or stop or not training.learning:
                     save()
         stopped = KeyboardInterrupt(

@@ -1,27 +1,29 @@
 """The parts that a config describes, built once for training, evaluation and use."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from rlrisk.config.environments import OwnProblemSettings
-from rlrisk.config.families.finite_horizon import samples_by_stage
-from rlrisk.config.problems import PolicySettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
-from rlrisk.models.network_policy import NetworkPolicy
-from rlrisk.models.policy import BoltzmannPolicy
-from rlrisk.objectives.criteria import Criterion, make_criterion
-from rlrisk.objectives.objectives import Limit, make_objective
-from rlrisk.objectives.tails import Tail
-from rlrisk.problems.building import build_problem
-from rlrisk.problems.copies import Environment
+from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.task import Task
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.objectives import Constraint
+from rlrisk.papers.finite_horizon.settings import samples_by_stage
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.spaces import Spaces
+from rlrisk.problems.vector_env import Environment
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.network_sampler import NetworkSampler
-from rlrisk.rollouts.sampler import Sampler
+from rlrisk.runs.building import build_problem
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.goals import criterion_of, goal_of
 from rlrisk.runs.network_setup import network_sampler, own_environment
+from rlrisk.settings.environments import OwnProblemSettings
+from rlrisk.settings.policies import LinearSettings
 
 MOST_PARAMETERS = 50_000_000
 
@@ -30,14 +32,18 @@ MOST_PARAMETERS = 50_000_000
 class Setup:
     config: Config
     problem: Problem | Environment
-    criterion: Criterion
-    policy: BoltzmannPolicy | NetworkPolicy
-    sampler: Sampler | NetworkSampler
+    task: Task
+    goal: Goal
+    policy: LinearPolicy | PackedNetworkPolicy
+    sampler: CompiledSampler | NetworkSampler
 
     @property
-    def limits(self) -> tuple[Limit, ...]:
-        config = self.config
-        return make_objective(config.objective, self.problem.sign, None, config.constraints).limits
+    def criterion(self) -> Criterion:
+        return self.task.criterion
+
+    @property
+    def limits(self) -> tuple[Constraint, ...]:
+        return self.goal.objective().constraints
 
     @property
     def quantity(self) -> str:
@@ -58,30 +64,34 @@ def set_up(config: Config, spaces: Spaces | None = None) -> Setup:
         problem = own_environment(config, spaces)
     else:
         problem = build_problem(config.problem, config.criterion.name)
-    criterion = replace(make_criterion(config.criterion), costs=tuple(config.constraints))
-    if (wanted := config.objective).name == "cvar-constrained":
-        criterion = replace(criterion, tail=Tail(wanted.level, problem.sign * wanted.bound))
-    sampler: Sampler | NetworkSampler
-    if isinstance(problem, Problem) and isinstance(config.policy, PolicySettings):
-        sampler = _linear_sampler(problem, config.policy, criterion)
+    goal = goal_of(config.objective, problem.sign, config.constraints)
+    criterion = goal.measured_by(criterion_of(config.criterion))
+    task = Task(problem, criterion, config.problem.name)
+    sampler: CompiledSampler | NetworkSampler
+    if isinstance(problem, Problem) and isinstance(config.policy, LinearSettings):
+        sampler = _linear_sampler(task, config.policy)
         if samples_by_stage(config):
-            from rlrisk.runs.staged import staged_sampler  # Compiled only when used.
+            from rlrisk.papers.finite_horizon.layout import (
+                staged_sampler,  # Compiled only when used.
+            )
 
             sampler = staged_sampler(config, problem, criterion, sampler.policy)
     else:
-        sampler = network_sampler(config, problem, criterion)
+        sampler = network_sampler(config, task)
     # With continuous actions, the policy to save is the sampler's actor.
-    return Setup(config, problem, criterion, getattr(sampler, "actor", sampler.policy), sampler)
+    policy: Any = getattr(sampler, "actor", sampler.policy)
+    return Setup(config, problem, task, goal, policy, sampler)
 
 
-def _linear_sampler(problem: Problem, settings: PolicySettings, criterion: Criterion) -> Sampler:
-    if (size := criterion.stages * problem.simulator.policy_shape[0]) > MOST_PARAMETERS:
+def _linear_sampler(task: Task, settings: LinearSettings) -> CompiledSampler:
+    criterion = task.criterion
+    if (size := criterion.stages * task.simulator.policy_shape[0]) > MOST_PARAMETERS:
         raise RlriskError(
             f"One weight for each stage, state and action makes {size:,}, and the limit is "
             f"{MOST_PARAMETERS:,}. Shorten criterion.horizon, or use criterion discounted."
         )
-    policy = BoltzmannPolicy(problem.simulator, settings, criterion.stages)
-    return Sampler(problem.simulator, criterion, policy)
+    policy = LinearPolicy(task, settings.initial or 0.0, settings.offset)
+    return CompiledSampler(task.simulator, criterion, policy)
 
 
 def load_weights(setup: Setup, checkpoint: dict[str, Any], directory: RunDirectory) -> None:

@@ -1,15 +1,31 @@
-"""A run of `exact`."""
+"""`exact` as a method."""
 
-import time
 from typing import Any
 
+from rlrisk.algorithms.method import Method, Update
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
 
 
-def solve(setup: Setup) -> dict[str, Any]:
-    """Set the policy to the best found, and return the checkpoint."""
-    began = time.perf_counter()
-    found = tables_of(setup).solve()
-    spent = {"finished": True, "steps": 0, "train_seconds": time.perf_counter() - began}
-    return found | spent | {"policy": setup.policy.state_dict()}
+class Exact(Method):
+    """Solve the model in `finish`. It takes no steps, and so has nothing to resume."""
+
+    budget = steps = 0
+
+    def __init__(self, setup: Setup) -> None:
+        self.tables = tables_of(setup)
+
+    def update(self) -> Update:
+        raise TypeError("exact makes no updates")
+
+    def finish(self) -> None:
+        self._findings = self.tables.solve()
+
+    def findings(self) -> dict[str, Any]:
+        return self._findings
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass

@@ -9,15 +9,15 @@ import torch
 
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.config.exact import ExactSettings
 from rlrisk.exact.moments import policy_table, table_costs, table_moments
 from rlrisk.models.features import Features
 from rlrisk.models.network_policy import NetworkPolicy
-from rlrisk.models.policy import BoltzmannPolicy
-from rlrisk.problems.copies import Environment
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.problems.problem import Problem
-from rlrisk.problems.simulator_copies import shown
+from rlrisk.problems.simulator_env import shown
+from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.setup import Setup
+from rlrisk.settings.exact import ExactSettings
 
 STATES_AT_ONCE = 500
 
@@ -29,7 +29,7 @@ class Listing(NamedTuple):
     actions: Sequence[str]
     pair_state: Ints
     pair_action: Ints
-    chances: Floats
+    probs: Floats
 
 
 class Tables:
@@ -44,7 +44,7 @@ class Tables:
         return self.setup.problem.encode_state(state)
 
     def listing(self) -> Listing | None:
-        if (chances := _pair_chances(self.setup)) is None:
+        if (probs := _pair_probs(self.setup)) is None:
             return None
         states: Sequence[str]
         actions: Sequence[str]
@@ -58,26 +58,26 @@ class Tables:
             states = [str(spaces.starts[0] + n) for n in range(legal.shape[0])]
             actions = [str(spaces.action["starts"][0] + n) for n in range(legal.shape[1])]
             pair_state, pair_action = legal.nonzero()
-        pair_action = np.broadcast_to(pair_action, chances.shape)
-        return Listing(states, actions, pair_state, pair_action, chances)
+        pair_action = np.broadcast_to(pair_action, probs.shape)
+        return Listing(states, actions, pair_state, pair_action, probs)
 
     def lookup(self) -> Floats | None:
         """What an exported policy answers, by stage and state."""
         if (model := self.setup.problem.model) is None or (listing := self.listing()) is None:
             return None
-        chances = np.zeros((len(listing.chances), len(model.states), len(model.actions)))
-        chances[:, model.pair_state, model.pair_action] = listing.chances
-        return chances
+        probs = np.zeros((len(listing.probs), len(model.states), len(model.actions)))
+        probs[:, model.pair_state, model.pair_action] = listing.probs
+        return probs
 
-    def exact_figures(self) -> tuple[float, ...] | None:
+    def exact_statistics(self) -> tuple[float, ...] | None:
         """The policy's mean reward, its variance, and then the limited costs."""
         model, criterion = self.setup.problem.model, self.setup.criterion
-        if model is None or (chances := _pair_chances(self.setup)) is None:
+        if model is None or (probs := _pair_probs(self.setup)) is None:
             return None
-        mean, variance = table_moments(model, criterion, chances)
+        mean, variance = table_moments(model, criterion, probs)
         if not math.isfinite(mean + variance):
             return None
-        return mean, variance, *table_costs(model, criterion, chances)
+        return mean, variance, *table_costs(model, criterion, probs)
 
     def solve(self) -> dict[str, Any]:
         """Set the policy to what `exact` finds, and give the checkpoint's entries about it."""
@@ -99,9 +99,7 @@ def sees_accumulated(setup: Setup) -> bool:
 
 
 @torch.no_grad()
-def linear_log_chances(
-    problem: Problem, policy: BoltzmannPolicy, state: Floats, stage: int
-) -> Floats:
+def linear_log_probs(problem: Problem, policy: LinearPolicy, state: Floats, stage: int) -> Floats:
     """[head, slot] in one encoded state."""
     simulator = problem.simulator
     blocks = np.empty(simulator.heads * simulator.slots, np.int64)
@@ -112,7 +110,7 @@ def linear_log_chances(
 
 
 @torch.no_grad()
-def _pair_chances(setup: Setup) -> Floats | None:
+def _pair_probs(setup: Setup) -> Floats | None:
     """[stage, legal (state, action) pair], or None if no table can describe the policy."""
     problem, policy = setup.problem, setup.policy
     if sees_accumulated(setup):
@@ -125,7 +123,7 @@ def _pair_chances(setup: Setup) -> Floats | None:
         return _network_table(setup, policy, states[:, None], policy.legal.numpy())
     if (model := problem.model) is None:
         return None
-    if isinstance(policy, BoltzmannPolicy):
+    if isinstance(policy, LinearPolicy):
         return policy_table(model, policy).numpy()
     acting = [problem.encode_state(model.states[n]) for n in np.flatnonzero(~model.terminal)]
     return _network_table(setup, policy, *shown(problem, policy.spaces, np.stack(acting)))

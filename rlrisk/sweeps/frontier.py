@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.arrays import Floats
-from rlrisk.config.exact import ExactSettings
-from rlrisk.config.goals import VarianceConstrainedSettings
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
-from rlrisk.objectives.criteria import make_criterion
-from rlrisk.problems.building import build_problem
+from rlrisk.runs.building import build_problem
+from rlrisk.runs.goals import criterion_of
+from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.goals import VarianceConstrainedSettings
 
 # Beyond these many weights the exact frontier would take longer than the sweep.
 MOST_FOR_PROGRAMS, MOST_FOR_SEARCH = 20_000, 200
@@ -42,7 +42,7 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
         return None
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
         model = build_problem(config.problem, config.criterion.name).model
-    criterion, average = make_criterion(config.criterion), config.criterion.name == "average"
+    criterion, average = criterion_of(config.criterion), config.criterion.name == "average"
     if not model:
         return None
     weights, most = (

@@ -1,1 +1,0 @@
-"""Settings of the other papers' problems and algorithms, one file a paper."""

@@ -1,0 +1,1 @@
+"""A model file whose probabilities change during the run."""

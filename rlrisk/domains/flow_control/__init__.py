@@ -1,0 +1,1 @@
+"""The sending rate into a bottleneck queue."""

@@ -1,0 +1,1 @@
+"""Ordering stock against random demand."""

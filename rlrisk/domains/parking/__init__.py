@@ -1,0 +1,1 @@
+"""Parking on the way to a destination."""

@@ -1,0 +1,1 @@
+"""What to hold, from a file of prices."""

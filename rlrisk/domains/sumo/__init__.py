@@ -1,0 +1,1 @@
+"""The signals of a road network in SUMO."""

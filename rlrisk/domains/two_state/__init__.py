@@ -1,0 +1,1 @@
+"""A two-state model with two limited costs."""

@@ -1,0 +1,42 @@
+"""Torch's optimisers, with the constants that suit batches of rollouts."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+# Short memories: the gradient that matters turns whenever the multiplier moves.
+ADAM_BETAS = (0.3, 0.97)
+# For the many small steps that a network takes on minibatches.
+STEADY_BETAS = (0.9, 0.999)
+ADAM_EPSILON = 1e-12
+
+
+def adam(
+    parameters: Iterable[Tensor],
+    rate: float = 0.001,
+    betas: tuple[float, float] = ADAM_BETAS,
+    damping: float = 0.0,
+) -> Optimizer:
+    """Make an AdamW whose ε is `damping` times the root mean square of the first gradient.
+
+    Without damping, a saturated logit whose gradient is all noise would get a full step.
+    """
+    optimiser = torch.optim.AdamW(
+        parameters, rate, betas, eps=ADAM_EPSILON, weight_decay=0.0, fused=True
+    )
+
+    def damp(stepping: Optimizer, *_: Any) -> None:
+        group = stepping.param_groups[0]
+        gradient = group["params"][0].grad
+        group["eps"] = ADAM_EPSILON + damping * gradient.norm().item() / gradient.numel() ** 0.5
+
+    if damping:
+        optimiser.register_step_pre_hook(damp)
+    return optimiser
+
+
+def sgd(parameters: Iterable[Tensor], rate: float) -> Optimizer:
+    return torch.optim.SGD(parameters, rate, foreach=False)

@@ -1,0 +1,1 @@
+"""The methods of the other papers, each with its own settings."""

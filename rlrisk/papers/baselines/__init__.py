@@ -1,0 +1,1 @@
+"""The classical methods of Gosavi, *Solving Markov Decision Processes via Simulation*."""

@@ -1,0 +1,1 @@
+"""The finite-horizon methods of Bhatnagar and Abdulla, and SAMW, which they compare with."""

@@ -1,0 +1,1 @@
+"""Gradient methods for episodic problems with a start distribution (He, Fu and Marcus)."""

@@ -1,0 +1,10 @@
+"""From settings to the method."""
+
+from rlrisk.algorithms.method import Method
+from rlrisk.config.schema import Config
+from rlrisk.papers.weighted_cost.method import WeightedCost
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
+
+
+def make_method(config: Config, sampler: CompiledSampler, sign: int) -> Method:
+    return WeightedCost(config, sampler)

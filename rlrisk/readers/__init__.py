@@ -1,0 +1,1 @@
+"""Users' tables and arrays, from whatever kind of file holds them."""

@@ -1,0 +1,164 @@
+"""A few seconds of random actions on a problem, and what they showed."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rlrisk.config.loading import load_config
+from rlrisk.errors import RlriskError, listing
+from rlrisk.problems.conventions import number
+from rlrisk.problems.environment import GymnasiumProblem, GymnasiumVectorEnv
+from rlrisk.problems.generators import globals_kept
+from rlrisk.problems.spaces import LARGEST
+from rlrisk.problems.trials import Episode, play, start
+from rlrisk.problems.vector_env import Environment, VectorEnv
+from rlrisk.settings.environments import GymnasiumSettings
+
+MOST_EPISODES, LONGEST_EPISODE = 1000, 10_000
+
+
+@dataclass(frozen=True)
+class EnvironmentCheck:
+    """What was understood of an environment under random legal actions. Print it."""
+
+    description: str
+    masks: str | None
+    """Where they come from. None if no action was ever forbidden."""
+    costs: tuple[str, ...]
+    """The names that `constraints` can limit."""
+    episode_lengths: tuple[int, int]
+    """The shortest and the longest."""
+    endings: dict[str, int]
+    """How many episodes were `terminated`, `truncated`, or `cut` by this check."""
+    reward_range: tuple[float, float]
+    honours_seeds: bool
+    steps_per_second: float
+    """Of one copy, with no policy."""
+    doubts: tuple[str, ...]
+    """Each reason why a verdict on this environment would be inconclusive."""
+
+    def lines(self, quantity: str = "Rewards") -> list[str]:
+        shortest, longest = self.episode_lengths
+        endings = ", ".join(f"{count:,} {ending}" for ending, count in self.endings.items())
+        seeds = "honoured" if self.honours_seeds else "not honoured, so runs will not repeat"
+        return [
+            f"Masks: {self.masks or 'no action was forbidden'}",
+            f"Costs that can be limited: {listing(self.costs) or 'none'}",
+            f"Episodes under random actions: {shortest:,} to {longest:,} steps; {endings}",
+            f"{quantity}: {self.reward_range[0]:g} to {self.reward_range[1]:g} a step",
+            f"Seeds: {seeds}",
+            f"Speed: {self.steps_per_second:,.0f} steps a second, for one copy",
+            *(f"Doubt: {doubt}" for doubt in self.doubts),
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join([self.description, *self.lines()])
+
+
+def check_environment(
+    environment: Any,
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    costs: Iterable[str] = (),
+    seconds: float = 2.0,
+) -> EnvironmentCheck:
+    """Try a Gymnasium environment, its factory or its id, and say what was understood.
+
+    Raises RlriskError, with the cure, for what training could not use. Every step must give the
+    `costs` that are named.
+    """
+    if not 0 < seconds < np.inf:
+        raise RlriskError(f"`seconds` is {seconds}. Give a positive number.")
+    # An id's name has a version or a namespace, which a function's cannot have.
+    module, _, name = environment.rpartition(":") if isinstance(environment, str) else "   "
+    is_id = isinstance(environment, str) and not (module and name.isidentifier())
+    given = {"name": "gymnasium", "id" if is_id else "factory": environment, "kwargs": kwargs or {}}
+    settings = load_config({"problem": given, "criterion": "episodic"}).problem
+    assert isinstance(settings, GymnasiumSettings)
+    named = (costs,) if isinstance(costs, str) else tuple(costs)
+    problem = GymnasiumProblem(settings, None, named)
+    found = _check(problem.environment(), ("reward", *named), seconds)
+    return replace(found, masks=found.masks and problem.mask_source.removesuffix(", if given"))
+
+
+def try_problem(environment: Environment, seconds: float = 2.0) -> list[str]:
+    """Lines on how any problem behaves, to follow its `description`. They include its doubts."""
+    found = _check(environment, environment.signals or ("reward",), seconds)
+    return found.lines("Rewards" if environment.sign > 0 else "Costs")
+
+
+def _check(environment: Environment, signals: tuple[str, ...], seconds: float) -> EnvironmentCheck:
+    doubts = environment.doubts()
+    with globals_kept(), closing(environment.copies(1, signals)) as copies:
+        try:
+            episodes, speed, costs = _sample(copies, seconds / 2)
+            honours_seeds = _replays(copies, episodes, seconds / 2)
+        except RlriskError as error:
+            named = environment.source in str(error)
+            raise RlriskError(str(error) if named else f"{environment.source}: {error}") from None
+    values = np.concatenate([episode.signals for episode in episodes])
+    for name, column in zip(signals, values.T, strict=True):
+        if len(faulty := column[~(abs(column) < LARGEST)]):
+            raise RlriskError(
+                f"{environment.source}: a step's {name} is {str(faulty[0]).replace('nan', 'NaN')}, "
+                "and should be finite. Mend the environment."
+            )
+    lengths, rewards = [len(each.signals) for each in episodes], environment.sign * values[:, 0]
+    return EnvironmentCheck(
+        description=environment.description,
+        masks="some actions were forbidden" if any(each.masked for each in episodes) else None,
+        costs=tuple(dict.fromkeys([*signals[1:], *costs])),
+        episode_lengths=(min(lengths), max(lengths)),
+        endings=dict(Counter(episode.ending for episode in episodes)),
+        reward_range=(float(rewards.min()) + 0.0, float(rewards.max()) + 0.0),
+        honours_seeds=honours_seeds,
+        steps_per_second=speed,
+        doubts=environment.doubts() or doubts,
+    )
+
+
+def _sample(copies: VectorEnv, seconds: float) -> tuple[list[Episode], float, list[str]]:
+    """Episodes, the steps a second, and the numbers that every episode's last info had."""
+    episodes: list[Episode] = []
+    costs: list[str] | None = None
+    # Making and compiling are not timed.
+    start(copies, [0])
+    play(copies, 1, 0, 1)
+    began = time.perf_counter()
+    deadline = time.monotonic() + seconds
+    while not episodes or (len(episodes) < MOST_EPISODES and time.monotonic() < deadline):
+        start(copies, [len(episodes)])
+        episodes += play(copies, 1, len(episodes), LONGEST_EPISODE, deadline)
+        if isinstance(copies, GymnasiumVectorEnv):
+            costs = [name for name in _numbers_in(copies.info) if costs is None or name in costs]
+    speed = sum(len(episode.signals) for episode in episodes) / (time.perf_counter() - began)
+    # The last one may have been cut only because the time was up.
+    if len(episodes) > 1 and episodes[-1].ending == "cut":
+        episodes.pop()
+    return episodes, speed, costs or []
+
+
+def _replays(copies: VectorEnv, episodes: list[Episode], seconds: float) -> bool:
+    """Whether the same seeds and actions give the same episodes again."""
+    deadline = time.monotonic() + seconds
+    for seed, episode in enumerate(episodes):
+        start(copies, [seed])
+        if not episode.same(play(copies, 1, seed, len(episode.signals))[0]):
+            return False
+        if time.monotonic() > deadline:
+            break
+    return True
+
+
+def _numbers_in(info: Mapping[str, Any]) -> list[str]:
+    names = []
+    for name, value in (info or {}).items():
+        with suppress(TypeError, ValueError, RuntimeError):
+            number(value)
+            names.append(name)
+    return names

@@ -1,0 +1,134 @@
+"""From settings to a learner, and to the search that trains it."""
+
+from functools import partial
+from typing import Any
+
+from rlrisk.algorithms.actor_critic import ActorCritic
+from rlrisk.algorithms.learner import Learner
+from rlrisk.algorithms.per_step import PerStepLearner
+from rlrisk.algorithms.perturbation import PerturbationLearner
+from rlrisk.algorithms.ppo import PPO
+from rlrisk.estimators.estimate import Units
+from rlrisk.estimators.evaluators import TemporalDifferenceEvaluator
+from rlrisk.estimators.perturbations import SIDES
+from rlrisk.estimators.score_function import ScoreFunctionEstimator
+from rlrisk.estimators.simultaneous import PerturbationEstimator
+from rlrisk.models.critic import Critic, LinearCritic
+from rlrisk.objectives.objectives import Objective
+from rlrisk.optim.newton import NewtonPreconditioner
+from rlrisk.optim.optimisers import ADAM_BETAS, STEADY_BETAS
+from rlrisk.optim.projections import box
+from rlrisk.optim.schedules import step_size
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.rollouts.sampler import Sampler
+from rlrisk.runs.network_setup import network_critic
+from rlrisk.runs.setup import Setup
+from rlrisk.runs.timescales import multiplier_of, timescale_of
+from rlrisk.search.training import Plan, Training
+from rlrisk.settings.algorithms import (
+    ActorCriticSettings,
+    LearnerSettings,
+    NewtonSettings,
+    PerturbationSettings,
+    PpoSettings,
+    ScoreSettings,
+)
+
+DAMPING = 0.05
+MOST_CRITIC_EPOCHS = 4
+TD_PERTURBATIONS = 4
+
+
+def make_method(setup: Setup) -> Training:
+    config, settings = setup.config, setup.config.algorithm
+    assert isinstance(settings, LearnerSettings) and config.steps and config.policy.box
+    plan = Plan(
+        steps=config.steps,
+        seed=config.seed,
+        bounds=config.policy.box,
+        normalise=settings.normalise,
+        trials=settings.trials,
+        scouts=settings.scouts or 0,
+        check=settings.check,
+        confirm=not config.problem.has_model,
+    )
+    return Training(setup.sampler, setup.goal, partial(make_learner, setup), plan)
+
+
+def make_learner(setup: Setup, objective: Objective, units: Units, seed: int) -> Learner:
+    settings, bounds, network = (
+        setup.config.algorithm,
+        setup.config.policy.box,
+        setup.config.uses_network,
+    )
+    assert isinstance(settings, ScoreSettings | PerturbationSettings) and bounds
+    theta, ppo = setup.policy.theta, isinstance(settings, PpoSettings)
+    actor_timescale = partial(timescale_of, settings.actor, [theta], [box(*bounds)])
+    multipliers = [multiplier_of(settings.multiplier) for _ in objective.constraints]
+    options: dict[str, Any] = {"smoothing": settings.smoothing}
+
+    if isinstance(settings, PerturbationSettings):
+        perturbing = perturbation_estimator(settings, setup.sampler, units, seed)
+        actor = actor_timescale(damping=DAMPING)
+        learner = PerturbationLearner(perturbing, objective, actor, multipliers, **options)
+        if isinstance(settings, NewtonSettings):
+            hessian = partial(timescale_of, settings.hessian)
+            learner.newton = NewtonPreconditioner(theta, bounds, hessian, settings.hessian.floor)
+        return learner
+
+    if isinstance(settings, ActorCriticSettings) and settings.update == "per-step":
+        assert isinstance(setup.sampler, CompiledSampler)
+        schedules = {name: partial(step_size, each) for name, each in settings.timescales().items()}
+        return PerStepLearner(
+            *(setup.sampler, LinearCritic(setup.task), objective, multipliers, schedules),
+            *(bounds, units, seed, settings.batch),
+        )
+
+    assert settings.trace is not None
+    scoring = ScoreFunctionEstimator(
+        setup.sampler,
+        _critic(setup),
+        gae_lambda=settings.trace,
+        units=units,
+        pool_rewards=settings.pool_rewards,
+        seed=seed,
+    )
+    trained = [each for each in scoring.critic.parameters() if each.requires_grad]
+    critic = timescale_of(settings.critic, trained, betas=STEADY_BETAS if network else ADAM_BETAS)
+    if ppo:
+        options |= settings.model_dump(include={"clip", "epochs", "minibatches", "exploration"})
+        actor = actor_timescale(betas=STEADY_BETAS if network else ADAM_BETAS)
+    else:
+        actor = actor_timescale(damping=0.0 if network else DAMPING)
+    scorer = (PPO if ppo else ActorCritic)(
+        scoring, objective, actor, critic, multipliers, **options
+    )
+    scorer.fixed_batch = settings.batch
+    return scorer
+
+
+def _critic(setup: Setup) -> Critic:
+    if not setup.config.uses_network:
+        return LinearCritic(setup.task)
+    passes = {}
+    if isinstance(ppo := setup.config.algorithm, PpoSettings):
+        passes = {"epochs": min(ppo.epochs, MOST_CRITIC_EPOCHS), "minibatches": ppo.minibatches}
+    return network_critic(setup.config, setup.task, **passes)
+
+
+def perturbation_estimator(
+    settings: PerturbationSettings, sampler: Sampler, units: Units, seed: int
+) -> PerturbationEstimator:
+    keys = {"size", "widening", "form", "hadamard", "perturbations", "trajectories", "length"}
+    options = settings.model_dump(include={*keys, "length_growth", "common_random_numbers"})
+    if settings.evaluation == "td":
+        assert isinstance(sampler, CompiledSampler)
+        options["perturbations"] = count = settings.perturbations or TD_PERTURBATIONS
+        options["evaluator"] = TemporalDifferenceEvaluator(
+            sampler,
+            partial(step_size, settings.critic),
+            settings.length,
+            units,
+            simulations=len(SIDES[settings.form]) * count,
+        )
+    return PerturbationEstimator(sampler, settings.name, seed=seed, **options)

@@ -1,0 +1,70 @@
+"""Runs kept from each released format."""
+
+import csv
+import json
+import shutil
+
+import pytest
+
+import rlrisk
+from tests.helpers import HEADER, MACHINE_CSV, ROOT, policy_rows
+
+STORED = ROOT / "tests" / "stored"
+
+
+def test_the_config_that_began_a_run_resumes_it_though_defaults_have_changed(tmp_path):
+    run = shutil.copytree(STORED / "format-1" / "finished", tmp_path / "run")
+    summary = json.loads((run / "summary.json").read_text())
+    assert rlrisk.train("machine", run, overrides={"steps": 1e4}, resume=True).summary == summary
+
+
+@pytest.mark.parametrize("name", ["table", "network"])
+def test_a_stopped_run_of_format_2_opens_and_resumes(tmp_path, name):
+    run = shutil.copytree(STORED / "format-2" / name, tmp_path / "run")
+    expected = json.loads((STORED / "format-2" / "expected.json").read_text())[name]
+    probs = rlrisk.load_policy(run).probabilities(expected["state"])
+    assert list(probs.values()) == pytest.approx(expected["chances"], abs=1e-6)
+    summary = rlrisk.train(run / "config.yaml", run, resume=True).summary
+    assert summary["mean"] == pytest.approx(expected["mean"], rel=expected["tolerance"])
+
+
+@pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        MACHINE_CSV.replace("worn", "изношен").encode("cp1251"),
+        (HEADER + "good,a,good,1,1.500\ngood,b,worn,1,2\nworn,a,good,1,0\nworn,b,good,1,0\n")
+        .replace(",", ";")
+        .encode(),
+        MACHINE_CSV.replace("reward", "reward,constraint_note").encode(),
+    ],
+    ids=["code page", "doubtful point", "empty cost"],
+)
+def test_a_run_opens_though_its_model_file_would_now_be_refused(tmp_path, model):
+    (tmp_path / "new.csv").write_bytes(model)
+    with pytest.raises(rlrisk.RlriskError):
+        rlrisk.train("machine", tmp_path / "new", overrides={"problem.path": tmp_path / "new.csv"})
+    run = shutil.copytree(STORED / "format-1" / "finished", tmp_path / "run")
+    before = list(rlrisk.load_policy(run).probabilities("good").values())
+    (run / "model.csv").write_bytes(model)
+    assert list(rlrisk.load_policy(run).probabilities("good").values()) == before
+    again = rlrisk.train(run / "config.yaml", tmp_path / "again", overrides={"steps": 5000})
+    assert len(policy_rows(again)) == 4 and rlrisk.load_policy(again).probabilities("good")
+
+    # Only the run's own copy is excused, not a file that happens to lie beside a checkpoint.
+    (run / "other.csv").write_bytes(model)
+    with pytest.raises(rlrisk.RlriskError):
+        rlrisk.train("machine", tmp_path / "new", overrides={"problem.path": run / "other.csv"})
+    (run / "config.yaml").write_text("learning_rate: 0.1")
+    with pytest.raises(rlrisk.RlriskError, match=r"model\.csv"):
+        rlrisk.train("machine", tmp_path / "new", overrides={"problem.path": run / "model.csv"})
+
+
+def test_a_portfolio_of_format_2_holds_the_weights_that_it_wrote(tmp_path):
+    run = shutil.copytree(STORED / "format-2" / "portfolio", tmp_path / "run")
+    with (run / "weights.csv").open() as file:
+        written = {row.pop("date"): row for row in csv.DictReader(file)}
+    held = rlrisk.load_policy(run).weights()
+    assert held.keys() == written.keys()
+    for date, shares in held.items():
+        assert shares == pytest.approx({k: float(written[date][k]) for k in shares}, abs=1e-6)

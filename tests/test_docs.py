@@ -112,7 +112,7 @@ def test_the_python_examples_do_what_they_say(tmp_path, monkeypatch, capsys):
     names = reader.names
     learned, best = names["results"]
     assert learned["exact_mean"] == pytest.approx(best["exact_mean"], abs=0.01)
-    assert names["chances"][0].tolist() == pytest.approx(
+    assert names["probs"][0].tolist() == pytest.approx(
         list(names["policy"].probabilities("good").values())
     )
     gradient = 2 * (names["module"](torch.ones(3)).item() - 2)

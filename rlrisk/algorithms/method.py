@@ -18,7 +18,7 @@ class Update(NamedTuple):
     steps: int
     curves: Mapping[str, float] = {}
     extras: tuple[float, ...] = ()
-    """The figures after those two: each limited cost, then any limited CVaR."""
+    """The statistics after those two: each limited cost, then any limited CVaR."""
 
     @classmethod
     def of(cls, statistics: Sequence[float], steps: int, curves: dict[str, float]) -> Self:

@@ -1,10 +1,10 @@
-"""Advantages for each figure, from rewards and a critic.
+"""Advantages for each statistic, from rewards and a critic.
 
 δ is the TD error of the value V and ε that of the second critic U. Errors are summed forward
-with a `gae_lambda` λ (generalised advantage estimation). At λ = 0 they are the paper's, and at
-λ = 1 the critic is only a baseline.
+with a `gae_lambda` λ (generalised advantage estimation). At λ = 0 they are those of Prashanth and
+Ghavamzadeh, whose lemmas and remarks are cited here, and at λ = 1 the critic is only a baseline.
 
-Departure: U is a second moment about the mean, not about 0. The printed U − V² loses the
+Departure: U is a second moment about the mean, not about 0. The published U − V² loses the
 variance to cancellation whenever the mean is large.
 """
 
@@ -20,7 +20,7 @@ from rlrisk.objectives.tails import RecentTail
 
 
 class Valued(NamedTuple):
-    """Trajectories laid end to end, with a row of `before` and `last` for each figure's critic."""
+    """Trajectories laid end to end. `before` and `last` are the critic's values, by statistic."""
 
     rewards: Floats
     costs: Floats
@@ -45,14 +45,14 @@ class Valued(NamedTuple):
 class Part(NamedTuple):
     statistic: Any
     actor: Floats
-    """Σ actor·ψ estimates the figure's gradient."""
+    """Σ actor·ψ estimates the statistic's gradient."""
     critic: Floats
     """How far its critic is below its target."""
     errors: Floats
 
 
 class Advantages(NamedTuple):
-    """The parts of all the figures, a row each."""
+    """The parts of all the statistics, a row each."""
 
     statistics: list[float]
     actor: Floats
@@ -143,7 +143,7 @@ def _of_trajectories(
     returns = batch.before[0, starts] + surprise_to_come[starts]
 
     if criterion.normalised:
-        # Remark 10: Σ γⁿ(R − ρ)² is itself a discounted sum, since its slope in ρ is 0.
+        # Remark 10: Σ γⁿ(R − ρ)² is itself a discounted sum, since its derivative in ρ is 0.
         rho = (1 - gamma) * mean
         part = discounted_sum((batch.rewards - rho) ** 2, 1, at_terminal=rho**2 / (1 - gamma))
         yield part._replace(statistic=max(part.statistic, 0.0))

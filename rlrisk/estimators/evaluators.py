@@ -20,7 +20,7 @@ TD_RESTART_TAIL = 1e-7
 
 class Evaluated(NamedTuple):
     each: Floats
-    """[figure, side, perturbation]. Side 0 is the unperturbed policy, if that is run."""
+    """[statistic, side, perturbation]. Side 0 is the unperturbed policy, if that is run."""
     statistics: list[float]
     """Those of side 0, from all its trajectories."""
     steps: int
@@ -73,7 +73,7 @@ class MonteCarloEvaluator:
 
 
 class TemporalDifferenceEvaluator:
-    """V(x⁰) and U(x⁰) − V(x⁰)² from the printed critic. Each simulation keeps its own weights."""
+    """V(x⁰) and U(x⁰) − V(x⁰)² from the published critic. Each simulation keeps its own weights."""
 
     trajectories, recent = 1, None
 
@@ -99,7 +99,6 @@ class TemporalDifferenceEvaluator:
         else:
             found = td_evaluate(
                 *(*self.sampler.arguments, thetas, seeds.ravel(), *self.memory),
-                *(self.sampler.simulator.state_size, len(self.sampler.signals)),
                 *(rates, criterion.length(TD_RESTART_TAIL)),
                 *(criterion.gamma, criterion.of_return, reward_mean, std),
             )

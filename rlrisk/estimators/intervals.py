@@ -75,7 +75,7 @@ def quantile_interval(draws: Floats, level: float) -> Interval:
     """
     quantile = np.quantile(draws, level, method="inverted_cdf")
     count = draws.shape[1]
-    # Ties at the quantile would hide the spread that independent draws are known to have.
+    # Ties at the quantile would hide the variance that independent draws are known to have.
     std = max((draws <= quantile).mean(0).std(), math.sqrt(level * (1 - level) / len(draws)))
     reach = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) * std / math.sqrt(count)
     ends = np.quantile(draws, np.clip([level - reach, level + reach], 0, 1), method="inverted_cdf")

@@ -1,4 +1,4 @@
-"""A Boltzmann policy's compatible features in closed form, from the chances that it drew with."""
+"""A linear policy's scores in closed form, from the probabilities that it drew with."""
 
 from typing import Any
 

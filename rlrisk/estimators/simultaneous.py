@@ -124,7 +124,7 @@ class PerturbationEstimator:
             measured[1] += self.sampler.criterion.between_weight * shift**2
         elif self.sides == len(SIDES["two-sided"]):
             measured[1] = found.squares
-        # The last batch's figures are the one-simulation form's constant; other forms cancel it.
+        # The last batch's statistics are the one-simulation form's constant; other forms cancel it.
         gradients = torch.from_numpy(drawn.gradient(np.moveaxis(measured, 0, -1) - baseline))
 
         def hessian(loss: OfStatistics) -> torch.Tensor:

@@ -64,7 +64,7 @@ class Categorical:
         return logits.permute(2, 0, 1).contiguous().log_softmax(0)
 
     def measure(self, outputs: Tensor, masks: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        """Each step's log-likelihood, and the breadth."""
+        """Each step's log-probability, and the log-barrier."""
         log_probs = self.log_probs(outputs, masks)
         legal = log_probs > ILLEGAL / 2
         log_barrier = log_probs.where(legal, 0.0).sum() / legal.sum() * actions.shape[1]
@@ -72,7 +72,7 @@ class Categorical:
 
 
 class Gaussian:
-    """The outputs are the means, then the logarithms of the spreads. Constants are left out."""
+    """The outputs are the means, then the log-deviations. Constants are left out."""
 
     def draw(self, outputs: Floats, masks: Bools, streams: Stream, rows: Ints) -> Any:
         return _draw_reals(outputs, streams, rows)

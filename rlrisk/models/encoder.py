@@ -19,7 +19,7 @@ CLIP = 10.0
 
 @kernel(FLOATS_2D(FLOATS_2D, INTS), allocates=True)
 def _mean_and_variance(rows: Floats, columns: Ints) -> Floats:
-    """Sums are about the first row, so that a large constant cannot swamp the spread."""
+    """Sums are about the first row, so that a large constant cannot swamp the variance."""
     sums, squares, found = (
         np.zeros(rows.shape[1]),
         np.zeros(rows.shape[1]),
@@ -60,7 +60,7 @@ def _encode(
 
 
 class Moments(nn.Module):
-    """A running mean and spread of each column."""
+    """A running mean and standard deviation of each column."""
 
     shift: Tensor
     variance: Tensor

@@ -28,7 +28,7 @@ def _add_to_rows(rows: Singles, bias: Singles) -> None:
 
 @kernel(VOID(SINGLES_2D, SINGLES_2D, BOOL, SINGLES))
 def _through_activation(gradients: Singles, active: Singles, is_tanh: bool, sums: Singles) -> None:
-    """Turn slopes in a layer's output into slopes before its activation, and add up each column."""
+    """Take gradients back through a layer's activation, and add up each column."""
     one = np.float32(1.0)
     for row in range(len(gradients)):
         for column in range(len(sums)):
@@ -41,7 +41,7 @@ def _through_activation(gradients: Singles, active: Singles, is_tanh: bool, sums
 
 
 class Perceptron:
-    """Weights come as one vector, in the order of the module's parameters."""
+    """Parameters come as one vector, in the order of the module's parameters."""
 
     def __init__(self, module: Mlp) -> None:
         self.shapes = [

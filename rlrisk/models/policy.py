@@ -81,7 +81,7 @@ class LinearPolicy(nn.Module):
         return self.theta.detach().numpy()
 
     def set_table(self, probs: Floats) -> None:
-        """Make a policy with one weight a (stage, state, action) take these chances."""
+        """Make a policy with one logit a (stage, state, action) take these probabilities."""
         probs = probs.reshape(-1, 1)
         self.theta_array[:] = np.log(probs, out=np.full_like(probs, NEVER), where=probs > 0)
 

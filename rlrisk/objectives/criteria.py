@@ -1,4 +1,4 @@
-"""How rewards add up to an outcome, and which figures of it are wanted."""
+"""How rewards add up to an outcome, and which statistics of it are wanted."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What independent trajectories came to, and the figures that they estimate."""
+"""What independent trajectories came to, and the statistics that they estimate."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
@@ -13,7 +13,7 @@ class Outcomes(NamedTuple):
     """Trajectories lie along the last axis.
 
     Every criterion's variance is E[within] + between_weight · Var(values). For the variance of
-    the return, `within` is 0; otherwise it is the spread of the rewards about their own mean.
+    the return, `within` is 0; otherwise it is the variance of the rewards about their own mean.
     """
 
     values: Floats
@@ -51,7 +51,7 @@ class Outcomes(NamedTuple):
         return self.variance_terms.mean(-1)
 
     def terms(self, tail: Tail | None, threshold: float | None = None) -> Floats:
-        """A row for each figure, whose mean over the trajectories estimates it."""
+        """A row for each statistic, whose mean over the trajectories estimates it."""
         rows = [self.values, self.variance_terms, *self.costs]
         if tail:
             threshold = tail.threshold(self.draws) if threshold is None else threshold

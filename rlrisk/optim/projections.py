@@ -9,18 +9,21 @@ Projection = Callable[[Tensor], object]
 
 
 def box(low: float, high: float) -> Projection:
-    """Γ and Γ_λ of Section 4.1."""
+    """Clamp each entry: Γ and Γ_λ in Section 4.1 of Prashanth and Ghavamzadeh."""
     return lambda tensor: tensor.clamp_(low, high)
 
 
 def positive_definite(matrix: Tensor, floor: float) -> Tensor:
-    """Υ of Section 4.4: the symmetric part, with each eigenvalue made positive and ≥ `floor`."""
+    """Keep the symmetric part, with each eigenvalue made positive and at least `floor`.
+
+    This is Υ in Section 4.4 of Prashanth and Ghavamzadeh.
+    """
     eigenvalues, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
     return matrix.copy_(vectors * eigenvalues.abs().clamp_min(floor) @ vectors.T)
 
 
 def simplex(legal: Tensor, at_most: bool = False) -> Projection:
-    """The nearest chances along the last axis that sum to 1, or `at_most` 1, and are `legal`."""
+    """Project the last axis onto `legal` probabilities that sum to 1, or `at_most` 1."""
 
     def project(tensor: Tensor) -> Tensor:
         # Measured from the highest entry, so that a huge step cannot swamp the total of 1.

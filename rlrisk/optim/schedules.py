@@ -1,7 +1,7 @@
 """Step sizes, from the update's number n (from 1) and the progress through training (0 to 1).
 
 `power` is equation 75 of Prashanth and Ghavamzadeh. `harmonic`, `inverse-square` and `log` are
-the rules of Gosavi's Sections 3.1 and 6.1, which also serve as chances of exploring.
+the rules of Gosavi's Sections 3.1 and 6.1, which also serve as probabilities of exploring.
 """
 
 from collections.abc import Callable

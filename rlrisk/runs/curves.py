@@ -36,7 +36,7 @@ class Curves:
         self.pending_steps, self.since = 0, time.perf_counter()
 
     def add(self, update: Update, surveying: bool) -> None:
-        """Surveys climb other objectives, so their moments have curves of their own."""
+        """Note an update. A survey optimises other objectives, so it has curves of its own."""
         prefix = "survey/" * surveying
         moments = {f"{prefix}mean": self.sign * update.mean, f"{prefix}variance": update.variance}
         for limit in self.limits if update.extras else ():

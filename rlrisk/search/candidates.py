@@ -1,4 +1,4 @@
-"""The policies that a run's stages have found, and which of them deserve more work."""
+"""The policies that a run's phases have found, and which of them deserve more work."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ from typing import NamedTuple
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective
 
-# Starts closer than both of these, in share of the range of means and in excess, count as one.
+# Starts closer than both of these, in share of the range of means and in violation, count as one.
 SAME_MEAN, SAME_VIOLATION = 0.02, 0.08
-# The excess that refining can be counted on to remove.
+# The violation that refining can be counted on to remove.
 REPARABLE = 0.015
 # How far inside the limit the finalists aim.
 FINAL_AIM = 0.02
@@ -19,13 +19,13 @@ SURELY = 2.5
 
 
 class Candidate(NamedTuple):
-    """A stage's policy, figures and multipliers, each averaged over its second half."""
+    """A phase's policy, statistics and multipliers, each averaged over its second half."""
 
     theta: Floats
     statistics: Sequence[float]
     multipliers: Sequence[float]
     noise: float
-    """The standard error of its largest excess over a limit; infinite after only a rough look."""
+    """The standard error of its largest violation of a limit; infinite after only a rough look."""
 
     @property
     def mean(self) -> float:
@@ -62,7 +62,7 @@ class Judge:
         return sorted(candidates, key=lambda each: each.rank(self.objective, errors))
 
     def promising(self, candidates: Candidates, errors: float = 0.0) -> Candidates:
-        """The best within the limit, then those outside that gain most for their excess."""
+        """The best within the limit, then those outside that gain most for their violation."""
         best, *rest = self.ranked(candidates, errors)
 
         def cost_of_gain(each: Candidate) -> float:
@@ -83,9 +83,9 @@ class Judge:
         return kept
 
     def price(self, candidate: Candidate, candidates: Candidates) -> float:
-        """The value that it gives up for each unit of excess shed, against the boldest policy.
+        """The value that it gives up for each unit of violation shed, against the boldest policy.
 
-        One that has not shed half of that policy's excess gets the price of the best safe one.
+        One that has not shed half of that policy's violation gets the price of the best safe one.
         """
         bold = max(candidates, key=self.value)
         if self.violation(candidate) > self.violation(bold) / 2:

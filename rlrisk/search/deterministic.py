@@ -1,7 +1,7 @@
-"""The deterministic policies of a table, which are the corners of its set of policies.
+"""The deterministic policies of a table, which are the vertices of its set of policies.
 
-Mixing two actions adds variance, so a gradient cannot see across from one corner to the next.
-The survey therefore also measures corners that differ from a good policy in one state.
+Mixing two actions adds variance, so a gradient cannot see from one of them to the next. The survey
+therefore also measures those that differ from a good policy in one state.
 """
 
 from collections.abc import Iterator
@@ -10,14 +10,14 @@ import numpy as np
 
 from rlrisk.arrays import Floats, Ints
 
-# How far a chosen action's weight is above the others in a corner, and at most in a trial's start.
+# The lead of a chosen action's logit: in a deterministic policy, and at most in a trial's start.
 SHARP_LEAD, SOFT_LEAD = 16.0, 7.0
 DROPPED_LEAD = 60.0
 
 
 class DeterministicPolicies:
     def __init__(self, state_of_parameter: Ints, middle: float) -> None:
-        """Weights with one number in `state_of_parameter` belong to the actions of one state."""
+        """Parameters with one number in `state_of_parameter` belong to the actions of one state."""
         self.state_of_parameter, self.middle = state_of_parameter, middle
         self.firsts = np.flatnonzero(np.diff(state_of_parameter, prepend=-1))
         self.group = np.cumsum(np.diff(state_of_parameter, prepend=-1) != 0) - 1
@@ -26,7 +26,7 @@ class DeterministicPolicies:
         return np.maximum.reduceat(theta[:, 0], self.firsts)[self.group] - theta[:, 0]
 
     def around(self, theta: Floats) -> Iterator[Floats]:
-        """The nearest corner, then its neighbours with the likeliest other actions first."""
+        """The nearest deterministic policy, then its neighbours, likeliest other actions first."""
         behind = self._behind(theta)
         leaders = np.flatnonzero(behind == 0)
         chosen = leaders[np.diff(self.group[leaders], prepend=-1) != 0]
@@ -58,16 +58,16 @@ class DeterministicPolicies:
         return self.middle + SOFT_LEAD / 2 + np.log(probs + 1e-12)[:, None]
 
     def mixed(self, first: Floats, second: Floats, share: float) -> Floats:
-        """The policy that acts like `second` with the chance `share`, and else like `first`."""
+        """The policy that acts like `second` with probability `share`, and else like `first`."""
         return self.with_probs((1 - share) * self.probs(first) + share * self.probs(second))
 
     def nearest(self, probs: Floats) -> Floats:
-        """Each row's likeliest actions, as chances."""
+        """Each row's likeliest actions, as probabilities."""
         ranks = np.argsort(np.argsort(probs, kind="stable"))
         return 1.0 * (ranks == np.maximum.reduceat(ranks, self.firsts, axis=1)[:, self.group])
 
     def neighbours(self, deterministic: Floats) -> Floats:
-        """For each row of chances in turn, a row with each weight's action in its state's place."""
+        """For each row of probabilities in turn, the rows that switch one state's action."""
         same_state = self.group[:, None] == self.group
         return np.where(same_state, np.eye(len(same_state)), deterministic[:, None]).reshape(
             -1, len(same_state)

@@ -1,7 +1,7 @@
-"""The plan of a run: which objective is climbed, from where, for what share of the steps.
+"""The plan of a run: which objective is optimised, from where, for what share of the steps.
 
-Variance has local minima, and the policies within a limit can form separate islands, so one
-climb is not enough. A survey looks along the frontier, its best finds race in two rounds of
+Variance has local minima, and the policies within a limit can form separate regions, so one
+optimisation run is not enough. A survey looks along the frontier, its best race in two rounds of
 trials, and the winner is refined. docs/methods.md has the whole plan.
 """
 
@@ -19,12 +19,12 @@ from rlrisk.search.deterministic import DeterministicPolicies
 FINALS, RECHECKS, EDGES, BISECTIONS = 3, 10, 3, 6
 NEIGHBOURS_A_PARAMETER, MOST_NEIGHBOURS, MOST_PARAMETERS_FOR_NEIGHBOURS = 5, 150, 64
 BASES = 16
-# Scouts aim from this far above the best mean down to the worst, as a share of that range.
+# Survey runs aim from this far above the best mean down to the worst, as a share of that range.
 HIGHEST_AIM = 0.25
 LEAST_TIGHTENING, MOST_TIGHTENING = 0.03, 0.15
-# Leaving a corner that lies just outside the limit can take many times its multiplier.
+# Leaving a deterministic policy just outside the limit can take many times its multiplier.
 URGENCY = 2.0
-# So a multiplier that a climb hands on is kept within this many times the going price.
+# So a multiplier that an optimisation run hands on is kept within this many times the going price.
 MOST_PRICES = 3.0
 # A network makes too few updates for a multiplier to grow from nothing.
 FIRST_PRICE = 0.2
@@ -33,7 +33,7 @@ FIRST_PRICE = 0.2
 class Start(NamedTuple):
     objective: Objective
     theta: Floats | None = None
-    """None goes on from where the last stage stopped."""
+    """None goes on from where the last phase stopped."""
     multipliers: Sequence[float] = ()
 
 
@@ -65,11 +65,11 @@ class Planner:
     scouts: int
     trials: int
     of_return: bool
-    """Only the variance of a return has ridges between corners that scouts cannot cross."""
+    """Only the variance of a return has maxima between vertices that a gradient cannot cross."""
     network: bool
     """Whether a network faces risk. It takes much of a run to learn the task at all."""
     caution: float
-    """Scales how far inside the limit the last two stages aim. With 0 there is no such aim."""
+    """Scales how far inside the limit the last two phases aim. With 0 there is no such aim."""
 
     def phases(self) -> list[Phase]:
         if self.trials:
@@ -83,7 +83,7 @@ class Planner:
         return [replace(run, progress=(0.1, 0.6)), *self.extension()]
 
     def _two_runs(self) -> list[Phase]:
-        """Failing at once has little risk, which can hold a beginner there, so the first climb
+        """Plan a network's runs. Failing at once has little risk and traps a beginner, so the first
         sets out from the neutral policy. That can be a trap too, so the second may start afresh.
         """
 
@@ -108,7 +108,7 @@ class Planner:
         ]
 
     def extension(self) -> list[Phase]:
-        """What follows a climb, and what a finished run does with more steps."""
+        """What follows an optimisation run, and what a finished run does with more steps."""
         refine = Phase(
             "refine", 0.3, 150, (0.6, 1.0), lambda candidates: Start(self._inside(candidates, 1))
         )
@@ -164,19 +164,19 @@ class Planner:
         return Start(Objective(lambda mean, *_: sign * mean / self.std), self.initial)
 
     def _aimed(self, number: int, candidates: Candidates) -> Start:
-        # Levels crowd towards the best mean, where an island is worth most.
+        # Levels crowd towards the best mean, where a feasible region is worth most.
         depth = (1 + HIGHEST_AIM) * (number / self.scouts) ** 1.3 - HIGHEST_AIM
         level = candidates[0].mean + depth * (candidates[1].mean - candidates[0].mean)
         return Start(closeness_to(level, self.std, self.between_weight), self.initial)
 
     def _released(self, _: Candidates) -> Start:
-        """Freed from its level, a scout sinks to the nearest island's centre."""
+        """Freed from its level, a survey run sinks to the nearest local minimum of the variance."""
         if self.objective.constraints:
             return Start(Objective(lambda _, variance, *__: -variance / self.std**2))
         return Start(self.objective)
 
     def _neighbour(self, number: int, candidates: Candidates) -> Start:
-        """An unmeasured corner beside the best policy within the limit or, in turn, one outside."""
+        """Pick an unmeasured neighbour of the best policy within the limit or, in turn, outside."""
         deterministic = self.deterministic
         assert deterministic
         measured = {deterministic.key(each.theta) for each in candidates if not each.trusted}
@@ -194,7 +194,7 @@ class Planner:
     def _bisect(self, edge: int, step: int, entrants: int, candidates: Candidates) -> Start:
         """Towards the limit, on the line from the best safe policy to a bolder one.
 
-        A climb along that line gathers speed, and can shoot over the ridge of variance on it.
+        A gradient along that line gathers speed, and can shoot over the variance's maximum on it.
         """
         assert self.deterministic
         if self.search:
@@ -253,7 +253,7 @@ class Planner:
         return Start(self._held(self.objective, candidate), theta, multipliers)
 
     def _held(self, objective: Objective, start: Candidate) -> Objective:
-        """A climb from within the limit must not slide over a ridge, and out of it for good."""
+        """Keep a run that starts within the limit from crossing into a region outside it."""
         if self.deterministic and not self._judge.is_stuck(start):
             return objective.centred(start.mean, self.between_weight)
         return objective
@@ -266,7 +266,7 @@ class Planner:
         return Start(self._held(self._inside(candidates, 9, LEAST_TIGHTENING), refined))
 
     def _inside(self, candidates: Candidates, errors: float, least: float = 0.0) -> Objective:
-        """The objective with its limits drawn in by some of the last stage's standard errors."""
+        """The objective with its limits drawn in by some of the last phase's standard errors."""
         if not (self.objective.constraints and self.caution):
             return self.objective
         margin = min(max(errors * self.caution * candidates[-1].noise, least), MOST_TIGHTENING)

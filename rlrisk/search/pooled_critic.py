@@ -19,7 +19,7 @@ class PooledCritic:
     """With tabular features, V and U solve their Bellman equations on sample means."""
 
     def __init__(self, states: Ints, criterion: Criterion, units: Units, offset: float) -> None:
-        """`states` has each weight's state, numbered from 0. Each stage has states of its own."""
+        """`states` has each parameter's state, from 0. Each stage has states of its own."""
         self.states, self.criterion, self.units, self.offset = states, criterion, units, offset
         self.members = np.eye(states[-1] + 1)[states]
         # The count, the reward, its square and each cost, by fold, pair and next state or the end.
@@ -45,11 +45,11 @@ class PooledCritic:
             sums += np.bincount(cells, counted * amount, sums.size).reshape(sums.shape)
 
     def statistics(self, probs: Floats) -> Floats:
-        """[figure, policy], from a row of `probs` for each policy, before any offset."""
+        """[statistic, policy], from a row of `probs` for each policy, before any offset."""
         return self._solved(probs, self.sums.sum(1), self.starts.sum(0))
 
     def without_each_fold(self, probs: Floats) -> Floats:
-        """[figure, fold, policy], for the jackknife."""
+        """[statistic, fold, policy], for the jackknife."""
         sums, starts = self.sums.sum(1), self.starts.sum(0)
         return np.stack(
             [

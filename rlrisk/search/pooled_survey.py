@@ -1,4 +1,4 @@
-"""What the survey of a small table does with its pooled critic: judge finds, and look further."""
+"""Judge a small table's candidates by the pooled critic, and search for better ones."""
 
 import math
 from typing import Any
@@ -14,8 +14,8 @@ from rlrisk.search.deterministic import DeterministicPolicies
 from rlrisk.search.pooled_critic import FOLDS, PooledCritic
 
 ROUNDS, BASES, HALVINGS = 6, 12, 10
-# A find takes the place of the last two climbs if it beats them by this share of the range of
-# values, or has this much less excess.
+# A candidate takes the place of the last two runs if it beats them by this share of the range of
+# values, or has this much less violation.
 CLEARLY = 0.01
 
 
@@ -47,7 +47,7 @@ class PooledSurvey:
         return np.max(violations, 0) if violations else np.full(statistics.shape[1:], -1.0)
 
     def _scores(self, probs: Floats) -> Floats:
-        """A row of values, and one of excesses."""
+        """A row of values, and one of violations."""
         statistics = self.critic.statistics(probs)
         return np.stack([self.objective.value(*statistics), self._violation(statistics)])
 
@@ -55,7 +55,7 @@ class PooledSurvey:
         return self.critic.statistics(self._probs([theta]))[:, 0].tolist()
 
     def judged(self, candidates: Candidates) -> Candidates:
-        """With the critic's figures, and their standard errors for those that were trusted."""
+        """With the critic's statistics, and their standard errors for those that were trusted."""
         probs = self._probs([each.theta for each in candidates])
         statistics = self.critic.statistics(probs).T.tolist()
         noises, wanted = np.full(len(candidates), np.inf), [each.trusted for each in candidates]
@@ -67,9 +67,9 @@ class PooledSurvey:
         ]
 
     def search(self, candidates: Candidates) -> Floats:
-        """The best corner within the limit, or mixture of two neighbours on either side of it.
+        """Find the best deterministic policy within the limit, or mixture of two neighbours.
 
-        Each round looks around the best corners so far, both within the limit and outside it.
+        Each round looks around the best so far, both within the limit and outside it.
         """
         aim = -min(SURELY * Judge(self.objective).ranked(trusted(candidates))[0].noise, CLEARLY)
         deterministic = np.unique(
@@ -98,7 +98,7 @@ class PooledSurvey:
     def _crossings(
         self, ones: Floats, scores: Floats, others: Floats, theirs: Floats, aim: float
     ) -> Floats:
-        """Where the line from a safe corner to a bolder one meets the aim, by bisection."""
+        """Bisect for where the line from a safe policy to a bolder one meets the aim."""
         safe = scores[1] <= aim
         crossed = (safe != (theirs[1] <= aim)) & (safe == (theirs[0] > scores[0]))
         inside = np.where(safe[:, None], ones, others)[crossed]
@@ -110,7 +110,7 @@ class PooledSurvey:
         return inside
 
     def rival(self, candidates: Candidates) -> Candidate | None:
-        """An earlier find that is clearly better than any policy between the last two."""
+        """An earlier candidate that is clearly better than any policy between the last two."""
         judge, (*others, bold, safe) = Judge(self.objective), candidates
         best = judge.ranked(trusted(others), 1.5)[0]
         line = [bold.theta + place * (safe.theta - bold.theta) for place in np.linspace(0, 1, 33)]
@@ -130,7 +130,7 @@ class PooledSurvey:
 
 
 def _promising(scores: Floats, aim: float, fresh: Bools) -> Ints:
-    """The best safe corners, the least unsafe, and those that gain most for their excess."""
+    """Pick the best safe policies, the least unsafe, and those that gain most by a violation."""
     values, violations = scores
     safe = violations <= aim
     gains = values - (values[safe].max() if safe.any() else values.min())

@@ -24,7 +24,7 @@ END_SHARE, ROUND_SHARES = 0.14, (0.3, 0.24, 0.18)
 RIVAL_SHARE = 0.3
 # Places on the line run from 0 (bold) to 1 (safe), and may overshoot by this much.
 OVERSHOOT = 0.6
-# Checks whose excesses differ by fewer margins than this are taken to lie on one straight piece.
+# Checks whose violations differ by fewer margins than this are taken to lie on one straight piece.
 NEAR = 3.0
 # The share of the range of values that a margin may cost, and how far that can scale it.
 AFFORDABLE, MARGIN_SCALES = 0.004, (0.66, 1.2)
@@ -35,7 +35,7 @@ class Checked(NamedTuple):
     violation: Floats
     """One entry a limit."""
     margin: Floats
-    """From the excess to the upper end of its 95% interval, times the selector's caution."""
+    """From the violation to the upper end of its 95% interval, times the selector's caution."""
 
 
 class Selector:
@@ -82,7 +82,7 @@ class Selector:
     def _slide(
         self, bold: Floats, safe: Floats, steps: int, width: float | None
     ) -> tuple[Floats, float]:
-        """The policy, and its largest estimated excess."""
+        """The policy, and its largest estimated violation."""
         first, last = (self._check(theta, END_SHARE * steps, 0) for theta in (bold, safe))
         if (
             last.violation.max() > max(first.violation.max(), 0.0)
@@ -136,7 +136,7 @@ class Selector:
 
 
 def _pooled(checks: list[tuple[float, Checked]], limit: int, relief: float) -> tuple[float, float]:
-    """One limit's excess at the latest place and its margin, from every check that was near it."""
+    """Pool the checks near the latest place into one limit's violation there, and its margin."""
     places, violations, margins = np.array(
         [(place, check.violation[limit], check.margin[limit]) for place, check in checks]
     ).T

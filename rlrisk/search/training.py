@@ -1,4 +1,4 @@
-"""A run of a learner through its stages, one update at a time so that it can stop anywhere."""
+"""A run of a learner through its phases, one update at a time so that it can stop anywhere."""
 
 import math
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
 
 @dataclass
 class Position:
-    """How far a run has come, and sums over the second half of the present stage."""
+    """How far a run has come, and sums over the second half of the present phase."""
 
     theta_sum: Tensor
     steps: int = 0
@@ -63,7 +63,7 @@ class Position:
     phase_updates: int = 0
     count: int = 0
     sums: list[float] = field(default_factory=list)
-    """Of the figures, then of the multipliers, then of each limit's squared excess."""
+    """Of the statistics, then of the multipliers, then of each limit's squared violation."""
 
 
 class Training(Method):
@@ -174,7 +174,7 @@ class Training(Method):
 
     @property
     def learning(self) -> bool:
-        """Every stage makes an update, unless the budget has no room for one."""
+        """Every phase makes an update, unless the budget has no room for one."""
         needed = self._smallest_update if self.at.updates else 2 * self.pilot.episode_steps
         return self.at.phase < len(self.phases) and self.steps + needed <= self.budget
 
@@ -244,7 +244,7 @@ class Training(Method):
         return Update(statistics[0], statistics[1], steps, {}, tuple(statistics[2:]))
 
     def _noise(self, statistics: list[float], mean_squares: list[float], count: int) -> float:
-        """The standard error of the largest excess, from each one's mean square."""
+        """The standard error of the largest violation, from each one's mean square."""
         violations = zip(self.objective.violations(*statistics), mean_squares, strict=True)
         violation, mean_square = max(violations, default=(0.0, 0.0))
         return math.sqrt(max(mean_square - violation**2, 0.0) / count)
@@ -310,7 +310,7 @@ class Training(Method):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """A budget larger than the saved one adds stages that go on from the saved policy."""
+        """A budget larger than the saved one adds phases that go on from the saved policy."""
         # Checkpoints call a phase a stage.
         position = {key.replace("stage", "phase"): each for key, each in state["position"].items()}
         self.at, budgets = Position(**position), state["budgets"]

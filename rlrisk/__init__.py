@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Submodules are internal and may
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from rlrisk import domains, papers  # noqa: F401  (importing them registers their kinds)
 from rlrisk.config.registration import register_problems
 from rlrisk.errors import RlriskError, RlriskWarning
 
@@ -52,7 +53,7 @@ _HOMES = {
     "export": "runs.exporting",
 }
 
-register_problems()
+register_problems(["tabular", *domains.ENVIRONMENTS])
 
 
 def __getattr__(name: str) -> Any:

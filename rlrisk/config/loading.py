@@ -1,17 +1,19 @@
 """From a file or a mapping, plus overrides, to a validated config or a message that says where."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from rlrisk.config.schema import FILE_KEYS, KINDS, Config, default_name
+from rlrisk.config.defaults import conflict, default_name, resolve_defaults
+from rlrisk.config.schema import Config, needs_name
 from rlrisk.config.shipped import find_config
 from rlrisk.errors import RlriskError, suggestion, warn
 from rlrisk.settings.frames import is_pandas
+from rlrisk.settings.registry import KINDS, Kinds, file_keys
 from rlrisk.settings.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
 from rlrisk.text import read_text
 
@@ -46,7 +48,7 @@ def read_config(
     """Paths are relative to the config file, also in a sweep's `point`, but not in `overrides`."""
     lines: dict[KeyPath, int] = {}
     if isinstance(source, Mapping):
-        origin, folder, data = "config", Path.cwd(), _plain(source)
+        origin, folder, data = "config", Path.cwd(), _plain(source, own=_own_sections(source))
     else:
         file = find_config(Path(source))
         origin, folder = str(file), file.parent
@@ -58,7 +60,7 @@ def read_config(
             )
         data, lines = parse_yaml(text.content, origin)
         if not isinstance(data, dict):
-            raise RlriskError(f"{file}: a config is a list of keys, such as `problem: traffic`.")
+            raise RlriskError(f"{file}: a config is a list of keys, such as `criterion: average`.")
     _expand_names(data)
 
     def locate(settings: Any, keys: Iterable[str]) -> None:
@@ -66,11 +68,15 @@ def read_config(
             if isinstance(settings.get(key), str):
                 settings[key] = str(_located(settings[key], folder, origin))
 
-    locate(data.get("problem"), FILE_KEYS)
+    # An override or the point may name another problem, to which the same paths then belong.
+    layers = (data, overrides or {}, point or {})
+    names = [_name_of(each.get(key)) for each in layers for key in ("problem", "problem.name")]
+    files = {key for name in names for key in file_keys(name)}
+    locate(data.get("problem"), files)
     locate(data, ["code"])
     _override_all(data, overrides or {})
-    swept = _plain(point or {})
-    locate(swept, (f"problem.{key}" for key in FILE_KEYS))
+    swept = _plain(point or {}, own=_own_sections(data, point or {}))
+    locate(swept, (f"problem.{key}" for key in files))
     _override_all(data, swept)
     for section in ("algorithm", "policy", "objective"):
         data[section] = data.get(section) or {"name": _default_name(section, data)}
@@ -95,18 +101,28 @@ def load_config(
                 return f"{origin}, line {lines[path[:length]]}"
         return origin
 
+    def code_folder() -> str:
+        return str(_located(str(data.get("code") or folder), Path.cwd(), origin))
+
     try:
-        config = Config.model_validate(data)
+        context = {"code": code_folder()} if _own_sections(data) else None
+        config = Config.model_validate(data, context=context)
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         faults = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
         explained = [_explain(fault, data) for fault in faults[:5]]
         raise RlriskError("\n".join(f"{place(at)}: {why}" for at, why in explained)) from None
+    try:
+        resolve_defaults(config)
+    except ValueError as error:
+        raise RlriskError(f"{origin}: {error}") from None
+    if reason := conflict(config):
+        raise RlriskError(f"{origin}: {reason}")
     for key in config.problem.files:
         if path := getattr(config.problem, key):
             setattr(config.problem, key, str(_located(path, Path.cwd(), origin)))
     if config.names_code:
-        config.code = str(_located(config.code or str(folder), Path.cwd(), origin))
+        config.code = code_folder()
     return config
 
 
@@ -120,10 +136,24 @@ def _located(path: str, folder: Path, origin: str) -> Path:
         raise RlriskError(f"{origin}: the path {path[:60]!r} leads nowhere. Mend it.") from None
 
 
-def _plain(value: Any, path: KeyPath = ()) -> Any:
+def _name_of(section: Any) -> Any:
+    return section.get("name") if isinstance(section, Mapping) else section
+
+
+def _own_sections(*layers: Mapping[str, Any]) -> set[str]:
+    """The sections that name a user's class, in a config or in its overrides."""
+    return {
+        section
+        for section, kinds in KINDS.items()
+        for layer in layers
+        if any(kinds.is_own(_name_of(layer.get(key))) for key in (section, f"{section}.name"))
+    }
+
+
+def _plain(value: Any, path: KeyPath = (), own: Container[str] = ()) -> Any:
     """A copy in built-in types, without NumPy scalars or paths.
 
-    A model's arrays, and the kwargs of the user's code, stay as given.
+    Arrays of a model, the kwargs of a user's code and keys of the `own` sections stay as given.
     """
     if len(path) > MOST_DEPTH:
         raise RlriskError(f"config: {path[0]} is nested more than {MOST_DEPTH} deep. Flatten it.")
@@ -131,12 +161,13 @@ def _plain(value: Any, path: KeyPath = ()) -> Any:
         return value
     # In a sweep the last part of the path is the place in the list of values.
     in_sweep = path[:3] == ("sweep", "problem", "kwargs") and len(path) > 4 and not path[-1]
-    if in_sweep or (path[:2] == ("problem", "kwargs") and len(path) > 2):
+    is_own_key = len(path) > 1 and path[0] in own
+    if in_sweep or is_own_key or (path[:2] == ("problem", "kwargs") and len(path) > 2):
         return _own_dicts(value)
     if isinstance(value, Mapping):
-        return {str(k): _plain(item, (*path, *str(k).split("."))) for k, item in value.items()}
+        return {str(k): _plain(item, (*path, *str(k).split(".")), own) for k, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item, (*path, "")) for item in value]
+        return [_plain(item, (*path, ""), own) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") and not is_pandas(value) else value
@@ -152,19 +183,18 @@ def _own_dicts(value: Any, depth: int = 0) -> Any:
 def _expand_names(data: dict[str, Any]) -> None:
     """`criterion: average` is short for `criterion: {name: average}`."""
     for section in KINDS:
-        if isinstance(data.get(section), str):
+        if isinstance(data.get(section), str) or callable(data.get(section)):
             data[section] = {"name": data[section]}
         if (given := data.get(section)) and (name := _default_name(section, data)):
             data[section] = {"name": name} | given if isinstance(given, dict) else given
 
 
 def _default_name(section: str, data: dict[str, Any]) -> str | None:
-    deciding = (data.get("problem"), data.get("algorithm"))
-    return default_name(section, *(d.get("name") if isinstance(d, dict) else d for d in deciding))
+    return default_name(section, _name_of(data.get("problem")), _name_of(data.get("algorithm")))
 
 
 def _override_all(data: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-    plain = _plain(overrides)
+    plain = _plain(overrides, own=_own_sections(data, overrides))
     # Names go first, since a new name drops the old kind's keys.
     for key in sorted(plain, key=lambda key: (key.count("."), not key.endswith(".name"))):
         _override(data, key, plain[key])
@@ -178,28 +208,32 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         if not isinstance(branch.get(parent), dict):
             branch[parent] = {}
         branch = branch[parent]
-    if last == "name" and len(parents) == 1:
-        kinds = KINDS.get(parents[0], {})
-        old, new = kinds.get(str(branch.get("name"))), kinds.get(str(value))
-        if old and new:
-            for stale in old.model_fields.keys() - new.model_fields.keys():
-                branch.pop(stale, None)
+    if last == "name" and len(parents) == 1 and parents[0] in KINDS:
+        for stale in _stale_keys(KINDS[parents[0]], branch, value):
+            branch.pop(stale, None)
     branch[last] = value
     _expand_names(data)
 
 
+def _stale_keys(kinds: Kinds, section: dict[str, Any], name: Any) -> set[str]:
+    """The keys that only the section's old kind had. A user's class shares none with ours."""
+    old, new = kinds.find(section.get("name")), kinds.find(name)
+    if not (old and new) or old is new:
+        return set()
+    if kinds.is_own(name) or kinds.is_own(section["name"]):
+        return set(section)
+    return old.model_fields.keys() - new.model_fields.keys()
+
+
 def _explain(fault: ErrorDetails, data: dict[str, Any]) -> tuple[KeyPath, str]:
     path = tuple(str(part) for part in fault["loc"])
-    if len(path) > 1 and path[1] in KINDS.get(path[0], {}):
-        path = (path[0], *path[2:])
     key, kind = ".".join(path), fault["type"]
     if kind == "extra_forbidden":
         return path, f"unknown key '{key}'. {suggestion(path[-1], _keys_beside(path, data))}"
-    if kind == "union_tag_invalid":
-        name = str(data[path[0]]["name"])
-        return (*path, "name"), f"unknown {key} '{name}'. {suggestion(name, KINDS[path[0]])}"
-    if kind == "union_tag_not_found" or (kind == "missing" and key in KINDS):
-        return path, f"'{key}' needs a name, one of: {', '.join(KINDS[key])}."
+    if kind == "explained":
+        return path, fault["msg"]
+    if kind == "missing" and key in KINDS:
+        return path, needs_name(key)
     if kind == "missing":
         return path, f"'{key}' is missing. Add it."
     reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
@@ -211,8 +245,7 @@ def _explain(fault: ErrorDetails, data: dict[str, Any]) -> tuple[KeyPath, str]:
 def _keys_beside(path: KeyPath, data: dict[str, Any]) -> list[str]:
     kind: Any = Config
     if len(path) > 1:
-        kinds = KINDS[path[0]]
-        kind = kinds.get(str(data[path[0]]["name"]), next(iter(kinds.values())))
+        kind = KINDS[path[0]][data[path[0]]["name"]]
     for part in path[1:-1]:
         kind = kind.model_fields[part].annotation
     return [*kind.model_fields, *["sweep"] * (kind is Config)]

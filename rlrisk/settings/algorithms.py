@@ -1,14 +1,13 @@
 """Settings of the algorithms and their timescales. docs/config.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from dataclasses import replace
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive, Section, Whole
-from rlrisk.settings.sections import AlgorithmSection, set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import AlgorithmSection, under
+from rlrisk.settings.traits import AlgorithmTraits, Defaults, Estimator, Traits
 
 Optimiser = Literal["adam", "sgd"]
 ScheduleName = Literal["anneal", "constant", "power", "harmonic", "inverse-square", "log"]
@@ -55,6 +54,7 @@ class MultiplierSettings(TimescaleSettings):
 
 class LearnerSettings(AlgorithmSection):
     maker = "rlrisk.runs.learners:make_method"
+    estimator_kind: ClassVar[Estimator]
     actor: ActorSettings = ActorSettings()
     critic: CriticSettings = CriticSettings()
     multiplier: MultiplierSettings = MultiplierSettings()
@@ -68,36 +68,32 @@ class LearnerSettings(AlgorithmSection):
         """Those in use, fastest first."""
         return {"critic": self.critic, "actor": self.actor, "multiplier": self.multiplier}
 
-    def fill_defaults(self, config: "Config") -> None:
-        table, adam = config.uses_table, self.actor.optimiser == "adam"
-        if config.uses_network:
-            set_defaults(self, trials=0)
-        if table and config.criterion.name == "average":
-            # Every step is a sample of the variance here, which allows bolder, shorter climbs.
-            set_defaults(self, check=0.3)
-            set_defaults(self.multiplier, penalty=5.0)
-            if adam:
-                set_defaults(self.actor, decay=0.03)
-        elif table and _needs_many_returns(config):
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(
+            name=self.name,
+            estimator=self.estimator_kind,
+            takes_any_policy=True,
+            takes_features=True,
+            normalises=self.normalise,
+            uses_adam=self.actor.optimiser == "adam",
+        )
+
+    def defaults(self, traits: Traits) -> Defaults:
+        table, adam = traits.uses_table, self.actor.optimiser == "adam"
+        values = under("algorithm", scouts=10 if table else 0)
+        values |= under("algorithm.actor", decay=0.04 if table and adam else 0.0)
+        if traits.uses_network:
+            values |= under("algorithm", trials=0)
+        if table and traits.criterion == "average":
+            # Every step is a sample of the variance here, which allows bolder, shorter runs.
+            values |= under("algorithm", check=0.3) | under("algorithm.multiplier", penalty=5.0)
+            if adam and "decay" not in self.actor.model_fields_set:  # A null asks for the 0.04.
+                values |= under("algorithm.actor", decay=0.03)
+        elif table and traits.needs_many_returns:
             # The check's margin is paid for in mean, and the price of variance can be steep.
-            set_defaults(self, check=0.3)
-        if self.actor.decay is None:
-            self.actor.decay = 0.04 if table and adam else 0.0
-        if self.scouts is None:
-            self.scouts = 10 if table else 0
-
-
-def _needs_many_returns(config: "Config") -> bool:
-    """A figure of the return gets one sample a trajectory, not one a step."""
-    return config.criterion.name != "average" and not config.is_neutral
-
-
-def _over_defaults(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    merged = defaults | given
-    for key, default in defaults.items():
-        if isinstance(default, dict) and isinstance(merged[key], dict):
-            merged[key] = default | merged[key]
-    return merged
+            values |= under("algorithm", check=0.3)
+        return values
 
 
 _PUBLISHED_STEPS = {"optimiser": "sgd", "schedule": "power", "rate": 1.0}
@@ -106,6 +102,8 @@ _PUBLISHED_STEPS = {"optimiser": "sgd", "schedule": "power", "rate": 1.0}
 class ScoreSettings(LearnerSettings):
     """What `actor-critic` and `ppo` share."""
 
+    estimator_kind = "score"
+    prefers_network = True
     batch: Count | None = None
     trace: Fraction | None = None
     pool_rewards: bool = True
@@ -117,16 +115,18 @@ class ScoreSettings(LearnerSettings):
         """A neural critic's epochs over a batch, and the minibatches of each."""
         return 1, 8
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
-        if config.uses_network:
-            set_defaults(self.critic, optimiser="adam", rate=0.002)
-        if self.trace is None and config.uses_table:
-            self.trace = 0.5 if config.criterion.name == "average" else 0.9
-        elif self.trace is None:
-            self.trace = 0.9 if config.uses_network else 0.97
-        if config.steps is None and _needs_many_returns(config) and not config.uses_network:
-            config.steps = 150_000_000 if config.uses_table else 30_000_000
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
+        if traits.uses_network:
+            values |= under("algorithm.critic", optimiser="adam", rate=0.002)
+            return values | under("algorithm", trace=0.9)
+        if traits.uses_table:
+            values |= under("algorithm", trace=0.5 if traits.criterion == "average" else 0.9)
+        else:
+            values |= under("algorithm", trace=0.97)
+        if traits.needs_many_returns:
+            values["steps"] = 150_000_000 if traits.uses_table else 30_000_000
+        return values
 
 
 class PpoSettings(ScoreSettings):
@@ -142,16 +142,21 @@ class PpoSettings(ScoreSettings):
     def critic_passes(self) -> tuple[int, int]:
         return min(self.epochs, 4), self.minibatches
 
-    def fill_defaults(self, config: "Config") -> None:
-        if config.uses_network:
-            set_defaults(self.actor, rate=0.001 if config.policy.name == "mlp" else 0.02)
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return replace(super().traits, clips_ratios=True)
+
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
+        if traits.uses_network:
+            values |= under("algorithm.actor", rate=0.001 if traits.policy == "mlp" else 0.02)
             # It makes few updates, each of many steps.
-            set_defaults(self.multiplier, rate=0.4)
+            values |= under("algorithm.multiplier", rate=0.4)
         else:
-            # A linear policy has few weights, and rollouts cheaper than passes over them.
-            set_defaults(self, epochs=1, minibatches=3, exploration=0.0)
-            set_defaults(self.actor, rate=0.4 if config.uses_table else 0.3)
-        super().fill_defaults(config)
+            # A linear policy has few parameters, and rollouts cheaper than passes over them.
+            values |= under("algorithm", epochs=1, minibatches=3, exploration=0.0)
+            values |= under("algorithm.actor", rate=0.4 if traits.uses_table else 0.3)
+        return values
 
 
 class ActorCriticSettings(ScoreSettings):
@@ -164,38 +169,39 @@ class ActorCriticSettings(ScoreSettings):
     clip: ClassVar[float] = 0.2
     exploration: ClassVar[float] = EXPLORATION
 
-    @model_validator(mode="before")
-    @classmethod
-    def _per_step_defaults_are_the_published_ones(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or given.get("update") != "per-step":
-            return given
-        printed = {
-            "actor": _PUBLISHED_STEPS | {"decay": 0.0},
-            "critic": _PUBLISHED_STEPS,
-            "multiplier": _PUBLISHED_STEPS | {"method": "plain"},
-        }
-        plain_run = {"normalise": False, "smoothing": 0.0, "trials": 0, "check": 0.0, "trace": 0.0}
-        return _over_defaults(given, printed | plain_run)
+    def preset(self) -> Defaults:
+        """`per-step` takes the published settings."""
+        if self.update == "batch":
+            return {}
+        return (
+            under("algorithm", normalise=False, smoothing=0.0, trials=0, check=0.0, trace=0.0)
+            | under("algorithm.actor", **_PUBLISHED_STEPS, decay=0.0)
+            | under("algorithm.critic", **_PUBLISHED_STEPS)
+            | under("algorithm.multiplier", **_PUBLISHED_STEPS, method="plain")
+        )
 
-    def fill_defaults(self, config: "Config") -> None:
-        if config.uses_network:
-            set_defaults(self.actor, rate=0.005 if config.policy.name == "mlp" else 0.2)
-        super().fill_defaults(config)
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
+        if traits.uses_network:
+            values |= under("algorithm.actor", rate=0.005 if traits.policy == "mlp" else 0.2)
+        return values
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         if self.update == "batch":
             return None
-        if config.uses_network:
+        if traits.uses_network:
             return "algorithm.update 'per-step' needs a built-in problem and policy linear."
-        if config.criterion.name != "average":
+        if traits.criterion != "average":
             return "algorithm.update 'per-step' is for criterion 'average'. Use update: batch."
-        if config.constraints or config.objective.name == "cvar-constrained":
+        if traits.own_objective:
+            return "algorithm.update 'per-step' takes no objective of your own. Use update: batch."
+        if traits.limits_cost_or_cvar:
             return "algorithm.update 'per-step' limits no cost and no CVaR. Use update: batch."
         plain = all(scale.optimiser == "sgd" for scale in self.timescales().values())
         extras = self.trace or self.actor.decay or self.smoothing
         if not plain or extras or self.multiplier.method != "plain":
             return (
-                "algorithm.update 'per-step' runs the printed recursion: sgd, the plain "
+                "algorithm.update 'per-step' runs the published recursion: sgd, the plain "
                 "multiplier, and no trace, decay or smoothing. Remove those settings or use "
                 "update: batch."
             )
@@ -203,6 +209,7 @@ class ActorCriticSettings(ScoreSettings):
 
 
 class PerturbationSettings(LearnerSettings):
+    estimator_kind = "perturbation"
     name: Literal["spsa", "sf"] = "spsa"
     size: Positive = 0.3
     widening: NonNegative = 8.0
@@ -215,12 +222,9 @@ class PerturbationSettings(LearnerSettings):
     length_growth: Fraction = 0.0
     common_random_numbers: bool = True
 
-    @model_validator(mode="before")
-    @classmethod
-    def _td_steps_once_a_transition(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or given.get("evaluation") != "td":
-            return given
-        return _over_defaults(given, {"critic": _PUBLISHED_STEPS})
+    def preset(self) -> Defaults:
+        """The TD critic takes the published steps, one a transition."""
+        return under("algorithm.critic", **_PUBLISHED_STEPS) if self.evaluation == "td" else {}
 
     def timescales(self) -> dict[str, TimescaleSettings]:
         scales = super().timescales()
@@ -228,24 +232,25 @@ class PerturbationSettings(LearnerSettings):
             del scales["critic"]
         return scales
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
-        if config.uses_network:
-            deep = config.policy.name == "mlp"
-            set_defaults(self, size=0.02 if deep else 0.1, widening=4.0)
-            set_defaults(self.actor, rate=0.02 if deep else 0.2)
-        elif config.steps is None and _needs_many_returns(config):
-            config.steps = 200_000_000 if config.uses_table else 100_000_000
-        elif config.steps is None:
-            config.steps = 30_000_000
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
+        if traits.uses_network:
+            deep = traits.policy == "mlp"
+            values |= under("algorithm", size=0.02 if deep else 0.1, widening=4.0)
+            values |= under("algorithm.actor", rate=0.02 if deep else 0.2)
+        elif traits.needs_many_returns:
+            values["steps"] = 200_000_000 if traits.uses_table else 100_000_000
+        else:
+            values["steps"] = 30_000_000
+        return values
 
-    def conflict(self, config: "Config") -> str | None:
-        criterion = config.criterion.name
-        if self.evaluation == "td" and config.uses_network:
+    def conflict(self, traits: Traits) -> str | None:
+        criterion = traits.criterion
+        if self.evaluation == "td" and traits.uses_network:
             return "the TD critic needs a built-in problem and policy linear. Use monte-carlo."
-        if self.evaluation == "td" and (
-            config.constraints or config.objective.name == "cvar-constrained"
-        ):
+        if self.evaluation == "td" and traits.own_objective:
+            return "the TD critic takes no objective of your own. Use evaluation: monte-carlo."
+        if self.evaluation == "td" and traits.limits_cost_or_cvar:
             return "the TD critic knows no cost and no CVaR. Use evaluation: monte-carlo."
         if self.evaluation == "td" and self.critic.optimiser != "sgd":
             return "the TD critic steps once a transition. Set algorithm.critic.optimiser to sgd."
@@ -270,6 +275,3 @@ class NewtonSettings(PerturbationSettings):
         scales = super().timescales() | {"hessian": self.hessian}
         order = ("critic", "hessian", "actor", "multiplier")
         return {name: scales[name] for name in order if name in scales}
-
-
-ALGORITHMS = (ActorCriticSettings, PpoSettings, PerturbationSettings, NewtonSettings)

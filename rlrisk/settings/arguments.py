@@ -156,15 +156,17 @@ def _decode(value: Any, key: str, folder: str | None) -> Any:
     return kinds[tag](content)
 
 
-def decoded(kwargs: Mapping[str, Any], folder: str | None) -> dict[str, Any]:
+def decoded(
+    kwargs: Mapping[str, Any], folder: str | None, under: str = "problem.kwargs"
+) -> dict[str, Any]:
     """The kwargs as they were given: new and equal values, or a held object itself."""
     arguments = {}
     for name, value in kwargs.items():
         try:
-            arguments[name] = _decode(value, f"problem.kwargs.{name}", folder)
+            arguments[name] = _decode(value, f"{under}.{name}", folder)
         except (ValueError, TypeError, LookupError, ImportError) as error:
             raise RlriskError(
-                f"problem.kwargs.{name} cannot be read back: {error}. Mend it, or give it again."
+                f"{under}.{name} cannot be read back: {error}. Mend it, or give it again."
             ) from None
     return arguments
 
@@ -196,11 +198,12 @@ def _untagged(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _encoded(kwargs: Any) -> Any:
+def encoded(kwargs: Any) -> Any:
+    """The kwargs as plain data, which `decoded` reads back."""
     if not isinstance(kwargs, dict):
         return kwargs
     # They stand three deep: problem, kwargs, name.
     return {name: _encode(value, 3) for name, value in kwargs.items()}
 
 
-Arguments = Annotated[dict[str, JsonValue], BeforeValidator(_encoded)]
+Arguments = Annotated[dict[str, JsonValue], BeforeValidator(encoded)]

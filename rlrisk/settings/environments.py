@@ -1,19 +1,24 @@
 """Settings of the problems that users bring as code."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rlrisk.settings.arguments import Arguments, same_argument
+from rlrisk.settings.arguments import Arguments
 from rlrisk.settings.fields import Count, Whole
-from rlrisk.settings.references import Factory, same_object
+from rlrisk.settings.references import Factory
 from rlrisk.settings.sections import ProblemSection
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.traits import Defaults, ProblemTraits, Traits
 
 
 class OwnProblemSettings(ProblemSection):
+    """A problem that is only stepped. It has no features, so it gets a network and `ppo`."""
+
+    default_algorithm = "ppo"
+    default_policy = "mlp"
+    is_environment = True
+
     @property
     def has_model(self) -> bool:
         return False
@@ -22,8 +27,8 @@ class OwnProblemSettings(ProblemSection):
     def can_end(self) -> bool:
         return True
 
-    def conflict(self, config: "Config") -> str | None:
-        if config.policy.offset or config.policy.initial:
+    def conflict(self, traits: Traits) -> str | None:
+        if traits.offset or traits.initial:
             return f"policy.offset and policy.initial do not apply to {self.name}. Remove them."
         return None
 
@@ -37,14 +42,17 @@ class GymnasiumSettings(OwnProblemSettings):
     copies: Annotated[Count, Field(le=4096)] = 32
     workers: Annotated[Whole, Field(le=256)] = 0
 
-    def fill_defaults(self, config: "Config") -> None:
-        if config.steps is None:
-            config.steps = 1_000_000 if config.is_neutral else 3_000_000
+    @property
+    def traits(self) -> ProblemTraits:
+        return replace(super().traits, has_workers=self.workers > 0)
 
-    def conflict(self, config: "Config") -> str | None:
+    def defaults(self, traits: Traits) -> Defaults:
+        return python_steps(traits)
+
+    def conflict(self, traits: Traits) -> str | None:
         if (self.id is None) == (self.factory is None):
             return "problem 'gymnasium' needs one of `id` and `factory`, such as id: CartPole-v1."
-        return super().conflict(config)
+        return super().conflict(traits)
 
 
 class CompiledSettings(OwnProblemSettings):
@@ -54,14 +62,6 @@ class CompiledSettings(OwnProblemSettings):
     factory: Factory
 
 
-def renew_references(stored: "Config", given: "Config") -> None:
-    """Where a stored run has the given functions and kwargs in an older form, update `stored`."""
-    for section, key in (("problem", "factory"), ("policy", "module"), ("policy", "critic_module")):
-        old, new = (getattr(getattr(each, section), key, None) for each in (stored, given))
-        if old and new and same_object(old, new):
-            setattr(getattr(stored, section), key, new)
-    old, new = (getattr(each.problem, "kwargs", {}) for each in (stored, given))
-    old.update({key: new[key] for key in old if key in new and same_argument(old[key], new[key])})
-
-
-PROBLEMS = (GymnasiumSettings, CompiledSettings)
+def python_steps(traits: Traits) -> Defaults:
+    """Give fewer steps to an environment written in Python, where each is dear."""
+    return {"steps": 1_000_000 if traits.is_neutral else 3_000_000}

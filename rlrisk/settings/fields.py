@@ -3,7 +3,8 @@
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import InitErrorDetails, PydanticCustomError
 
 
 def _whole_number(value: Any) -> Any:
@@ -32,3 +33,10 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def refusal(reason: str, *keys: str) -> ValidationError:
+    """Build the error with which a validator blames a key below it, in words of its own."""
+    fault = PydanticCustomError("explained", "{reason}", {"reason": reason})
+    details = InitErrorDetails(type=fault, loc=keys, input=None)
+    return ValidationError.from_exception_data("config", [details])

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from rlrisk.settings.fields import Count, NonNegative, Section
+from rlrisk.settings.own import OwnObjective
 
 Horizon = Annotated[Count, Field(le=1_000_000)]
 
@@ -68,4 +69,5 @@ ObjectiveSettings = (
     | MeanStdSettings
     | SharpeSettings
     | CvarConstrainedSettings
+    | OwnObjective
 )

@@ -22,9 +22,6 @@ class NetworkSettings(Section):
     offset: ClassVar[float] = 0.0
     box: ClassVar[tuple[float, float]] = (-1e6, 1e6)
 
-    def fill(self, box: tuple[float, float], initial: float) -> None:
-        pass
-
 
 class LinearSettings(Section):
     """`initial` and `box` default to what suits the problem."""
@@ -40,8 +37,3 @@ class LinearSettings(Section):
         if box is not None and box[0] > box[1]:
             raise ValueError("write it as [lowest, highest]")
         return box
-
-    def fill(self, box: tuple[float, float], initial: float) -> None:
-        self.box = self.box or box
-        if self.initial is None:
-            self.initial = min(max(initial, self.box[0]), self.box[1])

@@ -1,8 +1,8 @@
-"""Settings of the problems and of the policy."""
+"""Settings of the problems that list their states or are read from a table."""
 
 import codecs
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 from pydantic.functional_validators import ModelWrapValidatorHandler
@@ -11,10 +11,8 @@ from rlrisk.errors import listing
 from rlrisk.settings.fields import Label, NonNegative
 from rlrisk.settings.frames import Frame, is_pandas, pandas_frame
 from rlrisk.settings.sections import ProblemSection
+from rlrisk.settings.traits import Traits
 from rlrisk.text import cost_name, normal_name
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
 
 Value = TypeVar("Value")
 MODEL_COLUMNS = ("state", "action", "next_state", "probability", "reward", "cost")
@@ -92,7 +90,7 @@ class TableSettings(ProblemSection):
     def copy_names(self) -> dict[str, str]:
         return super().copy_names | ({"path": self.files["path"]} if self.frame else {})
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         return None if self.path or self.frame else "'problem.path' is missing. Add it."
 
 
@@ -139,12 +137,14 @@ class TabularSettings(TableSettings, ListedStatesSettings):
     def episodic(self) -> bool:
         return self._episodic
 
-    def fill_defaults(self, config: "Config") -> None:
-        self._episodic = config.criterion.name == "episodic"
-        config.constraints = _renamed(config.constraints, cost_name)
+    def bind(self, traits: Traits) -> None:
+        self._episodic = traits.criterion == "episodic"
 
-    def conflict(self, config: "Config") -> str | None:
-        if self.arrays is None and (missing := super().conflict(config)):
+    def spelt_as_costs(self, constraints: dict[str, float]) -> dict[str, float]:
+        return _renamed(constraints, cost_name)
+
+    def conflict(self, traits: Traits) -> str | None:
+        if self.arrays is None and (missing := super().conflict(traits)):
             return missing
         if self.arrays is not None and (self.path is not None or self.frame):
             return "there is both a problem.path and problem.arrays. Keep one."

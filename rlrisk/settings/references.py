@@ -28,7 +28,8 @@ _in_use: Counter[str] = Counter()
 _first_reference: dict[str, str] = {}
 
 
-def _as_text(value: Any) -> Any:
+def as_reference(value: Any) -> Any:
+    """Turn a function or a class into its reference, and check the form of a given one."""
     if isinstance(value, str) and not re.fullmatch(r"[\w.]+:.+", value):
         raise ValueError("write it as module:name")
     if not callable(value):
@@ -40,10 +41,10 @@ def _as_text(value: Any) -> Any:
 
 def _factory_as_text(value: Any) -> Any:
     is_instance = not callable(value) and hasattr(value, "reset") and hasattr(value, "step")
-    return hold(value) if is_instance else _as_text(value)
+    return hold(value) if is_instance else as_reference(value)
 
 
-Reference = Annotated[str, BeforeValidator(_as_text)]
+Reference = Annotated[str, BeforeValidator(as_reference)]
 Factory = Annotated[str, BeforeValidator(_factory_as_text)]
 """A reference that may also be to the environment or simulator itself."""
 

@@ -1,23 +1,22 @@
 """What the whole config asks of a problem's and an algorithm's settings."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from rlrisk.settings.fields import Section
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.traits import AlgorithmTraits, Defaults, ProblemTraits, Traits
 
 
 class NamedSection(Section):
-    """Settings of one kind, chosen by `name`. The problem is asked first, then the algorithm."""
+    """Settings of one kind, chosen by `name`. rlrisk/config/defaults.py merges their defaults."""
 
     name: str
 
-    def fill_defaults(self, config: "Config") -> None:
-        """Set whatever depends on other sections, here or in `config`."""
+    def defaults(self, traits: Traits) -> Defaults:
+        """The values that suit this run, for keys of any section. It changes nothing."""
+        return {}
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         """Why this does not go with the rest of the config, and what would."""
         return None
 
@@ -27,7 +26,28 @@ class ProblemSection(NamedSection):
     """Its `Domain`, as module:Class, so that its code is imported and compiled only when used."""
     files: ClassVar[Mapping[str, str]] = {}
     """The keys that name a file, each with the name of its copy in a run directory."""
+    default_algorithm: ClassVar[str] = "actor-critic"
+    default_policy: ClassVar[str] = "linear"
+    is_environment: ClassVar[bool] = False
     _stored_format: int | None = None
+
+    @property
+    def traits(self) -> ProblemTraits:
+        return ProblemTraits(
+            name=self.name,
+            has_model=self.has_model,
+            lists_states=self.tabular_policy,
+            can_end=self.can_end,
+            is_environment=self.is_environment,
+            starts_anywhere=self.has_model,
+        )
+
+    def bind(self, traits: Traits) -> None:
+        """Remember what the problem's own code needs to know of the run, such as the horizon."""
+
+    def spelt_as_costs(self, constraints: dict[str, float]) -> dict[str, float]:
+        """The constraints, with their names spelt as the problem spells its costs."""
+        return constraints
 
     @property
     def stored_format(self) -> int | None:
@@ -39,10 +59,6 @@ class ProblemSection(NamedSection):
 
     def read_as_stored(self, stored_format: int | None) -> None:
         self._stored_format = stored_format
-
-    def merged_file(self, key: str) -> bytes | None:
-        """What a run keeps for this key, where that is not simply the file that it names."""
-        return None
 
     @property
     def copy_names(self) -> dict[str, str]:
@@ -56,7 +72,7 @@ class ProblemSection(NamedSection):
 
     @property
     def tabular_policy(self) -> bool:
-        """Whether the linear policy has one weight for each state and action."""
+        """Whether the linear policy has one parameter for each state and action."""
         return self.has_model
 
     @property
@@ -67,20 +83,34 @@ class ProblemSection(NamedSection):
 class AlgorithmSection(NamedSection):
     maker: ClassVar[str]
     """The function that makes its `Method`, as module:name, imported only when used."""
+    prefers_network: ClassVar[bool] = False
+    """Whether it takes the problem's `default_policy`. Otherwise its default is linear."""
 
-    def neutral_linear_only(self, config: "Config") -> str | None:
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(name=self.name)
+
+    def preset(self) -> Defaults:
+        """What a key that the user chose implies for others. It outranks the problem's defaults."""
+        return {}
+
+    def neutral_linear_only(self, traits: Traits) -> str | None:
         """The conflict of a method that knows no risk, no constraints and no networks."""
         cure = "Use actor-critic, ppo or spsa for that."
-        if config.objective.name != "mean":
-            return f"algorithm '{self.name}' cannot learn '{config.objective.name}'. {cure}"
-        if config.constraints:
+        if traits.objective != "mean":
+            return f"algorithm '{self.name}' cannot learn '{traits.objective}'. {cure}"
+        if traits.has_constraints:
             return f"algorithm '{self.name}' cannot hold constraints. {cure}"
-        if config.policy.name != "linear":
-            return f"algorithm '{self.name}' cannot train policy '{config.policy.name}'. {cure}"
+        if traits.policy != "linear":
+            return f"algorithm '{self.name}' cannot train policy '{traits.policy}'. {cure}"
         return None
 
 
-def set_defaults(section: Section, **values: Any) -> None:
-    """Change the defaults of the keys that the user left out."""
-    for key in values.keys() - section.model_fields_set:
-        setattr(section, key, values[key])
+def chosen(section: Section, key: str, default: Any) -> Any:
+    """The value that a key will have if it is given this default."""
+    return getattr(section, key) if key in section.model_fields_set else default
+
+
+def under(prefix: str, **values: Any) -> Defaults:
+    """Put the keys under a dotted prefix."""
+    return {f"{prefix}.{key}": value for key, value in values.items()}

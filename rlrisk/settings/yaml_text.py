@@ -1,7 +1,7 @@
 """YAML read with every scalar left as text, so that `007` and `no` can name states.
 
 The schema turns text into numbers where a key wants one. No schema knows the `kwargs` of a
-user's own code, so those keep YAML's types.
+user's own code or the keys of a user's own class, so those keep YAML's types.
 """
 
 import re
@@ -41,6 +41,22 @@ def _typed(node: yaml.ScalarNode) -> Any:
     return node.value
 
 
+def typed_text(text: str) -> Any:
+    """The number or truth value that the text spells in YAML, or else the text."""
+    tag = yaml.resolver.Resolver().resolve(yaml.ScalarNode, text, (True, False))
+    return text if tag == _NULL else _typed(yaml.ScalarNode(tag, text))
+
+
+def _entries(node: yaml.Node | None) -> dict[str, yaml.Node]:
+    pairs = node.value if isinstance(node, yaml.MappingNode) else ()
+    return {key.value: value for key, value in pairs if isinstance(key, yaml.ScalarNode)}
+
+
+def _names_a_class(section: yaml.Node) -> bool:
+    name = _entries(section).get("name")
+    return isinstance(name, yaml.ScalarNode) and ":" in name.value
+
+
 def parse_yaml(text: str, source: str, under: str = "") -> tuple[Any, dict[KeyPath, int]]:
     """Plain data, and the line of each key. No tag ever builds an object.
 
@@ -64,7 +80,8 @@ def parse_yaml(text: str, source: str, under: str = "") -> tuple[Any, dict[KeyPa
         if node.tag.rpartition(":")[0] != "tag:yaml.org,2002" or "python/" in node.tag:
             raise refuse(node, f"the tag {node.tag} is not supported. Remove it.")
         if isinstance(node, yaml.ScalarNode):
-            if "kwargs" in ".".join((under, *path)).split("."):
+            keys = ".".join((under, *path)).strip(".").removeprefix("sweep.").split(".")
+            if "kwargs" in keys or keys[0] in own_sections:
                 return _typed(node)
             return None if node.tag == _NULL else node.value
         if isinstance(node, yaml.SequenceNode):
@@ -103,4 +120,5 @@ def parse_yaml(text: str, source: str, under: str = "") -> tuple[Any, dict[KeyPa
         raise RlriskError(f"{source}: {_TOO_DEEP}") from None
     except (yaml.YAMLError, ValueError, OverflowError):
         raise RlriskError(f"{source}: not readable as YAML. Check that it is a config.") from None
+    own_sections = {key for key, section in _entries(root).items() if _names_a_class(section)}
     return (None if root is None else plain(root, ())), lines

@@ -12,9 +12,9 @@ import yaml
 
 import rlrisk
 from rlrisk.config.loading import load_config
+from rlrisk.config.schema import renew_references
 from rlrisk.settings import references
 from rlrisk.settings.arguments import decoded
-from rlrisk.settings.environments import renew_references
 from rlrisk.settings.references import resolve
 from tests.environments import Constant, own
 from tests.helpers import ROOT

@@ -1,19 +1,32 @@
 """Settings of a model that changes. docs/phantom.md explains each key."""
 
-from typing import TYPE_CHECKING, Literal
+from dataclasses import replace
+from typing import Literal
 
-from rlrisk.papers.phantom.settings import _cannot_follow
 from rlrisk.settings.problems import TabularSettings
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.traits import ProblemTraits, Traits
 
 
 class ChangingSettings(TabularSettings):
     domain = "rlrisk.domains.changing.domain:ChangingDomain"
     name: Literal["changing"] = "changing"  # type: ignore[assignment]
 
-    def conflict(self, config: "Config") -> str | None:
+    @property
+    def traits(self) -> ProblemTraits:
+        return replace(super().traits, changes=True)
+
+    def conflict(self, traits: Traits) -> str | None:
         if self.arrays is not None or (self.path and self.holds_arrays):
             return "problem 'changing' reads a CSV file, not arrays. Give one as problem.path."
-        return super().conflict(config) or _cannot_follow(config)
+        return super().conflict(traits) or cannot_follow(traits)
+
+
+def cannot_follow(traits: Traits) -> str | None:
+    """The conflict of a model that changes with an algorithm that takes it to stay the same."""
+    follows = traits.algorithm.follows_changes and traits.criterion == "average"
+    if follows or not traits.problem.changes:
+        return None
+    return (
+        "this model changes during the run. Under criterion 'average', algorithm 'phantom' follows "
+        "it and 'exact' solves its last form. Use one of those, or a model that stays the same."
+    )

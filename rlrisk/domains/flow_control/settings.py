@@ -1,18 +1,14 @@
 """Settings of the flow-control problem. docs/finite-horizon.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Literal
 
 from pydantic import Field, PrivateAttr
 
-from rlrisk.settings.algorithms import LearnerSettings, PerturbationSettings
-from rlrisk.settings.exact import ExactSettings
 from rlrisk.settings.fields import Count, NonNegative, Positive
 from rlrisk.settings.problems import ListedStatesSettings
-from rlrisk.settings.sections import set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
-
+from rlrisk.settings.sections import under
+from rlrisk.settings.traits import Defaults, ProblemTraits, Traits
 
 MOST_EVENTS, MOST_CELLS = 1_000_000, 10_000_000
 
@@ -56,25 +52,33 @@ class FlowControlSettings(ListedStatesSettings):
 
     @property
     def stage_targets(self) -> list[float]:
-        """The queue length wanted at the end of each stage (equation 29)."""
+        """The queue length wanted at the end of each stage (Bhatnagar and Abdulla, equation 29)."""
         falling = range(self._horizon - 1)
         return self.targets or [
             *(self.buffer * (8 - 6 * r / self._horizon) / 10 for r in falling),
             0,
         ]
 
-    def fill_defaults(self, config: "Config") -> None:
-        self._horizon = getattr(config.criterion, "horizon", 0)
-        if config.algorithm.name in ("aca", "p-aca"):
-            set_defaults(self, rate_levels=None)
-        if isinstance(config.algorithm, PerturbationSettings) and not config.uses_network:
-            # Perturbing thousands of weights at once drowns each one's gradient.
-            set_defaults(self, features="gap")
-        if self.service in ("gamma", "lognormal") and self.service_variation is None:
-            self.service_variation = 1.0
+    @property
+    def traits(self) -> ProblemTraits:
+        return replace(super().traits, starts_anywhere=True, ordered_actions=True)
 
-    def conflict(self, config: "Config") -> str | None:
-        if config.criterion.name != "finite-horizon":
+    def bind(self, traits: Traits) -> None:
+        self._horizon = traits.horizon or 0
+
+    def defaults(self, traits: Traits) -> Defaults:
+        values: Defaults = {}
+        if traits.algorithm.real_actions == "preferred":
+            values |= under("problem", rate_levels=None)
+        if traits.algorithm.estimator == "perturbation" and not traits.uses_network:
+            # Perturbing thousands of parameters at once drowns each one's gradient.
+            values |= under("problem", features="gap")
+        if self.service in ("gamma", "lognormal"):
+            values |= under("problem", service_variation=1.0)
+        return values
+
+    def conflict(self, traits: Traits) -> str | None:
+        if traits.criterion != "finite-horizon":
             return (
                 "flow-control has a target for each stage, so it needs criterion "
                 "{name: finite-horizon, horizon: 10}, or another horizon."
@@ -84,7 +88,7 @@ class FlowControlSettings(ListedStatesSettings):
                 f"problem.targets has {len(self.targets)} entries and criterion.horizon is "
                 f"{self._horizon}. Give one target a stage."
             )
-        return self._queue_conflict() or self._algorithm_conflict(config)
+        return self._queue_conflict() or self._algorithm_conflict(traits)
 
     def _queue_conflict(self) -> str | None:
         if self.min_rate >= self.max_rate:
@@ -108,28 +112,28 @@ class FlowControlSettings(ListedStatesSettings):
             )
         return None
 
-    def _algorithm_conflict(self, config: "Config") -> str | None:
-        if getattr(config.algorithm, "starts_anywhere", False):
+    def _algorithm_conflict(self, traits: Traits) -> str | None:
+        if traits.algorithm.needs_stationary_rewards:
             return (
-                f"algorithm '{config.algorithm.name}' needs costs that are the same at every "
+                f"algorithm '{traits.algorithm.name}' needs costs that are the same at every "
                 "stage, and those of flow-control are not. Use dpafa, rpafa or q-learning."
             )
-        if config.uses_network and (self.features == "gap" or not self.has_model):
+        if traits.uses_network and (self.features == "gap" or not self.has_model):
             return (
                 "a network on flow-control takes exponential service and no problem.features, "
                 "since it sees the simulator's whole state. Use policy linear."
             )
-        if self.features == "gap" and not isinstance(config.algorithm, LearnerSettings):
+        if self.features == "gap" and not traits.algorithm.takes_any_policy:
             return (
-                f"algorithm '{config.algorithm.name}' does not use problem.features 'gap'. Remove "
+                f"algorithm '{traits.algorithm.name}' does not use problem.features 'gap'. Remove "
                 "that, or use actor-critic, spsa or sf."
             )
         if self.rate_levels is not None:
             return None
-        exact = isinstance(config.algorithm, ExactSettings) and config.objective.name == "mean"
-        if not exact and config.algorithm.name not in ("aca", "p-aca", "samw"):
+        exact_risk = traits.algorithm.estimator == "exact" and traits.objective != "mean"
+        if traits.algorithm.real_actions == "never" or exact_risk:
             return (
-                f"algorithm '{config.algorithm.name}' needs a finite set of rates here. Set "
+                f"algorithm '{traits.algorithm.name}' needs a finite set of rates here. Set "
                 "problem.rate_levels, or use aca, p-aca, samw or exact with objective mean."
             )
         return None

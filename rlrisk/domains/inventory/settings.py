@@ -1,15 +1,12 @@
 """Settings of the inventory problem. docs/baselines.md explains each key."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from pydantic import field_validator
 
 from rlrisk.settings.fields import Count, Whole
 from rlrisk.settings.problems import ListedStatesSettings
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
-
+from rlrisk.settings.traits import Defaults, Traits
 
 MOST_OUTCOMES = 10_000_000
 
@@ -31,10 +28,10 @@ class InventorySettings(ListedStatesSettings):
             raise ValueError("a full store can order nothing else, so add 0")
         return orders and tuple(sorted(set(orders)))
 
-    def fill_defaults(self, config: "Config") -> None:
-        self.start = self.start or {str(min(5, self.capacity)): 1.0}
+    def defaults(self, traits: Traits) -> Defaults:
+        return {"problem.start": {str(min(5, self.capacity)): 1.0}}
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         sizes = len(self.orders) if self.orders else self.capacity + 1
         if (outcomes := (self.capacity + 1) * sizes * (self.max_demand + 1)) > MOST_OUTCOMES:
             return (

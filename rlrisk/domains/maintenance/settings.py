@@ -1,14 +1,11 @@
 """Settings of the maintenance problem. docs/problems.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from rlrisk.settings.fields import Count, Fraction
 from rlrisk.settings.problems import ListedStatesSettings
-
-if TYPE_CHECKING:
-    pass
 
 
 class MaintenanceSettings(ListedStatesSettings):

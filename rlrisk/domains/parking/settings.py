@@ -1,20 +1,13 @@
 """Settings of the parking problem. docs/weighted-cost.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rlrisk.papers.weighted_cost.settings import WeightedCostSettings, _first_threshold
-from rlrisk.settings.algorithms import (
-    LearnerSettings,
-    PerturbationSettings,
-)
 from rlrisk.settings.fields import Count, Fraction
 from rlrisk.settings.problems import ListedStatesSettings
-from rlrisk.settings.sections import set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import under
+from rlrisk.settings.traits import Defaults, Traits
 
 
 class ParkingSettings(ListedStatesSettings):
@@ -33,35 +26,36 @@ class ParkingSettings(ListedStatesSettings):
     def can_end(self) -> bool:
         return True
 
-    def fill_defaults(self, config: "Config") -> None:
-        self.features = self.features or ("threshold" if _learns_threshold(config) else "table")
-        if self.tabular_policy:
-            return
+    def defaults(self, traits: Traits) -> Defaults:
+        features = self.features or ("threshold" if _learns_threshold(traits) else "table")
+        values = under("problem", features=features)
+        if features == "table":
+            return values
         # No space dearer than the garage is worth taking, so the best threshold lies below this.
-        config.policy.fill((-10.0, self.spaces + 10.0), min(self.spaces, self.garage_cost))
+        highest = min(self.spaces, self.garage_cost)
+        values |= traits.linear_policy(box=(-10.0, self.spaces + 10.0), initial=highest)
+        if not traits.algorithm.has_timescales:
+            return values
         # The threshold has tens of spaces to travel, where a logit has a few units.
-        distance, algorithm = _first_threshold(config), config.algorithm
-        if not isinstance(algorithm, LearnerSettings):
-            return
-        if algorithm.actor.optimiser == "adam":
-            set_defaults(algorithm.actor, rate=0.03 * distance)
-        if isinstance(algorithm, PerturbationSettings):
-            set_defaults(algorithm, size=0.015 * distance)
-        if config.objective.name != "mean":
-            # One weight has no islands to survey, and a long episode is one sample of the variance.
-            set_defaults(algorithm, trials=0, check=0.4)
-            set_defaults(algorithm.multiplier, penalty=1.5)
-            config.steps = config.steps or 100_000_000
+        distance = max(values["policy.initial"] if traits.initial is None else traits.initial, 30.0)
+        if traits.algorithm.uses_adam:
+            values |= under("algorithm.actor", rate=0.03 * distance)
+        if traits.algorithm.estimator == "perturbation":
+            values |= under("algorithm", size=0.015 * distance)
+        if traits.objective != "mean":
+            # One parameter needs no survey, and a long episode is one sample of the variance.
+            values |= under("algorithm", trials=0, check=0.4)
+            values |= under("algorithm.multiplier", penalty=1.5) | {"steps": 100_000_000}
+        return values
 
-    def conflict(self, config: "Config") -> str | None:
-        if self.tabular_policy or _learns_threshold(config):
+    def conflict(self, traits: Traits) -> str | None:
+        if self.tabular_policy or _learns_threshold(traits):
             return None
         return (
-            f"algorithm '{config.algorithm.name}' with policy '{config.policy.name}' cannot train "
+            f"algorithm '{traits.algorithm.name}' with policy '{traits.policy}' cannot train "
             "the threshold. Set problem.features to table, or use actor-critic with policy linear."
         )
 
 
-def _learns_threshold(config: "Config") -> bool:
-    by_gradient = isinstance(config.algorithm, LearnerSettings | WeightedCostSettings)
-    return by_gradient and config.policy.name == "linear"
+def _learns_threshold(traits: Traits) -> bool:
+    return traits.algorithm.takes_features and traits.policy == "linear"

@@ -3,21 +3,20 @@
 import contextlib
 import datetime
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
-from rlrisk.settings.algorithms import LearnerSettings, PerturbationSettings, ScoreSettings
 from rlrisk.settings.fields import Label
 from rlrisk.settings.problems import GIVEN_FRAME, TableSettings
-from rlrisk.settings.sections import set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import under
+from rlrisk.settings.traits import Defaults, Traits
 
 
 class PortfolioSettings(TableSettings):
     domain = "rlrisk.domains.portfolio.domain:PortfolioDomain"
+    # Paired runs through the same dates cancel the market's noise, which drowns a score function.
+    default_algorithm = "spsa"
     name: Literal["portfolio"] = "portfolio"
     values: Literal["prices", "returns", "percent"] | None = None
     columns: list[Label] | dict[Label, Label] | None = None
@@ -73,36 +72,32 @@ class PortfolioSettings(TableSettings):
     def has_model(self) -> bool:
         return False
 
-    def fill_defaults(self, config: "Config") -> None:
-        algorithm, network = config.algorithm, config.uses_network
+    def defaults(self, traits: Traits) -> Defaults:
+        algorithm, network = traits.algorithm, traits.uses_network
         # A narrow box keeps a policy from learning the training period's accidents.
-        config.policy.fill(box=(-8.0, 8.0), initial=0.0)
+        values = traits.linear_policy(box=(-8.0, 8.0), initial=0.0)
         if network:
-            set_defaults(config.policy, hidden=[16])
-        if not isinstance(algorithm, LearnerSettings) or not algorithm.normalise:
-            return
-        # Risk is convex in the weights, so there are no islands to search for.
-        set_defaults(algorithm, trials=0)
+            values |= under("policy", hidden=[16])
+        if not (algorithm.has_timescales and algorithm.normalises):
+            return values
+        values["steps"] = 5_000_000 if network else 8_000_000
+        # Risk is convex in the holdings, so there is one feasible region and no need to search.
+        values |= under("algorithm", trials=0)
         if network:
             # Its first multiplier is far above the price of risk, and has few updates to fall.
-            set_defaults(algorithm.multiplier, rate=0.4)
+            values |= under("algorithm.multiplier", rate=0.4)
         else:
             # Risk differs much between batches, and a stiff penalty would answer only the worst.
-            set_defaults(algorithm.multiplier, penalty=2.0)
-        if isinstance(algorithm, ScoreSettings):
+            values |= under("algorithm.multiplier", penalty=2.0)
+        if algorithm.estimator == "score":
             # A trade pays off over many rows.
-            set_defaults(algorithm, trace=0.97)
+            values |= under("algorithm", trace=0.97)
         if not network:
             # A mean return is tiny beside its noise, so long steps would only wander.
-            set_defaults(algorithm.actor, rate=0.25)
-        elif isinstance(algorithm, PerturbationSettings):
-            set_defaults(algorithm, size=0.1)
-            set_defaults(algorithm.actor, rate=0.08)
-            if config.criterion.name == "average":
+            values |= under("algorithm.actor", rate=0.25)
+        elif algorithm.estimator == "perturbation":
+            values |= under("algorithm", size=0.1) | under("algorithm.actor", rate=0.08)
+            if traits.criterion == "average":
                 # Many short runs at once, since each call of a network has a fixed cost.
-                set_defaults(algorithm, perturbations=64, length=100)
-        if config.steps is None:
-            config.steps = 5_000_000 if network else 8_000_000
-
-
-PROBLEMS = (PortfolioSettings,)
+                values |= under("algorithm", perturbations=64, length=100)
+        return values

@@ -1,17 +1,14 @@
 """Settings of a road network in the SUMO simulator. docs/sumo.md explains each key."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from rlrisk.settings.algorithms import LearnerSettings, PpoSettings, ScoreSettings
 from rlrisk.settings.environments import OwnProblemSettings
 from rlrisk.settings.fields import Count, Label, NonNegative, Whole
-from rlrisk.settings.sections import set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import under
+from rlrisk.settings.traits import Defaults, Traits
 
 Moment = Annotated[Whole, Field(le=10**9)]
 FileName = Annotated[Label, Field(min_length=1)]
@@ -19,6 +16,7 @@ FileName = Annotated[Label, Field(min_length=1)]
 
 class SumoSettings(OwnProblemSettings):
     domain = "rlrisk.domains.sumo.domain:SumoDomain"
+    default_policy = "linear"
     name: Literal["sumo"] = "sumo"
     sumocfg: FileName | None = None
     network: FileName | None = None
@@ -47,35 +45,26 @@ class SumoSettings(OwnProblemSettings):
     def copy_names(self) -> dict[str, str]:
         return dict(self.files) if self.sumocfg else super().copy_names
 
-    def merged_file(self, key: str) -> bytes:
-        # That module imports this one.
-        from rlrisk.domains.sumo.files import kept_file
-
-        return kept_file(self, key)
-
-    def fill_defaults(self, config: "Config") -> None:
-        config.policy.fill(box=(0.0, 10.0), initial=1.0)
-        algorithm, average = config.algorithm, config.criterion.name == "average"
-        if config.steps is None:
-            # Under `average` every step is a sample, and otherwise only every trajectory.
-            config.steps = (30_000 if config.is_neutral else 80_000) * (1 if average else 2)
-        if isinstance(algorithm, ScoreSettings):
+    def defaults(self, traits: Traits) -> Defaults:
+        average = traits.criterion == "average"
+        values = traits.linear_policy(box=(0.0, 10.0), initial=1.0)
+        # Under `average` every step is a sample, and otherwise only every trajectory.
+        values["steps"] = (30_000 if traits.is_neutral else 80_000) * (1 if average else 2)
+        if traits.algorithm.estimator == "score":
             # A decision's effect has faded within a cycle or two.
-            set_defaults(algorithm, trace=0.7, batch=512 if average else None)
-        if isinstance(algorithm, PpoSettings) and config.policy.name == "linear":
-            # A bonus for breadth grows with the queues, and would hold the weights near 0.
-            set_defaults(algorithm, exploration=0.0, epochs=2, minibatches=4)
-            set_defaults(algorithm.actor, rate=0.25)
+            values |= under("algorithm", trace=0.7, batch=512 if average else None)
+        if traits.algorithm.clips_ratios and traits.policy == "linear":
+            # The log-barrier bonus grows with the queues, and would hold θ near 0.
+            values |= under("algorithm", exploration=0.0, epochs=2, minibatches=4)
+            values |= under("algorithm.actor", rate=0.25)
+        return values
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         if not self.sumocfg and not (self.network and self.routes):
             missing = "routes" if self.network else "network"
             return f"'problem.{missing}' is missing. Add it, or give problem.sumocfg."
-        if not isinstance(config.algorithm, LearnerSettings):
-            return f"algorithm '{config.algorithm.name}' cannot train sumo. Use ppo."
-        if config.policy.offset:
+        if not traits.algorithm.takes_any_policy:
+            return f"algorithm '{traits.algorithm.name}' cannot train sumo. Use ppo."
+        if traits.offset:
             return "policy.offset does not apply to sumo. Remove it."
         return None
-
-
-PROBLEMS = (SumoSettings,)

@@ -1,15 +1,12 @@
 """Settings of the traffic grid. docs/problems.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from rlrisk.settings.fields import Count, NonNegative, Positive
 from rlrisk.settings.sections import ProblemSection
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
-
+from rlrisk.settings.traits import Defaults, Traits
 
 Side = Annotated[Count, Field(le=1000)]
 
@@ -40,5 +37,5 @@ class TrafficSettings(ProblemSection):
     def has_model(self) -> bool:
         return False
 
-    def fill_defaults(self, config: "Config") -> None:
-        config.policy.fill(box=(0.0, 10.0), initial=1.0)
+    def defaults(self, traits: Traits) -> Defaults:
+        return traits.linear_policy(box=(0.0, 10.0), initial=1.0)

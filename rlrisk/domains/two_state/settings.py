@@ -1,13 +1,12 @@
 """Settings of the two-state model. docs/phantom.md explains each key."""
 
-from typing import TYPE_CHECKING, Literal
+from dataclasses import replace
+from typing import Literal
 
-from rlrisk.papers.phantom.settings import _cannot_follow
+from rlrisk.domains.changing.settings import cannot_follow
 from rlrisk.settings.fields import Whole
 from rlrisk.settings.problems import ListedStatesSettings
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.traits import ProblemTraits, Traits
 
 
 class TwoStateSettings(ListedStatesSettings):
@@ -15,5 +14,9 @@ class TwoStateSettings(ListedStatesSettings):
     name: Literal["two-state"] = "two-state"
     switch: Whole | None = None
 
-    def conflict(self, config: "Config") -> str | None:
-        return _cannot_follow(config)
+    @property
+    def traits(self) -> ProblemTraits:
+        return replace(super().traits, changes=bool(self.switch))
+
+    def conflict(self, traits: Traits) -> str | None:
+        return cannot_follow(traits)

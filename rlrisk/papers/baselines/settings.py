@@ -1,17 +1,13 @@
 """Settings for the methods of Gosavi's survey. docs/baselines.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from rlrisk.settings.algorithms import ScheduleSettings
-from rlrisk.settings.environments import OwnProblemSettings
 from rlrisk.settings.fields import Count, Fraction, Positive, Whole
-from rlrisk.settings.goals import DiscountedSettings, FiniteHorizonSettings
-from rlrisk.settings.sections import AlgorithmSection, set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import AlgorithmSection, chosen, under
+from rlrisk.settings.traits import AlgorithmTraits, Defaults, Traits
 
 # The steps that a reward is taken to matter for, where the criterion does not say.
 ASSUMED_REACH = 25.0
@@ -22,27 +18,31 @@ class BaselineSettings(AlgorithmSection):
     criteria: ClassVar[tuple[str, ...]] = ("discounted", "episodic", "finite-horizon")
     starts_anywhere: ClassVar[bool] = False
 
-    def conflict(self, config: "Config") -> str | None:
-        criterion, problem = config.criterion.name, config.problem
-        if reason := self.neutral_linear_only(config):
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(name=self.name, needs_stationary_rewards=self.starts_anywhere)
+
+    def conflict(self, traits: Traits) -> str | None:
+        criterion, problem = traits.criterion, traits.problem
+        if reason := self.neutral_linear_only(traits):
             return reason
-        if config.policy.offset:
+        if traits.offset:
             return f"algorithm '{self.name}' saves a greedy policy. Remove policy.offset."
         if criterion not in self.criteria:
             return (
                 f"algorithm '{self.name}' is for criterion {' or '.join(self.criteria)}. "
                 f"Under '{criterion}', use {_names_for(criterion)} or actor-critic."
             )
-        if isinstance(problem, OwnProblemSettings):
+        if problem.is_environment:
             # What its states are like is known only once it is made.
             if criterion == "finite-horizon" and not self.starts_anywhere:
                 return (
                     f"algorithm '{self.name}' needs a table for each stage, which a policy on "
                     f"{problem.name} does not have. Use criterion episodic, or actor-critic."
                 )
-            if getattr(problem, "workers", 0):
+            if problem.has_workers:
                 return f"algorithm '{self.name}' follows one trajectory. Remove problem.workers."
-        elif not problem.tabular_policy:
+        elif not problem.lists_states:
             return unlisted(self.name, problem.name)
         if self.starts_anywhere and not problem.has_model:
             return (
@@ -65,19 +65,19 @@ def _names_for(criterion: str) -> str:
     return ", ".join(kind.model_fields["name"].default for kind in fitting)
 
 
-def _default_harmonic(rule: ScheduleSettings, rate: float, delay: float) -> None:
-    """Another schedule keeps the plain defaults, since these would mean nothing to it."""
-    set_defaults(rule, schedule="harmonic")
-    if rule.schedule == "harmonic":
-        set_defaults(rule, rate=rate, delay=delay)
+def _harmonic(key: str, rule: ScheduleSettings, rate: float, delay: float) -> Defaults:
+    """Default to the harmonic schedule. Its rate and delay would mean nothing to another."""
+    if chosen(rule, "schedule", "harmonic") != "harmonic":
+        return {}
+    return under(f"algorithm.{key}", schedule="harmonic", rate=rate, delay=delay)
 
 
-def _reach(config: "Config") -> float:
+def _reach(traits: Traits) -> float:
     """For about how many steps a reward matters."""
-    if isinstance(config.criterion, DiscountedSettings):
-        return max(round(1 / (1 - config.criterion.gamma), 3), 5.0)
-    if isinstance(config.criterion, FiniteHorizonSettings):
-        return max(config.criterion.horizon / 2, 2.0)
+    if traits.gamma is not None:
+        return max(round(1 / (1 - traits.gamma), 3), 5.0)
+    if traits.horizon is not None:
+        return max(traits.horizon / 2, 2.0)
     return ASSUMED_REACH
 
 
@@ -90,34 +90,35 @@ class TrajectorySettings(BaselineSettings):
     averaging: bool = True
     impatience: Fraction = 0.0
 
-    def fill_defaults(self, config: "Config") -> None:
-        if config.criterion.name == "episodic":
-            set_defaults(self, impatience=0.003)
+    def defaults(self, traits: Traits) -> Defaults:
         # An error shrinks like n^(−rate / reach), so this rate outruns the noise's n^(−1/2).
-        rate = 2 * _reach(config)
-        _default_harmonic(self.step_size, *self._harmonic_steps(rate, config))
+        values = _harmonic("step_size", self.step_size, *self._harmonic_steps(2 * _reach(traits)))
+        if traits.criterion == "episodic":
+            values |= under("algorithm", impatience=0.003)
+        return values
 
-    def _harmonic_steps(self, rate: float, config: "Config") -> tuple[float, float]:
+    def _harmonic_steps(self, rate: float) -> tuple[float, float]:
         return rate, rate - 1
 
 
 class GreedySettings(TrajectorySettings):
     exploration: ScheduleSettings = ScheduleSettings()
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
         # With too little exploration, an action that is underrated by chance stays so for long.
         if self.exploration.schedule == "anneal":
-            set_defaults(self.exploration, rate=2.0 if self.name == "sarsa" else 4.0)
+            values |= under("algorithm.exploration", rate=2.0 if self.name == "sarsa" else 4.0)
+        return values
 
 
 class QLearningSettings(GreedySettings):
     name: Literal["q-learning"] = "q-learning"
     degree: Annotated[Whole, Field(le=30)] | None = None
 
-    def _harmonic_steps(self, rate: float, config: "Config") -> tuple[float, float]:
+    def _harmonic_steps(self, rate: float) -> tuple[float, float]:
         # A step is shared among the features.
-        return super()._harmonic_steps(rate * (1 + (self.degree or 0)), config)
+        return super()._harmonic_steps(rate * (1 + (self.degree or 0)))
 
 
 class SarsaSettings(GreedySettings):
@@ -125,7 +126,7 @@ class SarsaSettings(GreedySettings):
     trace: Fraction = 0.5
     traces: Literal["accumulating", "replacing"] = "accumulating"
 
-    def _harmonic_steps(self, rate: float, config: "Config") -> tuple[float, float]:
+    def _harmonic_steps(self, rate: float) -> tuple[float, float]:
         # Its values rise as exploration falls, and actions now seldom taken must keep up.
         rate += 100
         # The step times the largest trace must not pass 1.
@@ -144,9 +145,8 @@ class TabularActorCriticSettings(TrajectorySettings):
     actor_step: ScheduleSettings = ScheduleSettings()
     bound: Annotated[Positive, Field(le=300)] | None = None
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
-        _default_harmonic(self.actor_step, 50.0, 1000.0)
+    def defaults(self, traits: Traits) -> Defaults:
+        return super().defaults(traits) | _harmonic("actor_step", self.actor_step, 50.0, 1000.0)
 
 
 class RelativeQSettings(GreedySettings):
@@ -162,16 +162,16 @@ class RSmartSettings(GreedySettings):
     gain_step: ScheduleSettings = ScheduleSettings()
     gain: Literal["corrected", "rewards"] = "corrected"
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
-        _default_harmonic(self.gain_step, 5.0, 1000.0)
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits) | _harmonic("gain_step", self.gain_step, 5.0, 1000.0)
         if self.version == "contraction":
-            self.contraction = self.contraction or 0.99
+            values |= under("algorithm", contraction=0.99)
+        return values
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         if self.version == "ssp" and self.contraction:
             return "algorithm.version 'ssp' has no contraction. Remove algorithm.contraction."
-        return super().conflict(config)
+        return super().conflict(traits)
 
 
 class EvolutionSettings(BaselineSettings):

@@ -1,18 +1,16 @@
 """Settings for finite-horizon actor-critics. docs/finite-horizon.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
 from rlrisk.settings.algorithms import TimescaleSettings
 from rlrisk.settings.fields import Count, Label, Positive, Whole
-from rlrisk.settings.sections import AlgorithmSection, set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import AlgorithmSection, under
+from rlrisk.settings.traits import AlgorithmTraits, Defaults, Traits
 
 STEPS_A_STAGE = 2_000_000
-# δ and the actor's rate; for the printed recursions, whose rates suit flow-control, its exponent.
+# δ and the actor's rate; for the published recursions (tuned to its queue) its exponent too.
 _DEFAULT_STEPS = {
     "aca": (0.05, 0.1),
     "dpafa": (0.025, 0.1),
@@ -37,29 +35,28 @@ class StagedSettings(AlgorithmSection):
     """A method that finds a policy for each stage, from any stage and state."""
 
     maker = "rlrisk.papers.finite_horizon.building:make_method"
+    sampler: ClassVar[str] = "rlrisk.papers.finite_horizon.layout:staged_sampler"
     tolerance: Positive | None = None
 
-    def fill_defaults(self, config: "Config") -> None:
-        stages = min(max(getattr(config.criterion, "horizon", 0), 5), 100)
-        config.steps = config.steps or STEPS_A_STAGE * stages
+    def defaults(self, traits: Traits) -> Defaults:
+        return {"steps": STEPS_A_STAGE * min(max(traits.horizon or 0, 5), 100)}
 
-    def conflict(self, config: "Config") -> str | None:
-        if config.criterion.name != "finite-horizon":
+    def conflict(self, traits: Traits) -> str | None:
+        if traits.criterion != "finite-horizon":
             return (
                 f"algorithm '{self.name}' is for criterion 'finite-horizon'. Use that, or "
                 "algorithm actor-critic."
             )
-        if not (config.problem.has_model or config.problem.name == "flow-control"):
+        if not traits.problem.starts_anywhere:
             return (
                 f"algorithm '{self.name}' must list the states and start from any of them, which "
-                f"{config.problem.name} does not allow. Use actor-critic or spsa."
+                f"{traits.problem.name} does not allow. Use actor-critic or spsa."
             )
-        if reason := self.neutral_linear_only(config):
+        if reason := self.neutral_linear_only(traits):
             return reason
-        policy = config.policy
-        if policy.offset or policy.initial or policy.box != (-30, 30):
+        if traits.customises_policy:
             return (
-                f"algorithm '{self.name}' has no Boltzmann weights. Remove policy.offset, "
+                f"algorithm '{self.name}' has no Boltzmann parameters. Remove policy.offset, "
                 "policy.initial and policy.box."
             )
         return None
@@ -72,36 +69,39 @@ class TwoTimescaleSettings(StagedSettings):
     actor: PlainSteps = PlainSteps()
     critic: PlainSteps = PlainSteps()
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
+    @property
+    def traits(self) -> AlgorithmTraits:
+        real = self.name in ("aca", "p-aca")
+        return AlgorithmTraits(name=self.name, real_actions="preferred" if real else "never")
+
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
         if self.printed:
             size, rate, exponent = _PUBLISHED_STEPS[self.name]
-            set_defaults(self.actor, schedule="power", exponent=exponent)
-            set_defaults(self.critic, schedule="power", exponent=0.55)
+            values |= under("algorithm.actor", schedule="power", exponent=exponent)
+            values |= under("algorithm.critic", schedule="power", exponent=0.55)
         else:
             size, rate = _DEFAULT_STEPS[self.name]
-        set_defaults(self, size=size)
-        set_defaults(self.actor, rate=rate)
+        return values | under("algorithm", size=size) | under("algorithm.actor", rate=rate)
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         if self.critic.rate > 1:
             return "algorithm.critic.rate is the weight of a new sample. Make it at most 1."
-        return super().conflict(config)
+        return super().conflict(traits)
 
 
 class DeterministicSettings(TwoTimescaleSettings):
     name: Literal["aca", "dpafa"] = "aca"
     jumps: bool | None = None
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
-        if self.jumps is None:
-            self.jumps = not (self.printed or config.problem.name == "flow-control")
+    def defaults(self, traits: Traits) -> Defaults:
+        jumps = not (self.printed or traits.problem.ordered_actions)
+        return super().defaults(traits) | under("algorithm", jumps=jumps)
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         if self.jumps and self.printed:
-            return "the printed recursion makes no jumps. Remove algorithm.jumps or printed."
-        return super().conflict(config)
+            return "the published recursion makes no jumps. Remove algorithm.jumps or printed."
+        return super().conflict(traits)
 
 
 class RandomisedSettings(TwoTimescaleSettings):
@@ -112,11 +112,12 @@ class PolynomialSettings(TwoTimescaleSettings):
     name: Literal["p-aca"] = "p-aca"
     degree: Annotated[Whole, Field(le=20)] = 3
 
-    def fill_defaults(self, config: "Config") -> None:
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
         if not self.printed:
-            # Slopes averaged over many updates lag, and the actor would swing about the optimum.
-            set_defaults(self.critic, schedule="constant")
-        super().fill_defaults(config)
+            # Gradients averaged over many updates lag, and the actor would swing about the optimum.
+            values |= under("algorithm.critic", schedule="constant")
+        return values
 
 
 class WeightsSettings(StagedSettings):
@@ -143,25 +144,16 @@ class WeightsSettings(StagedSettings):
             "those with one a stage"
         )
 
-    def conflict(self, config: "Config") -> str | None:
-        horizon = getattr(config.criterion, "horizon", None)
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(name=self.name, real_actions="allowed")
+
+    def conflict(self, traits: Traits) -> str | None:
+        horizon = traits.horizon
         for number, policy in enumerate(self.policies or []):
             if horizon and isinstance(policy, list) and len(policy) != horizon:
                 return (
                     f"algorithm.policies.{number} has {len(policy)} stages and criterion.horizon "
                     f"is {horizon}. Give one rule a stage."
                 )
-        return super().conflict(config)
-
-
-def samples_by_stage(config: "Config") -> bool:
-    """Whether the linear policy needs the sampler that can start from any stage and state."""
-    return isinstance(config.algorithm, StagedSettings) or config.problem.name == "flow-control"
-
-
-ALGORITHMS: tuple[type[AlgorithmSection], ...] = (
-    DeterministicSettings,
-    PolynomialSettings,
-    RandomisedSettings,
-    WeightsSettings,
-)
+        return super().conflict(traits)

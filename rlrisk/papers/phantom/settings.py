@@ -1,31 +1,15 @@
 """Settings for constrained average-cost problems. docs/phantom.md explains each key."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
 from rlrisk.papers.weighted_cost.settings import StepSettings
 from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive
-from rlrisk.settings.sections import AlgorithmSection, set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import AlgorithmSection, chosen, under
+from rlrisk.settings.traits import AlgorithmTraits, Defaults, Traits
 
 Length = Annotated[Count, Field(le=1_000_000)]
-
-
-def _changes(config: "Config") -> bool:
-    return config.problem.name == "changing" or bool(getattr(config.problem, "switch", 0))
-
-
-def _cannot_follow(config: "Config") -> str | None:
-    follows = config.algorithm.name in ("phantom", "exact") and config.criterion.name == "average"
-    if follows or not _changes(config):
-        return None
-    return (
-        "this model changes during the run. Under criterion 'average', algorithm 'phantom' follows "
-        "it and 'exact' solves its last form. Use one of those, or a model that stays the same."
-    )
 
 
 class DualSettings(StepSettings):
@@ -80,42 +64,50 @@ class PhantomSettings(AlgorithmSection):
             ),
         }
 
-    def fill_defaults(self, config: "Config") -> None:
-        """None of these depends on `steps`, so that a run can be extended."""
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(name=self.name, follows_changes=True)
+
+    def defaults(self, traits: Traits) -> Defaults:
+        """Give defaults that do not depend on `steps`, so that a run can be extended."""
         exact = self.reads_model
-        config.steps = config.steps or (1_000_000 if exact else 30_000_000)
-        if _changes(config):
-            set_defaults(self.actor, schedule="constant")
-        tracks = self.actor.schedule == "constant"
+        schedule = chosen(
+            self.actor, "schedule", "constant" if traits.problem.changes else "anneal"
+        )
+        tracks = schedule == "constant"
         rate = 0.25 if tracks else 1.25
         # The same move in θ takes a step four times as long as one in the angles.
-        set_defaults(self.actor, rate=rate * (4 if self.coordinates == "canonical" else 1))
-        set_defaults(self.multiplier, rate=2 * rate, schedule=self.actor.schedule)
-        set_defaults(self, exploration=0.01 if tracks else 0.1)
+        stretch = 4 if self.coordinates == "canonical" else 1
+        values = {
+            "steps": 1_000_000 if exact else 30_000_000,
+            "algorithm.actor.schedule": schedule,
+            "algorithm.actor.rate": rate * stretch,
+            "algorithm.multiplier.schedule": schedule,
+            "algorithm.multiplier.rate": 2 * rate,
+            "algorithm.exploration": 0.01 if tracks else 0.1,
+            "algorithm.average": "batch" if exact else "exponential",
+            "algorithm.tail": 0.0 if tracks or exact else 0.4,
+        }
         if self.handler == "projected":
-            set_defaults(self, penalty=0.5)
-            self.period = self.period or 10
-        self.average = self.average or ("batch" if exact else "exponential")
+            values |= under("algorithm", penalty=0.5, period=10)
         if self.average == "window":
-            self.window = self.window or 10
-        if self.estimator == "score" and self.forgetting is None:
-            self.forgetting = 0.9
-        if self.tail is None:
-            self.tail = 0.0 if tracks or exact else 0.4
+            values |= under("algorithm", window=10)
+        if self.estimator == "score":
+            values |= under("algorithm", forgetting=0.9)
+        return values
 
-    def conflict(self, config: "Config") -> str | None:
+    def conflict(self, traits: Traits) -> str | None:
         cure = "Use actor-critic, ppo or spsa for that."
-        if config.criterion.name != "average" or config.objective.name != "mean":
+        if traits.criterion != "average" or traits.objective != "mean":
             return f"algorithm 'phantom' is for criterion 'average' and objective 'mean'. {cure}"
-        policy = config.policy
-        if not (config.problem.has_model and config.uses_table):
+        if not (traits.problem.has_model and traits.uses_table):
             return f"algorithm 'phantom' learns only a table of probabilities. {cure}"
-        if policy.offset or policy.initial or policy.box != (-30.0, 30.0):
+        if traits.customises_policy:
             return (
                 "algorithm 'phantom' has its own coordinates. Remove policy.offset, initial and "
                 "box, and see algorithm.exploration and first_policy."
             )
-        if (self.batch or 0) > (config.steps or 0):
+        if (self.batch or 0) > (traits.steps or 0):
             return "algorithm.batch is longer than the run. Lower it, or raise steps."
         if self.two_sided and self.handler == "projected":
             return "handler 'projected' has no penalty term. Remove algorithm.two_sided."
@@ -125,6 +117,3 @@ class PhantomSettings(AlgorithmSection):
             if getattr(self, key) is not None and not applies:
                 return f"algorithm.{key} is for {when}. Remove it, or set it to null."
         return None
-
-
-ALGORITHMS = (PhantomSettings,)

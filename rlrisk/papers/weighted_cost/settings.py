@@ -1,15 +1,11 @@
 """Settings for weighted-cost problems. docs/weighted-cost.md explains each key."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from rlrisk.settings.algorithms import (
-    TimescaleSettings,
-)
+from rlrisk.settings.algorithms import TimescaleSettings
 from rlrisk.settings.fields import NonNegative
-from rlrisk.settings.sections import AlgorithmSection, set_defaults
-
-if TYPE_CHECKING:
-    from rlrisk.config.schema import Config
+from rlrisk.settings.sections import AlgorithmSection, chosen, under
+from rlrisk.settings.traits import AlgorithmTraits, Defaults, Traits
 
 STEPS_AN_EPOCH = 100
 
@@ -32,39 +28,37 @@ class WeightedCostSettings(AlgorithmSection):
     def reads_model(self) -> bool:
         return self.estimator != "sampled"
 
-    def fill_defaults(self, config: "Config") -> None:
-        config.steps = config.steps or 30_000_000
-        rate = 40.0 if config.problem.tabular_policy else 12.0 * _first_threshold(config)
-        set_defaults(self.actor, rate=rate)
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(name=self.name, takes_features=True)
 
-    def conflict(self, config: "Config") -> str | None:
-        if config.criterion.name != "episodic":
+    def defaults(self, traits: Traits) -> Defaults:
+        # With features, the first parameter tells how far it may have to travel.
+        rate = 40.0 if traits.problem.lists_states else 12.0 * max(traits.initial or 0.0, 30.0)
+        return {"steps": 30_000_000, "algorithm.actor.rate": rate}
+
+    def conflict(self, traits: Traits) -> str | None:
+        if traits.criterion != "episodic":
             return (
                 f"algorithm '{self.name}' is for criterion 'episodic'. "
-                f"Under '{config.criterion.name}', use actor-critic or spsa."
+                f"Under '{traits.criterion}', use actor-critic or spsa."
             )
-        if not config.problem.has_model:
+        if not traits.problem.has_model:
             return (
-                f"algorithm '{self.name}' needs listed states, and {config.problem.name} has "
+                f"algorithm '{self.name}' needs listed states, and {traits.problem.name} has "
                 "none. Use actor-critic or ppo."
             )
-        if config.policy.offset:
+        if traits.offset:
             return f"algorithm '{self.name}' has no offset. Remove policy.offset."
-        return self.neutral_linear_only(config)
+        return self.neutral_linear_only(traits)
 
 
 class TwoTimescaleSettings(WeightedCostSettings):
     name: Literal["two-timescale"] = "two-timescale"  # type: ignore[assignment]
     epoch: StepSettings = StepSettings()
 
-    def fill_defaults(self, config: "Config") -> None:
-        super().fill_defaults(config)
-        rate = STEPS_AN_EPOCH * self.actor.rate
-        set_defaults(self.epoch, schedule=self.actor.schedule, rate=rate, exponent=0.547)
-
-
-def _first_threshold(config: "Config") -> float:
-    return max(config.policy.initial or 0.0, 30.0)
-
-
-ALGORITHMS = (WeightedCostSettings, TwoTimescaleSettings)
+    def defaults(self, traits: Traits) -> Defaults:
+        values = super().defaults(traits)
+        rate = STEPS_AN_EPOCH * chosen(self.actor, "rate", values["algorithm.actor.rate"])
+        schedule = self.actor.schedule
+        return values | under("algorithm.epoch", schedule=schedule, rate=rate, exponent=0.547)

@@ -9,6 +9,8 @@ from pathlib import Path
 import sumo
 
 import rlrisk
+from rlrisk.domains.sumo.domain import SumoDomain
+from rlrisk.domains.sumo.settings import SumoSettings
 from rlrisk.evaluation.table import terminal_table, with_interval
 
 BLOCK = 100
@@ -58,7 +60,7 @@ def study(folder: Path, seed: int) -> None:
     objective = {"name": "variance-constrained", "bound": bound}
     limited = rlrisk.train(config | {"objective": objective}, folder / "limited")
     results = rlrisk.evaluate([neutral, limited], steps=20_000, seed=seed)
-    print(terminal_table(results))
+    print(terminal_table(results, SumoDomain(SumoSettings())))
     for key in ("mean_change", "variance_change"):
         print(f"{key}: {with_interval(results[1][key], results[1][f'{key}_interval'])}")
 

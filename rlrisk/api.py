@@ -11,10 +11,11 @@ from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config, warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation import assessment
-from rlrisk.evaluation.comparison import backtest_entries, measure_runs, result_of
+from rlrisk.evaluation.comparison import measure_runs, result_of
 from rlrisk.evaluation.judgement import judgement
-from rlrisk.runs.directory import RunDirectory, unused_path
+from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
+from rlrisk.runs.hooks import hooks_of, with_extras
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
@@ -69,10 +70,10 @@ def train(
                 if not checkpoint["finished"]:
                     warn(f"the callback stopped the run at step {checkpoint['steps']:,}.")
                     return Run(directory.path, _summary(setup, checkpoint) | {"warnings": warnings})
-                write_policy_table(setup, directory.path / "policy.csv")
-                replayed = backtest_entries(setup, directory.path / "weights.csv")
+                write_policy_table(setup, directory.path / POLICY_TABLE)
+                extras = hooks_of(settings.problem).results(setup, directory.path)
                 summary = _summary(setup, checkpoint)
-                directory.save_summary(summary | {"warnings": warnings} | replayed)
+                directory.save_summary(with_extras(summary | {"warnings": warnings}, extras))
     return Run(directory.path, directory.summary() or {})
 
 

@@ -13,9 +13,9 @@ import rlrisk
 from rlrisk.config.loading import load_config, parse_overrides
 from rlrisk.config.schema import KINDS
 from rlrisk.config.shipped import shipped_configs
-from rlrisk.domains.portfolio.backtest_tables import backtest_tables
 from rlrisk.errors import RlriskError, RlriskWarning
 from rlrisk.evaluation.table import aligned, group_table, terminal_table, with_interval
+from rlrisk.runs.hooks import Rows, hooks_of
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -33,7 +33,7 @@ def _train(arguments: argparse.Namespace) -> None:
     overrides = parse_overrides(arguments.words)
     # Refuses a bad config before torch is imported. Training repeats any warning.
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-        load_config(arguments.config, overrides)
+        config = load_config(arguments.config, overrides)
     run = rlrisk.train(
         arguments.config, arguments.out, overrides=overrides, resume=arguments.resume, progress=True
     )
@@ -49,12 +49,12 @@ def _train(arguments: argparse.Namespace) -> None:
     )
     if summary["verdict"]:
         print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
-    _print_backtests([summary | {"name": "policy"}])
+    _print_tables(hooks_of(config.problem).terminal_tables([summary | {"name": "policy"}]))
     print(f"Saved in {run.path}")
 
 
-def _print_backtests(results: Sequence[dict[str, Any]]) -> None:
-    for title, rows in backtest_tables(results).items():
+def _print_tables(tables: dict[str, Rows]) -> None:
+    for title, rows in tables.items():
         print(f"\n{title}\n{aligned(rows)}")
 
 
@@ -62,13 +62,17 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     results = rlrisk.evaluate(
         arguments.words, arguments.out, steps=arguments.steps, seed=arguments.seed
     )
-    # SciPy is slow to import, and --help never needs it.
+    # SciPy and torch are slow to import, and --help never needs them.
     from rlrisk.evaluation.groups import groups_of
+    from rlrisk.runs.directory import RunDirectory
 
-    print(terminal_table(results))
+    # Compared runs share their domain. Evaluating has given any warning.
+    with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+        hooks = hooks_of(RunDirectory(Path(arguments.words[0])).config().problem)
+    print(terminal_table(results, hooks))
     if groups := groups_of(results):
         print(f"\n{aligned(group_table(groups))}")
-    _print_backtests(results)
+    _print_tables(hooks.terminal_tables(results))
     print(f"Report: {arguments.out / 'report.html'}")
 
 

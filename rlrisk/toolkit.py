@@ -16,12 +16,14 @@ from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.objectives import Constraint, Objective
 from rlrisk.optim.multiplier import Multiplier
 from rlrisk.optim.timescale import Timescale
+from rlrisk.runs.own_domain import Domain
 from rlrisk.runs.tasks import make_sampler, make_task
 
 __all__ = [
     "PPO",
     "ActorCritic",
     "Constraint",
+    "Domain",
     "LinearCritic",
     "LinearPolicy",
     "Method",

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rlrisk.domains.sumo.settings import SumoSettings
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, beyond_largest, mean_interval, quantile_interval
 from rlrisk.evaluation.samples import Sample
@@ -19,25 +18,25 @@ from rlrisk.evaluation.verdicts import (
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.rollouts.batches import Totals
 from rlrisk.rollouts.compiled_sampler import derive_seed
+from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
-from rlrisk.settings.environments import GymnasiumSettings
 
 # Training's seeds use small keys, so these streams are never its own.
 SUMMARY, EVALUATION = 1000, 1001
 FEWEST_STEPS, MOST_STEPS = 200_000, 10_000_000
-FEWEST_GYMNASIUM_STEPS = 10_000
+FEWEST_SLOW_STEPS = 10_000
 STEPS_FOR_TAIL_ALONE = 500_000
 # A drift of this many widths of the mean's interval is warned of.
 UNSETTLED = 3.0
 # An inconclusive evaluation goes on to this many times the steps of training, within a range.
 CAP_FACTOR, HIGHEST_CAP = 4, 100_000_000
-LINEAR_CAP, NETWORK_CAP, GYMNASIUM_CAP = 50_000_000, 3_000_000, 400_000
+LINEAR_CAP, NETWORK_CAP = 50_000_000, 3_000_000
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """In the user's sign. An exact figure is an interval of no width."""
+    """A policy's statistics, in the user's sign. An exact one is an interval of no width."""
 
     mean: Interval
     variance: Interval
@@ -55,7 +54,7 @@ class Assessment:
 
     @property
     def best_known(self) -> Statistics:
-        """A tail is always sampled."""
+        """The exact statistics if there are any. A tail is always sampled."""
         sampled = self.sampled
         return replace(self.exact, var=sampled.var, cvar=sampled.cvar) if self.exact else sampled
 
@@ -94,18 +93,18 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
 
 
 def default_steps(setup: Setup) -> int:
-    """No more than training took, so that a slow simulator is not held up by its evaluation."""
-    if isinstance(setup.config.problem, GymnasiumSettings | SumoSettings):
+    """The steps of an evaluation's first look. A slow simulator gets fewer than training took."""
+    if hooks_of(setup.config.problem).is_slow(setup):
         share = 2 if setup.limits else 10
-        return min(max((setup.config.steps or 0) // share, FEWEST_GYMNASIUM_STEPS), MOST_STEPS)
+        return min(max((setup.config.steps or 0) // share, FEWEST_SLOW_STEPS), MOST_STEPS)
     return min(max(setup.config.steps or 0, FEWEST_STEPS), MOST_STEPS)
 
 
 def step_cap(setup: Setup) -> int:
     """The most steps that an inconclusive evaluation goes on to."""
-    problem, least = setup.config.problem, LINEAR_CAP
-    if isinstance(problem, GymnasiumSettings | SumoSettings):
-        least = GYMNASIUM_CAP if isinstance(problem, GymnasiumSettings) else 0
+    hooks, least = hooks_of(setup.config.problem), LINEAR_CAP
+    if hooks.is_slow(setup):
+        least = hooks.slow_step_cap
     elif setup.config.uses_network:
         least = NETWORK_CAP
     return min(max(CAP_FACTOR * (setup.config.steps or 0), least), HIGHEST_CAP)
@@ -124,7 +123,7 @@ def _as_statistics(setup: Setup, statistics: tuple[float, ...] | None) -> Statis
 
 
 def sampled_statistics(sample: Sample, sign: int) -> Statistics:
-    """Each interval reaches further on the side to which the chains are still drifting."""
+    """Estimate the statistics. Each interval reaches further where the chains still drift."""
     mean, variance, *costs, cvar = (
         mean_interval(terms).extended(drift.change)
         for terms, drift in zip(sample.terms, sample.drifts, strict=True)
@@ -132,7 +131,7 @@ def sampled_statistics(sample: Sample, sign: int) -> Statistics:
     draws = sample.totals.outcomes.draws
     var = quantile_interval(draws, sample.criterion.tail_level)
     if sample.in_tail < FEWEST_FOR_VIOLATED:
-        # So few outcomes show nothing of the tail's own spread.
+        # So few outcomes show nothing of the tail's own variance.
         worst = -beyond_largest(-draws.ravel())
         var = var._replace(low=worst)
         cvar = Interval(cvar.estimate, min(cvar.low, worst), max(cvar.high, var.high))

@@ -11,8 +11,6 @@ import numpy as np
 
 from rlrisk.arrays import Floats
 from rlrisk.config.schema import Config
-from rlrisk.domains.portfolio.settings import PortfolioSettings
-from rlrisk.domains.sumo.programme import programme_entries
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.evaluation.assessment import (
@@ -28,12 +26,9 @@ from rlrisk.evaluation.groups import without_seed
 from rlrisk.evaluation.judgement import judgement
 from rlrisk.rollouts.batches import Totals
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.hooks import hooks_of, with_extras
 from rlrisk.runs.sameness import comparable, first_difference
 from rlrisk.runs.setup import Setup, open_run
-
-# These shape what a policy sees or may do, or how it is run, so runs may differ in them.
-FEATURE_KEYS = ("features", "queue_scale", "timer_scale", "queue_thresholds", "timer_threshold")
-FREE_KEYS = (*FEATURE_KEYS, "copies", "rate_levels", "pace")
 
 
 @dataclass(frozen=True)
@@ -43,8 +38,8 @@ class MeasuredRun:
     checkpoint: dict[str, Any]
     assessment: Assessment
     warnings: list[str]
-    programme: dict[str, Any]
-    """For signals in SUMO, the figures of the network's own programme."""
+    reference: dict[str, Any]
+    """The entries of the domain's fixed rule, if it has one."""
 
     @property
     def totals(self) -> Totals:
@@ -69,7 +64,7 @@ class MeasuredRun:
 
 
 def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[MeasuredRun]:
-    """Without `steps`, a run whose verdict is inconclusive for lack of them gets more."""
+    """Measure the runs. Without `steps`, one that is inconclusive for lack of them gets more."""
     opened = [_opened(RunDirectory(path)) for path in paths]
     for path, (setup, *_) in zip(paths, opened, strict=True):
         if difference := first_difference(_task(opened[0][0]), _task(setup)):
@@ -77,7 +72,8 @@ def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[Me
                 f"{paths[0]} and {path} cannot be compared: {difference}. Evaluate them apart."
             )
     first_look = steps or max(default_steps(setup) for setup, *_ in opened)
-    runs, programme = [], programme_entries(opened[0][0], first_look, seed)
+    first = opened[0][0]
+    runs, reference = [], hooks_of(first.config.problem).reference_results(first, first_look, seed)
     for name, path, (setup, checkpoint, earlier) in zip(_names(paths), paths, opened, strict=True):
         with kept_warnings() as fresh:
             if not checkpoint["finished"]:
@@ -85,7 +81,7 @@ def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[Me
                 warn(f"{path} has not finished; this is its policy at step {at:,}.")
             found = assess(setup, EVALUATION, seed, first_look, go_on=not steps)
         warnings = list(dict.fromkeys([*earlier, *fresh]))
-        runs.append(MeasuredRun(name, setup, checkpoint, found, warnings, programme))
+        runs.append(MeasuredRun(name, setup, checkpoint, found, warnings, reference))
     return runs
 
 
@@ -97,9 +93,9 @@ def _opened(directory: RunDirectory) -> tuple[Setup, dict[str, Any], list[str]]:
 
 
 def task_of(config: Config) -> dict[str, Any]:
-    """What runs must share if their figures are to be compared."""
-    settings = comparable(config)
-    problem = {key: value for key, value in settings["problem"].items() if key not in FREE_KEYS}
+    """What runs must share if their statistics are to be compared."""
+    settings, free = comparable(config), hooks_of(config.problem).free_keys
+    problem = {key: value for key, value in settings["problem"].items() if key not in free}
     return {"problem": problem, "criterion": settings["criterion"]}
 
 
@@ -152,22 +148,13 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         result[f"exact_{moment}"] = run.exact and getattr(run.exact, moment).estimate
         result |= _change(run, baseline, moment)
     result |= tail_entries(setup, run.sampled)
-    result |= measure_entries(setup, run.totals) | run.programme
+    result |= measure_entries(setup, run.totals) | run.reference
     result |= {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
-    return result | backtest_entries(setup)
-
-
-def backtest_entries(setup: Setup, weights_file: Path | None = None) -> dict[str, Any]:
-    """Only a portfolio has dates to be replayed."""
-    if not isinstance(setup.config.problem, PortfolioSettings):
-        return {}
-    from rlrisk.domains.portfolio.backtest import backtest  # Compiled only when used.
-
-    return {"backtest": backtest(setup, weights_file)}
+    return with_extras(result, hooks_of(setup.config.problem).results(setup, None))
 
 
 def _change(run: MeasuredRun, baseline: MeasuredRun | None, moment: str) -> dict[str, Any]:
-    """Trajectory i of both runs met the same chance events, so the differences are paired."""
+    """A moment's change from the baseline, paired since both met the same random numbers."""
     change = interval = percent = None
     if baseline:
         ours, theirs = (

@@ -40,11 +40,22 @@ def colour(number: int) -> str:
 
 
 def as_image(draw: Callable[[Axes], object], height: float = 3.6) -> str:
-    """A data address for an SVG, in which a run's name can only ever be text."""
+    """Draw a plot, and give its image."""
+    return image_of(figure_of(draw, height))
+
+
+def figure_of(draw: Callable[[Axes], object], height: float = 3.6) -> Figure:
+    """Draw a plot in the report's style."""
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(5.6, height), layout="constrained")
         draw(figure.subplots())
-        buffer = io.BytesIO()
+    return figure
+
+
+def image_of(figure: Figure) -> str:
+    """Give a figure as an SVG's data address, in which a run's name can only ever be text."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(STYLE):
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
@@ -59,14 +70,14 @@ def legend_below(axes: Axes, keys: Sequence[Any], names: Sequence[str]) -> None:
     figure.legend(keys, names, loc="outside lower center", ncols=columns, fontsize=9)
 
 
-def _colours(groups: Sequence[Any]) -> list[str]:
-    """One for each run, given what it shares with the runs that differ only in their seed."""
+def group_colours(groups: Sequence[Any]) -> list[str]:
+    """Choose each run's colour. Runs of one group, which differ only in their seed, share it."""
     distinct = [same[0] for same in grouped(groups, lambda group: group)]
     return [colour(distinct.index(group)) for group in groups]
 
 
 def _coloured(runs: Runs) -> list[tuple[MeasuredRun, str]]:
-    return list(zip(runs, _colours([run.settings for run in runs]), strict=True))
+    return list(zip(runs, group_colours([run.settings for run in runs]), strict=True))
 
 
 def _legend(axes: Axes, runs: Runs, extras: Sequence[Any] = ()) -> None:
@@ -169,7 +180,7 @@ def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
 
 
 def bars(axes: Axes, results: Sequence[dict[str, Any]], key: str, label: str) -> None:
-    colours = _colours([result["group"] for result in results])
+    colours = group_colours([result["group"] for result in results])
     drawn = axes.barh(range(len(results)), [r[key] or 0.0 for r in results], 0.6, color=colours)
     axes.bar_label(drawn, fmt="%.3f", padding=3)
     axes.set_yticks(range(len(results)), [result["name"][-30:] for result in results])

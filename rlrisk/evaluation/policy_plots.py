@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.evaluation.plots import Runs, as_image, colour
-from rlrisk.papers.finite_horizon.action_spaces import as_numbers
+from rlrisk.problems.names import as_numbers
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.tables import Listing
 
@@ -19,7 +19,7 @@ FAINT = 0.005
 
 
 def policy_figures(runs: Runs) -> dict[str, str]:
-    """Numbers are drawn as lines, one figure a dimension; other actions as dots."""
+    """Draw each policy: numbers as lines, one figure a dimension, and other actions as dots."""
     figures = {}
     for run in runs[:MOST_RUNS]:
         if (listing := tables_of(run.setup).listing()) is None:
@@ -76,7 +76,7 @@ def mean_actions(axes: Axes, listing: Listing, values: Floats) -> None:
 
 
 def action_probs(axes: Axes, listing: Listing) -> None:
-    """A dot's area is its chance. The stages of one action are stacked within its row."""
+    """Draw dots whose areas are probabilities. An action's stages are stacked in its row."""
     states, places = _lay_out_states(axes, listing, MOST_DOTS)
     place_of = np.full(len(listing.states), np.nan)
     place_of[states] = places
@@ -89,5 +89,5 @@ def action_probs(axes: Axes, listing: Listing) -> None:
         axes.scatter(across[shown], up, area * listing.probs[stage, shown], color=shade, lw=0)
     ticks = _some(len(listing.actions), MOST_NAMES)
     axes.set_yticks(ticks, _short(listing.actions, ticks))
-    axes.set(ylabel="action (area is chance)", ylim=(-0.5, len(listing.actions) - 0.5))
+    axes.set(ylabel="action (area is probability)", ylim=(-0.5, len(listing.actions) - 0.5))
     axes.margins(x=0.5 / len(states) + 0.02)

@@ -1,48 +1,52 @@
 """report.html, results.json and results.csv."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
-from rlrisk.domains.portfolio.backtest_plots import backtest_figures
-from rlrisk.domains.portfolio.backtest_tables import backtest_columns, backtest_tables
+from rlrisk.config.schema import Config
 from rlrisk.evaluation import plots
 from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import groups_of
 from rlrisk.evaluation.policy_plots import policy_figures
-from rlrisk.evaluation.table import Result, group_table, table_of, with_interval
+from rlrisk.evaluation.table import group_table, table_of, with_interval
 from rlrisk.runs.directory import FORMAT_VERSION
 from rlrisk.runs.files import replacing, write_csv, write_json
-
-MEASURES = {
-    "throughput": ("Throughput", "vehicles arrived a step"),
-    "waiting_time": ("Waiting time", "steps a vehicle waits at a junction"),
-    "delay": ("Delay", "seconds a trip loses against free flow"),
-}
+from rlrisk.runs.hooks import Measure, Result, hooks_of
 
 
 def write_report(folder: Path, runs: Sequence[MeasuredRun], results: Sequence[Result]) -> None:
-    groups = groups_of(results)
-    write_results(folder, results, groups=groups)
+    groups, hooks = groups_of(results), hooks_of(runs[0].setup.config.problem)
+    write_results(folder, results, [run.setup.config for run in runs], groups=groups)
+    sections = hooks.report_sections(results)
+    images = {
+        title: plots.image_of(each) for title, each in sections.items() if isinstance(each, Figure)
+    }
     write_page(
         folder,
         "report",
         config=runs[0].setup.config,
         criterion=runs[0].setup.criterion,
         results=results,
-        table=table_of(results),
+        table=table_of(results, hooks),
         groups=groups and group_table(groups),
-        periods=backtest_tables(results),
-        figures=backtest_figures(results) | _figures(runs, results),
+        domain_tables={title: rows for title, rows in sections.items() if title not in images},
+        domain_note=hooks.report_note,
+        figures=[*images.items(), *_figures(runs, results, hooks.measures).items()],
     )
 
 
-def write_results(folder: Path, results: Sequence[Result], **more: Any) -> None:
+def write_results(
+    folder: Path, results: Sequence[Result], configs: Sequence[Config], **more: Any
+) -> None:
+    """Write results.json, with `more` beside the runs, and results.csv."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, "runs": results} | more)
-    rows = [_flat(result) for result in results]
+    pairs = zip(configs, results, strict=True)
+    rows = [_flat(hooks_of(config.problem).csv_entries(result)) for config, result in pairs]
     header = list({key: None for row in rows for key in row})
     write_csv(folder / "results.csv", header, [[row.get(key) for key in header] for row in rows])
 
@@ -64,9 +68,7 @@ def _flat(result: Result) -> dict[str, Any]:
                 flat |= {f"constraint_{name}_{part}": cell for part, cell in _flat(found).items()}
         elif key == "warnings":
             flat[key] = " ".join(value)
-        elif key == "backtest":
-            flat |= _flat(backtest_columns(value))
-        elif key.endswith("_interval"):
+        elif key.endswith("_interval") and _is_interval(value):
             stem = key.removesuffix("_interval")
             flat[f"{stem}_low"], flat[f"{stem}_high"] = value or (None, None)
         else:
@@ -74,7 +76,13 @@ def _flat(result: Result) -> dict[str, Any]:
     return flat
 
 
-def _figures(runs: Sequence[MeasuredRun], results: Sequence[Result]) -> dict[str, str]:
+def _is_interval(value: Any) -> bool:
+    return value is None or (isinstance(value, list | tuple) and len(value) == 2)
+
+
+def _figures(
+    runs: Sequence[MeasuredRun], results: Sequence[Result], measures: Mapping[str, Measure]
+) -> dict[str, str]:
     figures = {
         "Mean against variance": plots.as_image(partial(plots.mean_variance, runs=runs)),
         "Distribution of outcomes": plots.as_image(partial(plots.distributions, runs=runs)),
@@ -83,8 +91,7 @@ def _figures(runs: Sequence[MeasuredRun], results: Sequence[Result]) -> dict[str
         for moment in ("mean", "variance"):
             draw = partial(plots.learning_curve, runs=runs, moment=moment)
             figures[f"Learning curve: {moment}"] = plots.as_image(draw)
-    for key, (title, label) in MEASURES.items():
-        if key in results[0]:
-            draw = partial(plots.bars, results=results, key=key, label=label)
-            figures[title] = plots.as_image(draw, height=0.9 + 0.4 * len(results))
+    for key, measure in measures.items():
+        draw = partial(plots.bars, results=results, key=key, label=measure.meaning)
+        figures[measure.title] = plots.as_image(draw, height=0.9 + 0.4 * len(results))
     return figures | policy_figures(runs)

@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-Result = dict[str, Any]
-PROGRAMME = "programme_"
+from rlrisk.runs.hooks import DomainHooks, Result
+
+# What a fixed rule's row leaves empty.
+NO_RUN = dict.fromkeys(("algorithm", "optimality", "limit", "objective", "verdict"), "")
 
 
 def with_interval(estimate: float, interval: Sequence[float] | None) -> str:
-    """To the digit that the interval's width justifies."""
+    """Show an estimate to the digit that the interval's width justifies."""
     if not interval or interval[0] == interval[1]:
         return f"{estimate:.6g}"
     low, high = interval
@@ -24,7 +26,8 @@ def with_interval(estimate: float, interval: Sequence[float] | None) -> str:
     return f"{estimate:{style}} [{low:{style}}, {high:{style}}]"
 
 
-def _formatted(key: str, style: str) -> Callable[[Result], str | None]:
+def formatted(key: str, style: str) -> Callable[[Result], str | None]:
+    """Make the column that shows one key in a format."""
     return lambda result: None if result.get(key) is None else style.format(result[key])
 
 
@@ -37,7 +40,7 @@ def _constraint(name: str, result: Result) -> str | None:
     return found and f"{with_interval(found['mean'], found['mean_interval'])} {found['verdict']}"
 
 
-def table_of(results: Sequence[Result]) -> list[list[str]]:
+def table_of(results: Sequence[Result], hooks: DomainHooks[Any]) -> list[list[str]]:
     """The header, then a row a run. Columns that no run fills are left out."""
     quantity = results[0]["quantity"]
     columns: dict[str, Callable[[Result], str | None]] = {
@@ -46,8 +49,8 @@ def table_of(results: Sequence[Result]) -> list[list[str]]:
         "goal": lambda result: result["limit"] or result["objective"],
         f"mean {quantity} [95%]": lambda r: with_interval(r["mean"], r["mean_interval"]),
         "variance [95%]": lambda r: with_interval(r["variance"], r["variance_interval"]),
-        "exact mean": _formatted("exact_mean", "{:.6g}"),
-        "exact variance": _formatted("exact_variance", "{:.6g}"),
+        "exact mean": formatted("exact_mean", "{:.6g}"),
+        "exact variance": formatted("exact_variance", "{:.6g}"),
         "VaR [95%]": lambda r: with_interval(r["var"], r["var_interval"]),
         "CVaR [95%]": lambda r: with_interval(r["cvar"], r["cvar_interval"]),
         "worst": lambda result: f"{100 * result['tail_level']:g}%",
@@ -56,21 +59,13 @@ def table_of(results: Sequence[Result]) -> list[list[str]]:
             for result in results
             for name in result["constraints"]
         },
-        "Δ mean": _formatted("mean_change_percent", "{:+.1f}%"),
-        "Δ variance": _formatted("variance_change_percent", "{:+.1f}%"),
-        "throughput": _formatted("throughput", "{:.3f}"),
-        "waiting time": _formatted("waiting_time", "{:.3f}"),
-        "delay": _formatted("delay", "{:.1f} s"),
+        "Δ mean": formatted("mean_change_percent", "{:+.1f}%"),
+        "Δ variance": formatted("variance_change_percent", "{:+.1f}%"),
+        **{each.title.lower(): formatted(key, each.style) for key, each in hooks.measures.items()},
         "verdict": lambda result: result["verdict"],
     }
-    return _filled(columns, [*results, *_programme(results[0])])
-
-
-def _programme(result: Result) -> list[Result]:
-    """A row for the signals' own programme, where a result has its figures."""
-    own = {k.removeprefix(PROGRAMME): v for k, v in result.items() if k.startswith(PROGRAMME)}
-    blank = dict.fromkeys(("algorithm", "optimality", "limit", "objective", "verdict"), "")
-    return [own | blank | {"name": "(own programme)", "constraints": {}}] if own else []
+    rules = [row | NO_RUN | {"constraints": {}} for row in hooks.reference_rows(results[0])]
+    return filled_table(columns, [*results, *rules])
 
 
 def shared_name(names: Sequence[str]) -> str:
@@ -94,12 +89,13 @@ def group_table(groups: Sequence[Result]) -> list[list[str]]:
         "limit": lambda group: group["limit"],
         "met": lambda group: group["limit"] and f"{group['met']} of {len(group['runs'])}",
     }
-    return _filled(columns, groups)
+    return filled_table(columns, groups)
 
 
-def _filled(
+def filled_table(
     columns: dict[str, Callable[[Result], str | None]], results: Sequence[Result]
 ) -> list[list[str]]:
+    """Fill each column from each result, and leave out the columns that stay empty."""
     cells = {title: [show(result) for result in results] for title, show in columns.items()}
     filled = [
         [title, *(c or "-" for c in column)] for title, column in cells.items() if any(column)
@@ -113,7 +109,7 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in ruled)
 
 
-def terminal_table(results: Sequence[Result]) -> str:
+def terminal_table(results: Sequence[Result], hooks: DomainHooks[Any]) -> str:
     notes = [f"{result['name']}: {result['note']}" for result in results if result["note"]]
     notes += [f"{r['name']}: warning: {text}" for r in results for text in r["warnings"]]
-    return "\n".join([aligned(table_of(results)), *notes])
+    return "\n".join([aligned(table_of(results, hooks)), *notes])

@@ -158,12 +158,17 @@ def build_environment(settings: CompiledSettings, folder: str | None) -> Environ
         simulator = factory(**decoded(settings.kwargs, folder))
     except TypeError as error:
         raise RlriskError(f"Cannot call {settings.factory}: {error}. Check kwargs.") from None
+    return simulator_environment(simulator, settings.factory)
+
+
+def simulator_environment(simulator: CompiledSimulator, source: str) -> Environment:
+    """Check a simulator, and make it a problem. `source` names it in messages."""
     check_simulator(simulator)
     return Environment(
-        *(settings.factory, simulator._spaces, partial(CompiledVectorEnv, simulator), COPIES),
+        *(source, simulator._spaces, partial(CompiledVectorEnv, simulator), COPIES),
         signals=("reward", *simulator.costs),
         state_size=simulator.state_size,
         sign=1 if simulator.quantity == "reward" else -1,
-        description=f"{settings.factory.partition('#')[0]}: {simulator._spaces.summary}; "
+        description=f"{source.partition('#')[0]}: {simulator._spaces.summary}; "
         f"step gives a {simulator.quantity}; costs: {listing(simulator.costs) or 'none'}",
     )

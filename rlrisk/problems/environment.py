@@ -31,8 +31,11 @@ def build_environment(
     known: Spaces | None,
     costs: tuple[str, ...] = (),
 ) -> Environment:
-    """If the spaces are `known`, nothing of the user's is imported or made until it is stepped."""
-    return GymnasiumProblem(settings, folder, costs).environment(known)
+    """Build the problem. With `known` spaces, nothing of the user's is imported until a step."""
+    load_maker = partial(Maker, settings, folder)
+    return GymnasiumProblem(
+        _source(settings), load_maker, costs, settings.copies, settings.workers
+    ).environment(known)
 
 
 class Maker:
@@ -96,11 +99,21 @@ class Specimen(NamedTuple):
 
 
 class GymnasiumProblem:
+    """Makes `count` copies of an environment, and checks that their rollouts prove something.
+
+    `load_maker` is called when the first is needed, and gives the function that makes one.
+    """
+
     def __init__(
-        self, settings: GymnasiumSettings, folder: str | None, costs: tuple[str, ...]
+        self,
+        source: str,
+        load_maker: Callable[[], Callable[[], Env]],
+        costs: tuple[str, ...],
+        count: int,
+        workers: int = 0,
     ) -> None:
-        self.settings, self.folder, self.costs = settings, folder, costs
-        self.source = _source(settings)
+        self.source, self.load_maker, self.costs = source, load_maker, costs
+        self.count, self.workers = count, workers
         self._independence: Independence | None = None
         self._in_use: weakref.WeakSet[VectorEnv] = weakref.WeakSet()
 
@@ -110,15 +123,15 @@ class GymnasiumProblem:
         costs = listing(f"info['{name}']" for name in self.costs) or "none limited"
         single = not known and self.specimen.single
         return Environment(
-            *(self.source, spaces, self.copies, 1 if single else self.settings.copies),
+            *(self.source, spaces, self.copies, 1 if single else self.count),
             description=f"{self.source}: {spaces.summary}{masks}; costs: {costs}"
             + "; one object, so one copy is stepped" * single,
             doubts=self.doubts,
         )
 
     @cached_property
-    def maker(self) -> Maker:
-        return Maker(self.settings, self.folder)
+    def maker(self) -> Callable[[], Env]:
+        return self.load_maker()
 
     @cached_property
     def specimen(self) -> Specimen:
@@ -160,7 +173,7 @@ class GymnasiumProblem:
         local = partial(GymnasiumVectorEnv, self.maker, self.source, self.spaces, signals)
         if self.specimen.single:
             return local(1, closes=False)
-        workers = self.settings.workers
+        workers = self.workers
         return WorkerVectorEnv(local, self.spaces, count, workers) if workers else local(count)
 
     def doubts(self) -> tuple[str, ...]:
@@ -181,7 +194,7 @@ class GymnasiumProblem:
                     "wrapper: the policy normalises observations itself."
                 )
             if not found:
-                count, signals = min(self.settings.copies, 2), ("reward", *self.costs)
+                count, signals = min(self.count, 2), ("reward", *self.costs)
                 self._independence.test(partial(self._copies, count, signals), not wrappers)
         found = found or self._independence.doubt(list(self._in_use))
         return (found,) if found else ()
@@ -195,9 +208,9 @@ def _close(environments: dict[int, Env]) -> None:
 
 
 class GymnasiumVectorEnv(VectorEnv):
-    """Gymnasium's vector environments step all copies at once and reset them by themselves.
+    """Copies in which each episode has its own seed, and which rest when no more are wanted.
 
-    Here each episode has its own seed, and copies rest when no more episodes are wanted.
+    Gymnasium's own vector environments step all copies at once and reset them by themselves.
     """
 
     def __init__(
@@ -280,7 +293,7 @@ class GymnasiumVectorEnv(VectorEnv):
             ) from None
 
     def _show_last(self, row: int, observation: Any) -> None:
-        """It needs no mask. The stepping loop objects to a NaN only if it needs the value."""
+        """Keep an episode's last observation, or NaN, which is a fault only if it is used."""
         try:
             self.spaces.flatten(observation, self.observations[row])
         except (TypeError, ValueError, LookupError):

@@ -19,6 +19,8 @@ class Problem:
     """The legal choices of a head in an encoded state."""
     model: TabularModel | None = None
     measures: Mapping[str, tuple[str, str]] = field(default_factory=dict)
-    """Extra figures for the report: the total of one signal over another's, or over "steps"."""
+    """Extra statistics for the report: the total of one signal over another's, or over "steps"."""
     description: str = ""
     """One line on what was read from the user's input."""
+    cautions: tuple[str, ...] = ()
+    """Warnings that are repeated to everyone who opens the run."""

@@ -73,5 +73,7 @@ class Environment:
     model: None = None
     description: str = ""
     """One line on what was understood of the user's input."""
+    cautions: tuple[str, ...] = ()
+    """Warnings that are repeated to everyone who opens the run."""
     doubts: Callable[[], tuple[str, ...]] = tuple
     """Tries the problem briefly, and gives each reason why its rollouts prove nothing."""

@@ -13,7 +13,7 @@ import torch
 import yaml
 
 from rlrisk.config.loading import load_config
-from rlrisk.config.schema import FILE_KEYS, KINDS, Config
+from rlrisk.config.schema import Config, renew_references
 from rlrisk.errors import RlriskError
 from rlrisk.runs.files import (
     draft_of,
@@ -23,14 +23,14 @@ from rlrisk.runs.files import (
     write_errors,
     write_json,
 )
+from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.migration import from_format_1
-from rlrisk.runs.sameness import comparable, contents, file_bytes, files_digest, first_difference
-from rlrisk.settings.environments import renew_references
+from rlrisk.runs.sameness import comparable, contents, files_digest, first_difference
+from rlrisk.settings.registry import KINDS, file_keys
 from rlrisk.text import read_bytes
 
 FORMAT_VERSION = 3
-# In the order in which they are written.
-RESULTS = ("policy.csv", "weights.csv", "summary.json")
+POLICY_TABLE, SUMMARY = "policy.csv", "summary.json"
 LOCK = ".lock"
 
 
@@ -46,7 +46,7 @@ class RunDirectory:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.config_file, self.checkpoint_file = path / "config.yaml", path / "checkpoint.pt"
-        self.summary_file = path / "summary.json"
+        self.summary_file = path / SUMMARY
         self.extending = False
         """Whether the checkpoint was trained for fewer steps than are now wanted."""
         self._origin: dict[str, Any] = {}
@@ -105,7 +105,8 @@ class RunDirectory:
             return False
 
     def _config_of(self, settings: dict[str, Any]) -> Config:
-        copies = {key: name for key in FILE_KEYS if (name := settings["problem"].get(key))}
+        keys = file_keys(settings["problem"].get("name"))
+        copies = {key: name for key in keys if (name := settings["problem"].get(key))}
         places = {f"problem.{key}": self.path / name for key, name in copies.items()}
         return self.adopted(load_config(settings, places))
 
@@ -132,7 +133,7 @@ class RunDirectory:
     def _store(self, config: Config) -> None:
         for key, name in config.problem.copy_names.items():
             if not (self.path / name).exists():
-                write_bytes(self.path / name, file_bytes(config.problem, key))
+                write_bytes(self.path / name, hooks_of(config.problem).kept_file(key))
         with replacing(self.config_file) as file:
             yaml.safe_dump(_settings(config), file, sort_keys=False, allow_unicode=True)
 
@@ -176,14 +177,16 @@ class RunDirectory:
 
     def _set_result_aside(self, trained: Config) -> None:
         """The finished run lives on in a folder of its own, whatever becomes of the extension."""
+        # In the order in which they are written.
+        results = (POLICY_TABLE, *hooks_of(trained.problem).result_files, SUMMARY)
         if self.summary_file.exists():
             earlier = RunDirectory(self.path / f"steps-{trained.steps}")
             make_folder(earlier.path)
             earlier._store(trained)
-            for name in (self.checkpoint_file.name, *RESULTS):
+            for name in (self.checkpoint_file.name, *results):
                 if (self.path / name).exists():
                     write_bytes(earlier.path / name, read_bytes(self.path / name, "file", 2**63))
-        for name in reversed(RESULTS):
+        for name in reversed(results):
             with write_errors(self.path / name):
                 (self.path / name).unlink(missing_ok=True)
 

@@ -1,17 +1,17 @@
 """The built-in problems as Gymnasium environments, for other libraries to train on."""
 
+import pkgutil
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from rlrisk.config.loading import load_config
+from rlrisk.config.schema import KINDS
 from rlrisk.config.shipped import shipped_configs
 from rlrisk.problems.simulator_env import SimulatorVectorEnv, as_environment, gymnasium_spaces
-from rlrisk.runs.building import build_problem
 
 ONLY = np.zeros(1, np.int64)
-HORIZONS = {"flow-control": 10}
 
 
 class BuiltInEnv(gymnasium.Env[Any, Any]):
@@ -23,18 +23,18 @@ class BuiltInEnv(gymnasium.Env[Any, Any]):
     def __init__(
         self, name: str, render_mode: None = None, horizon: int | None = None, **settings: Any
     ) -> None:
-        """With a `horizon` the episode ends after so many steps. Flow control always has one."""
-        if name == "tabular" and "arrays" not in settings:
-            settings.setdefault("path", shipped_configs()["machine"].with_suffix(".csv"))
-        if name == "portfolio":
-            settings.setdefault("path", shipped_configs()[name].with_suffix(".csv"))
-        self._horizon = horizon or HORIZONS.get(name)
+        """With a `horizon` the episode ends after so many steps. Some problems always have one."""
+        kind: Any = KINDS["problem"][name]
+        hooks = pkgutil.resolve_name(kind.domain)
+        if hooks.example_config and "arrays" not in settings:
+            settings.setdefault("path", shipped_configs()[hooks.example_config].with_suffix(".csv"))
+        self._horizon = horizon or hooks.example_horizon
         criterion = {"name": "finite-horizon", "horizon": self._horizon}
         given = {"name": name, **settings}
         config = load_config(
             {"problem": given, "criterion": criterion if self._horizon else "discounted"}
         )
-        problem = build_problem(config.problem, config.criterion.name)
+        problem = hooks(config.problem).build(config, None)
         self.observation_space, self.action_space = gymnasium_spaces(problem)
         self._copies = SimulatorVectorEnv(problem, as_environment(problem, name).spaces, 1)
 

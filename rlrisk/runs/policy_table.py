@@ -2,19 +2,14 @@
 
 from pathlib import Path
 
-from rlrisk.domains.flow_control.settings import FlowControlSettings
 from rlrisk.runs.files import write_csv
-from rlrisk.runs.setup import Setup
+from rlrisk.runs.hooks import hooks_of
+from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import Tables
 
 
 def tables_of(setup: Setup) -> Tables:
-    """A problem that lists its states, and is no plain model, has a subclass."""
-    if isinstance(setup.config.problem, FlowControlSettings):
-        from rlrisk.domains.flow_control.tables import QueueTables  # Compiled only when used.
-
-        return QueueTables(setup)
-    return Tables(setup)
+    return hooks_of(setup.config.problem).tables(setup)
 
 
 def write_policy_table(setup: Setup, path: Path) -> None:

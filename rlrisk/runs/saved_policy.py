@@ -14,7 +14,7 @@ from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.directory import RunDirectory
-from rlrisk.runs.policy_table import tables_of
+from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.setup import Setup, open_run
 from rlrisk.runs.tables import linear_log_probs, sees_accumulated
 
@@ -28,13 +28,14 @@ class Policy:
     """
 
     def __init__(self, setup: Setup, seed: int | None) -> None:
-        self._setup, self._tables = setup, tables_of(setup)
+        self._setup, self._hooks = setup, hooks_of(setup.config.problem)
+        self._tables = self._hooks.tables(setup)
         self._random = np.random.default_rng(seed)
 
     def probabilities(
         self, state: Any, stage: int = 0, *, accumulated: float | None = None, mask: Any = None
     ) -> Any:
-        """The chance of each legal action, or a real one's `mean` and `std` before clipping."""
+        """Each legal action's probability, or a real one's `mean` and `std` before clipping."""
         found, policy = self._behaviour(state, stage, accumulated, mask), self._setup.policy
         if isinstance(policy, NetworkPolicy) and policy.spaces.continuous:
             (means, log_stds), shape = np.split(found, 2), policy.spaces.action["shape"]
@@ -59,31 +60,26 @@ class Policy:
         return drawn if self._has_heads else drawn[0]
 
     def weights(self, prices: Any = None) -> dict[str, dict[str, float]]:
-        """A portfolio's share in each asset, by date, for its own prices or newer ones.
+        """The share of wealth in each asset, by date, for the run's own prices or newer ones.
 
         `prices` is the path of a file, or a pandas DataFrame or Series.
         """
-        if self._setup.config.problem.name != "portfolio":
-            raise RlriskError("Only a portfolio has weights. Use `probabilities` or `act`.")
-        from rlrisk.domains.portfolio.holdings import dated_weights  # Compiled only when used.
-
-        return dated_weights(self._setup, prices)
+        return self._hooks.weights(self._setup, prices)
 
     @property
     def _has_heads(self) -> bool:
         problem = self._setup.problem
         if isinstance(problem, Environment):
             return bool(problem.spaces.action["shape"])
-        return problem.simulator.heads > 1 or self._setup.config.problem.name == "traffic"
+        return problem.simulator.heads > 1 or self._hooks.always_has_heads
 
     def _behaviour(self, state: Any, stage: int, accumulated: float | None, mask: Any) -> Any:
-        """Each head's chances by action, or a Gaussian's outputs."""
+        """Each head's probabilities by action, or a Gaussian's outputs."""
         problem, policy, criterion = self._setup.problem, self._setup.policy, self._setup.criterion
         if criterion.name == "finite-horizon" and not 0 <= stage < criterion.stages:
             raise RlriskError(f"There is no stage {stage}. Give 0 to {criterion.stages - 1}.")
-        if rates := getattr(self._setup.sampler, "rates", None):
-            chosen = rates()[stage, int(self._tables.encoded(state, stage)[0])].tolist()
-            return [{chosen[0] if len(chosen) == 1 else tuple(chosen): 1.0}]
+        if (action := self._tables.certain_action(state, stage)) is not None:
+            return [{action: 1.0}]
         if isinstance(policy, LinearPolicy):
             assert isinstance(problem, Problem)
             encoded = self._tables.encoded(state, stage)

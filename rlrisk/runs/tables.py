@@ -16,14 +16,14 @@ from rlrisk.models.policy import LinearPolicy
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.problems.vector_env import Environment
-from rlrisk.runs.setup import Setup
+from rlrisk.runs.parts import Setup
 from rlrisk.settings.exact import ExactSettings
 
 STATES_AT_ONCE = 500
 
 
 class Listing(NamedTuple):
-    """At a stage, pair p takes action `pair_action[stage, p]` with chance `chances[stage, p]`."""
+    """At a stage, pair p takes `pair_action[stage, p]` with probability `probs[stage, p]`."""
 
     states: Sequence[str]
     actions: Sequence[str]
@@ -33,7 +33,7 @@ class Listing(NamedTuple):
 
 
 class Tables:
-    """Made by `tables_of`. An answer is None where no table can give it."""
+    """A run's tables, which a domain may subclass. An answer is None where no table can give it."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -42,6 +42,10 @@ class Tables:
         """The simulator's numbers for a state that the user names."""
         assert isinstance(self.setup.problem, Problem)
         return self.setup.problem.encode_state(state)
+
+    def certain_action(self, state: Any, stage: int) -> Any:
+        """The action of a policy that stores its actions, and None if it has probabilities."""
+        return None
 
     def listing(self) -> Listing | None:
         if (probs := _pair_probs(self.setup)) is None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from rlrisk.errors import RlriskError, warn
-from rlrisk.runs.directory import LOCK, RESULTS
+from rlrisk.runs.directory import LOCK, SUMMARY
 from rlrisk.runs.files import write_bytes
 from rlrisk.sweeps.local import Ending, finish
 
@@ -59,6 +59,6 @@ def run_on_cluster(paths: Sequence[Path], address: str) -> Iterator[tuple[Path, 
             except Exception as error:
                 files, ending = {}, Ending(f"The cluster could not run it: {error!r}", [])
             # The summary goes last, since it marks a run as finished.
-            for name in sorted(files, key=lambda name: name == RESULTS[-1]):
+            for name in sorted(files, key=lambda name: name == SUMMARY):
                 write_bytes(path / Path(name).name, files[name])
             yield path, ending

@@ -13,12 +13,12 @@ from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
-from rlrisk.runs.building import build_problem
 from rlrisk.runs.goals import criterion_of
+from rlrisk.runs.hooks import hooks_of
 from rlrisk.settings.exact import ExactSettings
 from rlrisk.settings.goals import VarianceConstrainedSettings
 
-# Beyond these many weights the exact frontier would take longer than the sweep.
+# Beyond these many parameters the exact frontier would take longer than the sweep.
 MOST_FOR_PROGRAMS, MOST_FOR_SEARCH = 20_000, 200
 SEARCH = ExactSettings(starts=6)
 MOST_SEARCHES = 12
@@ -41,18 +41,18 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
     if not config.problem.has_model:
         return None
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-        model = build_problem(config.problem, config.criterion.name).model
+        model = hooks_of(config.problem).build(config, None).model
     criterion, average = criterion_of(config.criterion), config.criterion.name == "average"
     if not model:
         return None
-    weights, most = (
+    size, most = (
         model.pairs * criterion.stages,
         MOST_FOR_PROGRAMS if average else MOST_FOR_SEARCH,
     )
-    if weights > most:
+    if size > most:
         if average or bounds:
             warn(
-                f"the plot has no exact frontier, as the policy has {weights:,} probabilities and "
+                f"the plot has no exact frontier, as the policy has {size:,} probabilities and "
                 f"the most for that is {most:,}. Sweep with algorithm exact to see it."
             )
         return None
@@ -86,7 +86,7 @@ def draw_frontier(
         names.append(name)
     missed = [run for each in series for run in each.runs if run["verdict"] == "violated"]
     if missed:
-        places = ([run[figure] for run in missed] for figure in (risk, "mean"))
+        places = ([run[key] for run in missed] for key in (risk, "mean"))
         keys += axes.plot(*places, "x", color="#c0272d", ms=8, zorder=3)
         names.append("a run that broke its limit")
     axes.margins(0.08)

@@ -33,7 +33,7 @@ class Member(NamedTuple):
 def write_sweep_report(
     folder: Path, members: Sequence[Member], failures: Mapping[str, str]
 ) -> list[dict[str, Any]]:
-    """Returns the groups. Runs of different problems or criteria get separate plots."""
+    """Write the report, with a plot for each problem and criterion, and return the groups."""
     sections, groups = [], []
     tasks = grouped(members, lambda each: task_of(each.config))
     for task in tasks:
@@ -57,7 +57,8 @@ def write_sweep_report(
         )
         groups += own_groups
     results = [member.result for member in members]
-    write_results(folder, results, groups=groups, failures=dict(failures))
+    configs = [member.config for member in members]
+    write_results(folder, results, configs, groups=groups, failures=dict(failures))
     write_page(folder, "sweep", sections=sections, runs=results, failures=failures)
     return groups
 

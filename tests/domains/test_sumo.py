@@ -12,7 +12,8 @@ import torch
 
 import rlrisk
 from rlrisk.config.loading import load_config
-from rlrisk.domains.sumo.environment import build_environment, change
+from rlrisk.domains.sumo.domain import SumoDomain, environment_of
+from rlrisk.domains.sumo.environment import change
 from rlrisk.domains.sumo.files import read_files
 from rlrisk.domains.sumo.lanes import MAIN_QUEUE, MOVING, SHOWING, YIELDING_QUEUE
 from rlrisk.domains.sumo.settings import SumoSettings
@@ -113,7 +114,7 @@ def cars(*trips):
 
 
 def begun(config, seed=0, **options):
-    copies = build_environment(load_config(config), False, **options).copies(1, ())
+    copies = environment_of(load_config(config), False, **options).copies(1, ())
     copies.reset(ROW, np.array([seed], np.uint64))
     return copies
 
@@ -289,7 +290,7 @@ def test_sumos_warnings_reach_the_user_once_for_each_kind(config, capfd):
 
 def test_warnings_come_back_from_copies_in_other_processes(config, capfd):
     settings = load_config(config(cars((0, "na ax")), "episodic", copies=2))
-    copies, rows = build_environment(settings, False).copies(2, ()), np.arange(2)
+    copies, rows = environment_of(settings, False).copies(2, ()), np.arange(2)
     copies.reset(rows, rows.astype(np.uint64))
     with pytest.warns(RlriskWarning, match="SUMO says: Teleporting vehicle '0'") as caught:
         for _ in range(35):
@@ -326,10 +327,10 @@ def test_nema_phases_are_the_pairs_that_sumos_controller_shows(config, tmp_path,
 
 def test_a_released_run_on_a_nema_signal_keeps_its_actions(config, tmp_path):
     settings = load_config(config(NEMA_FLOWS, network=str(nema_network(tmp_path))))
-    assert build_environment(settings, trained=True).spaces.existing.size == 2
+    assert environment_of(settings, trained=True).spaces.existing.size == 2
     settings.problem.read_as_stored(2)
     with pytest.warns(RlriskWarning, match="each NEMA phase of signal 'A0' shown alone"):
-        assert build_environment(settings, trained=True).spaces.existing.size == 4
+        assert environment_of(settings, trained=True).spaces.existing.size == 4
 
 
 @pytest.fixture
@@ -370,7 +371,7 @@ def scenario(network, tmp_path):
 
 
 def assert_is_the_town(config):
-    environment = build_environment(load_config(config), trained=True)
+    environment = environment_of(load_config(config), trained=True)
     wanted = "2 signalled junctions with 4 green phases, and 5 vehicles from second 100 to 400"
     assert environment.description == wanted
     copies = begun(config)
@@ -488,7 +489,7 @@ def test_a_run_learns_and_is_reported_beside_the_own_programme(config, network, 
     untrained = set_up(load_config(settings)).sampler
     uniform = untrained.totals(np.zeros((1, 7)), ROW, 2, np.full(100, 0.01)).outcomes.values
     assert result["mean_interval"][1] < min(result["programme_mean_interval"][0], *-uniform[0])
-    assert "(own programme)" in terminal_table([result])
+    assert "(own programme)" in terminal_table([result], SumoDomain(SumoSettings()))
 
     # The user's own simulation is neither disturbed by a saved policy nor replaced by a run.
     libsumo.start(["sumo", "-X", "never", "-n", str(network), "-b", "77"])

@@ -23,10 +23,10 @@ import rlrisk
 from rlrisk import RlriskError
 from rlrisk.config.loading import load_config
 from rlrisk.readers import tables
-from rlrisk.runs.building import build_problem
 from rlrisk.settings.problems import TableSettings
 from tests.helpers import HEADER, ROOT
 from tests.mutations import EDITS, mutated
+from tests.readers.building import build_problem
 
 TEXT = HEADER + (
     "usé,x,usé,1,0.3333333333333333\nusé,x,007,1e-20,-1000000000000\n007,x,usé,1,1.125\n"
@@ -80,7 +80,7 @@ def config_of(path, **problem):
 
 
 def built(path, **problem):
-    return build_problem(load_config(config_of(path, **problem)).problem, "discounted").model
+    return build_problem(load_config(config_of(path, **problem))).model
 
 
 def text_of(path):

@@ -7,8 +7,8 @@ from scipy import sparse
 import rlrisk
 from rlrisk import RlriskError, RlriskWarning
 from rlrisk.config.loading import load_config
-from rlrisk.runs.building import build_problem
 from tests.helpers import HEADER
+from tests.readers.building import build_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")
 
@@ -46,7 +46,7 @@ def config_of(model, folder, criterion=DISCOUNTED, **problem):
 def built(*arguments, stored=None, **problem):
     config = load_config(config_of(*arguments, **problem))
     config.problem.read_as_stored(stored)
-    return build_problem(config.problem, config.criterion.name).model
+    return build_problem(config).model
 
 
 @pytest.mark.parametrize("more", ["", "end,wait,end,1,0\nend,wait,a,0,5\n", "end,go,a,1,-inf\n"])

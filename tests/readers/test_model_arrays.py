@@ -12,9 +12,9 @@ from scipy import sparse
 
 import rlrisk
 from rlrisk.config.loading import load_config
-from rlrisk.runs.building import build_problem
 from tests.helpers import HEADER, model_of, policy_rows
 from tests.mutations import EDITS, mutated
+from tests.readers.building import build_problem
 
 # As many actions as states, so that only the names can tell the layouts apart.
 P = np.array([[[0.9, 0.1], [0.5, 0.5]], [[0.6, 0.4], [0.0, 1.0]]])
@@ -44,7 +44,7 @@ def config_of(model, criterion="discounted"):
 
 
 def built(model, criterion="discounted"):
-    return build_problem(load_config(config_of(model, criterion)).problem, criterion).model
+    return build_problem(load_config(config_of(model, criterion))).model
 
 
 @pytest.mark.filterwarnings("error")

@@ -6,8 +6,8 @@ import pytest
 import rlrisk
 from rlrisk import RlriskError, RlriskWarning
 from rlrisk.config.loading import load_config
-from rlrisk.runs.building import build_problem
 from tests.helpers import HEADER, MACHINE_CSV, model_of, tabular
+from tests.readers.building import build_problem
 
 BODY = MACHINE_CSV.removeprefix(HEADER)
 PUBLISHED = "idstatefrom,idaction,idstateto,probability,reward\n"
@@ -16,7 +16,7 @@ PUBLISHED = "idstatefrom,idaction,idstateto,probability,reward\n"
 def built(text, folder, criterion="discounted", **problem):
     config = tabular(text, folder, criterion)
     config["problem"] |= problem
-    return build_problem(load_config(config).problem, criterion)
+    return build_problem(load_config(config))
 
 
 @pytest.mark.filterwarnings("error")
@@ -93,7 +93,7 @@ def test_columns_are_chosen_by_name_and_the_run_keeps_the_choice(tmp_path):
     config = tabular("Titel\nVon;Aktion;Nach;W;reward;Kosten;Strom\na;x;a;1;9;2;3\n", tmp_path)
     names = {"state": "von", "action": "Aktion", "Next State": "Nach", "probability": "W"}
     config["problem"]["columns"] = names | {"cost": "Kosten", "constraint_power": "Strom"}
-    model = build_problem(load_config(config).problem, "average").model
+    model = build_problem(load_config(config)).model
     assert (model.sign, model.reward.tolist(), model.costs["power"].tolist()) == (-1, [-2], [3])
     run = rlrisk.train(config | {"algorithm": "exact"}, tmp_path / "run")
     assert rlrisk.evaluate(run.path, steps=1000)[0]["exact_mean"] == 2

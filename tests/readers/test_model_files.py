@@ -12,9 +12,9 @@ from rlrisk.config.loading import load_config
 from rlrisk.problems.model_file import read_model
 from rlrisk.problems.structure import check_fits_criterion
 from rlrisk.readers.sheet import read_sheet
-from rlrisk.runs.building import build_problem
 from tests.helpers import HEADER, MACHINE_CSV, model_of, tabular
 from tests.mutations import EDITS, mutated
+from tests.readers.building import build_problem
 
 SEMICOLONS = MACHINE_CSV.replace(",", ";").replace(".", ",")
 SAVED_FORMS = {
@@ -66,9 +66,9 @@ def test_another_code_page_is_refused_until_it_is_named(tmp_path, name, encoding
     with pytest.raises(
         RlriskError, match=r"the encoding is not UTF-8 \(see line 3.*problem\.encoding"
     ):
-        build_problem(load_config(config).problem, "average")
-    named = load_config(config, {"problem.encoding": encoding}).problem
-    assert build_problem(named, "average").model.states == ("good", name)
+        build_problem(load_config(config))
+    named = load_config(config, {"problem.encoding": encoding})
+    assert build_problem(named).model.states == ("good", name)
 
 
 def test_a_foreign_title_does_no_harm_but_one_stray_byte_must_not_split_a_state(tmp_path):
@@ -86,7 +86,7 @@ def test_a_foreign_title_does_no_harm_but_one_stray_byte_must_not_split_a_state(
 def test_an_accent_is_one_letter_however_it_was_typed(tmp_path):
     apart = unicodedata.normalize("NFD", "usé")
     config = tabular(MACHINE_CSV.replace(",worn", f",{apart}").replace("worn", "usé"), tmp_path)
-    model = build_problem(load_config(config, {"problem.start": apart}).problem, "average").model
+    model = build_problem(load_config(config, {"problem.start": apart})).model
     assert (model.states, model.start.tolist()) == (("good", "usé"), [0, 1])
 
 
@@ -126,7 +126,7 @@ def test_a_point_that_could_mark_thousands_between_tabs_gets_a_note(tmp_path):
 def test_a_named_cost_is_found_in_any_case_and_spacing(tmp_path, header):
     text = HEADER.replace("\n", f",{header},constraints\n") + "a,x,a,1,1,7,none\n"
     config = load_config(tabular(text, tmp_path, constraints={"Peak load": 3}))
-    costs = build_problem(config.problem, "average").model.costs
+    costs = build_problem(config).model.costs
     assert {name: cost.tolist() for name, cost in costs.items()} == {"peak_load": [7]}
     assert config.constraints == {"peak_load": 3}
 

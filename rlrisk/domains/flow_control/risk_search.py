@@ -14,7 +14,6 @@ from rlrisk.domains.flow_control.exact import backward_induction, transition_ten
 from rlrisk.domains.flow_control.settings import FlowControlSettings
 from rlrisk.domains.flow_control.simulator import start_probs
 from rlrisk.objectives.goals import Goal
-from rlrisk.settings.goals import ObjectiveSettings
 
 MOST_SWEEPS, ZOOMS, BISECTIONS = 30, 4, 24
 # How far inside a limit to stay, so that rounding in another evaluation cannot break it.
@@ -25,19 +24,17 @@ class Candidates(NamedTuple):
     rank: tuple[float, float]
     level: float
     table: Floats
-    """Chances by stage, queue length and rate."""
+    """Probabilities by stage, queue length and rate."""
 
 
 class QueueSearch:
-    def __init__(
-        self, settings: FlowControlSettings, rates: Floats, wanted: ObjectiveSettings
-    ) -> None:
+    def __init__(self, settings: FlowControlSettings, rates: Floats, goal: Goal) -> None:
         self.moves, self.start = transition_tensor(settings, rates), start_probs(settings)
         self.costs = np.abs(np.subtract.outer(settings.stage_targets, np.arange(len(self.start))))
         self.neutral = np.eye(len(rates))[backward_induction(settings, rates)[0]]
         self.least_mean, variance = self.moments(self.neutral)
         self.std = variance**0.5 or 1.0
-        self.objective = Goal(**wanted.model_dump(), sign=-1).objective(self.std)
+        self.objective = goal.objective(self.std)
 
     def best_policy(self, levels: int) -> Floats:
         """`levels` are tried from far below the least mean cost up to the greatest cost."""

@@ -43,8 +43,14 @@ class QueueTables(Tables):
         encoded[1] = stage
         return encoded
 
+    def certain_action(self, state: Any, stage: int) -> Any:
+        if not isinstance(sampler := self.setup.sampler, ContinuousSampler):
+            return None
+        chosen = sampler.rates()[stage, int(self.encoded(state, stage)[0])].tolist()
+        return chosen[0] if len(chosen) == 1 else tuple(chosen)
+
     def rate_table(self) -> RateTable | None:
-        """A continuous rate is the one choice of its stage and length."""
+        """List the policy's rates. A continuous rate is the one choice of its stage and length."""
         settings, sampler = self.settings, self.setup.sampler
         if sees_accumulated(self.setup):
             return None

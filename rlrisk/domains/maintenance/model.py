@@ -1,9 +1,9 @@
 """Preventive maintenance of a production line (Gosavi, Section 6.1).
 
-The state is the age σ in days. The line survives a day of production with chance ξψ^(σ+1), and
-never at the greatest age. A failure or a maintenance is paid for and makes it new.
+The state is the age σ in days. The line survives a day of production with probability ξψ^(σ+1),
+and never at the greatest age. A failure or a maintenance is paid for and makes it new.
 
-Departure: the print swaps the two costs, under which one should never maintain.
+Departure: the published text swaps the two costs, under which one should never maintain.
 """
 
 import numpy as np

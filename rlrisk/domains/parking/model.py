@@ -1,7 +1,8 @@
 """Parking on the way to a destination (He, Fu and Marcus, Section IV).
 
-The driver passes spaces N down to 1, each free by chance. Space s costs s; driving past the last
-costs the garage's fee. The threshold policy parks in a free space s with chance 1 / (1 + e^(s−θ)).
+The driver passes spaces N down to 1, each free at random. Space s costs s; driving past the last
+costs the garage's fee. The threshold policy parks in a free space s with probability
+1 / (1 + e^(s−θ)).
 
 Departure: the garage is paid on leaving space 1, not in a state of its own a step later.
 """
@@ -18,7 +19,7 @@ PARK, DRIVE = 0, 1
 
 
 def build(settings: ParkingSettings) -> TabularModel:
-    """State 2k is the free space N − k, and state 2k + 1 the same space taken."""
+    """Build the model. State 2k is the free space N − k, and 2k + 1 the same space taken."""
     free, parked = settings.free_probability, 2 * settings.spaces
     names, rows = [], []
     for state in range(parked):

@@ -17,7 +17,7 @@ from rlrisk.domains.portfolio.holdings import (
 )
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.objectives.tails import Tail
-from rlrisk.runs.setup import Setup
+from rlrisk.runs.parts import Setup
 
 
 def backtest(setup: Setup, weights_file: Path | None) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def backtest(setup: Setup, weights_file: Path | None) -> dict[str, Any]:
 
 
 def least_variance(market: Market, rows: int) -> Floats:
-    """Long only and fully invested, among the assets that could last be held within `rows`."""
+    """Find the least-variance weights: long only, fully invested, on the first `rows` dates."""
     returns = market.ahead[:rows, 1:]
     known = ~np.isnan(returns)
     held = known[known.any(1)][-1]
@@ -95,7 +95,7 @@ def _statistics(setup: Setup, market: Market, holdings: Holdings, rows: slice) -
 
 
 def _within_limit(setup: Setup, statistics: dict[str, Any]) -> bool | None:
-    """Other criteria limit sums of many returns, of which one pass has too few."""
+    """Whether one pass kept the limits. None if they are on sums, of which it has too few."""
     if setup.criterion.name != "average" or not setup.limits:
         return None
     gaps = ((statistics[each.name or each.quantity] - each.bound, each) for each in setup.limits)

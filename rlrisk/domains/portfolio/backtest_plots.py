@@ -6,29 +6,32 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, PercentFormatter
 
 from rlrisk.domains.portfolio.backtest_tables import RULES
-from rlrisk.evaluation.plots import _colours, as_image, legend_below
-from rlrisk.evaluation.table import Result
+from rlrisk.evaluation.plots import figure_of, group_colours, legend_below
+from rlrisk.runs.hooks import Result
 
 GREYS = ("#222222", "#999999")
 # Over a wider ratio of wealth, a linear axis would hide the early years.
 LINEAR_UP_TO = 10
 
 
-def backtest_figures(results: Sequence[Result]) -> dict[str, str]:
+def backtest_figures(results: Sequence[Result]) -> dict[str, Figure]:
     if not results[0].get("backtest", {}).get("curves"):
         return {}
     return {
-        "Wealth in the later period": as_image(partial(_wealth, results=results)),
-        "Share invested in the later period": as_image(partial(_invested, results=results)),
+        "Wealth in the later period": figure_of(partial(_wealth, results=results)),
+        "Share invested in the later period": figure_of(partial(_invested, results=results)),
     }
 
 
 def _draw_runs(axes: Axes, results: Sequence[Result], key: str) -> np.ndarray:
     dates = np.array(results[0]["backtest"]["curves"]["dates"], "datetime64[D]")
-    for result, shade in zip(results, _colours([each["group"] for each in results]), strict=True):
+    for result, shade in zip(
+        results, group_colours([each["group"] for each in results]), strict=True
+    ):
         axes.plot(dates, result["backtest"]["curves"][key], color=shade, linewidth=1.2)
     locator = AutoDateLocator(maxticks=8)
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from rlrisk.evaluation.table import Result, _filled, _formatted, with_interval
+from rlrisk.evaluation.table import filled_table, formatted, with_interval
+from rlrisk.runs.hooks import Result
 
 RULES = {"equal_weights": "equal weights", "min_variance": "least variance"}
 PERIODS = {"training": "Training period", "later": "Later period"}
@@ -12,7 +13,7 @@ BARS, SKETCH_POINTS = "▁▂▃▄▅▆▇█", 16
 
 
 def backtest_tables(results: Sequence[Result]) -> dict[str, list[list[str]]]:
-    """By title. Runs that can be compared share their periods and their fixed rules."""
+    """Make a table for each period, by title. Compared runs share periods and fixed rules."""
     first = results[0].get("backtest", {})
     return {
         f"{title}, {period['first']} to {period['last']}": _table(results, key)
@@ -33,17 +34,17 @@ def _table(results: Sequence[Result], period: str) -> list[list[str]]:
     if period == "later":
         curves = [result["backtest"]["curves"][key] for _, result, key in entries]
         rows = [row | {"sketch": each} for row, each in zip(rows, _sketches(curves), strict=True)]
-    return _filled(
+    return filled_table(
         {
             "held": lambda row: row["name"],
             "mean [95%]": lambda row: with_interval(row["mean"], row["mean_interval"]),
-            "variance": _formatted("variance", "{:.3e}"),
-            "Sharpe": _formatted("sharpe", "{:.4f}"),
-            "a year": _formatted("yearly_sharpe", "{:.2f}"),
+            "variance": formatted("variance", "{:.3e}"),
+            "Sharpe": formatted("sharpe", "{:.4f}"),
+            "a year": formatted("yearly_sharpe", "{:.2f}"),
             "CVaR": lambda row: f"{row['cvar']:.3g} ({100 * row['level']:g}%)",
-            "turnover": _formatted("turnover", "{:.2%}"),
+            "turnover": formatted("turnover", "{:.2%}"),
             "limit": lambda row: {True: "kept", False: "broken"}.get(row["within_limit"]),
-            "wealth": _formatted("wealth", "{:.4g}"),
+            "wealth": formatted("wealth", "{:.4g}"),
             "curve": lambda row: row.get("sketch"),
         },
         rows,
@@ -51,7 +52,7 @@ def _table(results: Sequence[Result], period: str) -> list[list[str]]:
 
 
 def _sketches(curves: list[list[float]]) -> list[str]:
-    """All on one logarithmic scale."""
+    """Draw each curve as a line of bars, all on one logarithmic scale."""
     places = [(len(curves[0]) - 1) * n // (SKETCH_POINTS - 1) for n in range(SKETCH_POINTS)]
     logs = [[math.log(max(curve[place], 1e-300)) for place in places] for curve in curves]
     low, high = min(map(min, logs)), max(map(max, logs))
@@ -60,7 +61,7 @@ def _sketches(curves: list[list[float]]) -> list[str]:
 
 
 def backtest_columns(backtest: dict[str, Any]) -> dict[str, Any]:
-    """The later period's figures, for results.csv."""
+    """The later period's statistics, for results.csv."""
     later = backtest["later"]
     return {
         f"later_{key}_{name}": value

@@ -15,7 +15,7 @@ from rlrisk.domains.portfolio.simulator import SIGNALS, Portfolio, state_at, tra
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.runs.files import write_csv
-from rlrisk.runs.setup import Setup
+from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import linear_log_probs
 from rlrisk.settings.frames import is_pandas
 
@@ -49,7 +49,7 @@ def follow(market: Market, rule: Rule, cost: float, least_pace: float = 1.0) -> 
 
 
 def policy_holdings(setup: Setup, market: Market) -> Holdings:
-    """Where training draws each lot's fund, this splits the lot by the chances.
+    """Follow the policy, splitting each lot by the probabilities where training draws a fund.
 
     That keeps the expected aim, and sheds the variance and the trading that draws would add.
     """

@@ -33,6 +33,7 @@ class History(NamedTuple):
 class Reading(NamedTuple):
     history: History
     description: str
+    cautions: tuple[str, ...] = ()
     stored_only: bool = False
     """Whether a stored run read the file like this, and a new run would not."""
 
@@ -69,8 +70,9 @@ def _stored_reading(settings: PortfolioSettings) -> Reading:
         if same and np.array_equal(new.dates, old.dates):
             return stored._replace(stored_only=new.assets != old.assets)
         finding = f"misread this file. Train anew, which reads {today.description}."
-    warn(f"{settings.source}: the run keeps its first reading, but its training {finding}")
-    return stored._replace(stored_only=True)
+    caution = f"{settings.source}: the run keeps its first reading, but its training {finding}"
+    warn(caution)
+    return stored._replace(cautions=(caution,), stored_only=True)
 
 
 def _reading(

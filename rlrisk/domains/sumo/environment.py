@@ -1,4 +1,4 @@
-"""The signals of a user's network in SUMO, at the cost of equation 71. See docs/sumo.md."""
+"""The signals of a user's network in SUMO, as an environment. See docs/sumo.md."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,6 @@ from gymnasium import spaces as gymnasium_spaces
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.random import Stream
-from rlrisk.config.schema import Config
 from rlrisk.domains.sumo.files import SumoFiles, read_files
 from rlrisk.domains.sumo.lanes import Lanes
 from rlrisk.domains.sumo.settings import SumoSettings
@@ -55,8 +54,10 @@ def change(signal: Signal, old: int, new: int) -> dict[int, str]:
 
 
 class SumoVectorEnv(VectorEnv):
-    """Only one row is ever used in a process. A state is only the time of day: setting out
-    from one brings new vehicles, which is what lets a resumed run match an unbroken one.
+    """One simulation, since a process can hold only one.
+
+    A state is only the time of day: setting out from one brings new vehicles, which is what lets
+    a resumed run match an unbroken one.
     """
 
     trips: Floats
@@ -88,7 +89,7 @@ class SumoVectorEnv(VectorEnv):
         return stepped
 
     def _begin(self, time: int) -> None:
-        """The empty network fills under a rule that is the same for every policy."""
+        """Fill the empty network, under a rule that is the same for every policy."""
         scenario = self.scenario
         self.time = time - _warm_up(scenario.settings)
         self.simulation.load(self.time, int(self.random.integers(2**31)))
@@ -107,7 +108,7 @@ class SumoVectorEnv(VectorEnv):
         return (self.time - self.last_green) / self.scenario.settings.interval
 
     def _advance(self, phases: Ints) -> None:
-        """One interval, in stretches over which no light changes."""
+        """Simulate one interval, in stretches over which no light changes."""
         interval, began = self.scenario.settings.interval, self.time
         due: dict[int, list[tuple[str, str]]] = {0: []}
         if self.scenario.own_programme:
@@ -130,7 +131,7 @@ class SumoVectorEnv(VectorEnv):
             self.queues[:] = list(map(sumo.lane.getLastStepHaltingNumber, self.lanes.names))
 
     def _trips(self) -> Floats:
-        """How many have ended since loading, and the seconds that they lost."""
+        """Count the trips that have ended since loading, and the seconds that they lost."""
         with self.simulation.running() as sumo:
             keys = (f"device.tripinfo.{key}" for key in ("count", "timeLoss", "departDelay"))
             count, *means = (float(sumo.simulation.getParameter("", key)) for key in keys)
@@ -180,7 +181,7 @@ class _SumoWorkers(WorkerVectorEnv):
 
 
 def _warm_up(settings: SumoSettings) -> int:
-    """In seconds, rounded up to whole intervals."""
+    """The warm-up in seconds, rounded up to whole intervals."""
     return -(-settings.warm_up // settings.interval) * settings.interval
 
 
@@ -239,17 +240,20 @@ def _description(settings: SumoSettings, files: SumoFiles, signals: Sequence[Sig
     )
 
 
-def build_environment(config: Config, trained: bool, own_programme: bool = False) -> Environment:
-    """For a policy that is already `trained`, SUMO is not needed until it is stepped."""
-    settings, criterion = config.problem, config.criterion
-    assert isinstance(settings, SumoSettings)
+def build_environment(
+    settings: SumoSettings, criterion: str, horizon: int, trained: bool, own_programme: bool
+) -> Environment:
+    """Read and check the files, whose traffic must last for `horizon` steps.
+
+    For a policy that is already `trained`, SUMO is not needed until it is stepped.
+    """
     files = read_files(settings)
     (network,) = files.cfg.files["network"]
     # Up to format 2 a NEMA phase was an action by itself, and a saved policy must keep its actions.
     pair_nema = settings.stored_format is None or settings.stored_format > 2
     signals = read_signals(network, files.cfg.files["additional"], pair_nema)
     _check_interval(signals, settings.interval)
-    steps = _steps(settings, files, getattr(criterion, "horizon", 1))
+    steps = _steps(settings, files, horizon)
     lanes = Lanes(signals, settings)
     on_warning = SumoWarnings()
     if not trained:
@@ -262,7 +266,7 @@ def build_environment(config: Config, trained: bool, own_programme: bool = False
         gymnasium_spaces.MultiDiscrete([len(signal.phases) for signal in signals]),
         str(network),
     )
-    endless = criterion.name in ("average", "discounted")
+    endless = criterion in ("average", "discounted")
     scenario = Scenario(settings, files, signals, lanes, spaces, steps, endless, own_programme)
     alone = settings.copies == 1
     make = partial(SumoVectorEnv if alone else _SumoWorkers, scenario, on_warning)
@@ -273,7 +277,7 @@ def build_environment(config: Config, trained: bool, own_programme: bool = False
         count=settings.copies,
         signals=SIGNALS,
         state_size=int(alone),
-        can_end=criterion.name == "episodic",
+        can_end=criterion == "episodic",
         sign=-1,
         measures=MEASURES,
         description=_description(settings, files, signals),

@@ -1,4 +1,4 @@
-"""The signalled lanes of a network: equation 71's cost, and the features of each phase.
+"""The signalled lanes: their cost (Prashanth and Ghavamzadeh, equation 71) and features.
 
 A lane's movements can turn red at different times, so each has its own timer and an equal share
 of the lane. Where they all change together, that is the paper's one timer a lane.
@@ -16,7 +16,7 @@ from rlrisk.errors import RlriskError, suggestion
 FEATURES = 7
 MAIN_QUEUE, SIDE_QUEUE, YIELDING_QUEUE, MAIN_TIMER, SIDE_TIMER, MOVING, SHOWING = range(FEATURES)
 # A change of phase costs time, so the first policy leans towards traffic that is already moving.
-FIRST_WEIGHTS = (2.0, 2.0, 1.0, 1.0, 1.0, 3.0, 3.0)
+FIRST_THETA = (2.0, 2.0, 1.0, 1.0, 1.0, 3.0, 3.0)
 _IS_GREEN = np.isin(np.arange(256), list(GREEN.encode()))
 
 

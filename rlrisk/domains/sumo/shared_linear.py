@@ -1,4 +1,4 @@
-"""Boltzmann choices from each choice's own features (equation 74), for a stepped problem."""
+"""Boltzmann choices from each one's own features (Prashanth and Ghavamzadeh, equation 74)."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 class SharedLinear(nn.Module):
-    """One weight a feature, for every choice of every head. Inputs come choice by choice."""
+    """One parameter a feature, for every choice of every head. Inputs come choice by choice."""
 
     def __init__(self, initial: Sequence[float], inputs: int, choices: int) -> None:
         super().__init__()

@@ -3,7 +3,6 @@
 A *position* has one coordinate from 0 to 1 for each dimension of an action.
 """
 
-import re
 from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
@@ -13,9 +12,7 @@ import numpy as np
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.compiled.kernel import INTS, INTS_2D, kernel
 from rlrisk.errors import suggestion
-
-MOST_DIMENSIONS = 6
-_SEPARATORS = re.compile(r"[\s,;|]+")
+from rlrisk.problems.names import as_numbers
 
 
 class Play(NamedTuple):
@@ -27,16 +24,6 @@ class Play(NamedTuple):
     @classmethod
     def surely(cls, actions: Ints) -> "Play":
         return cls(np.ascontiguousarray(actions[..., None]), np.ones((*actions.shape, 1)))
-
-
-def as_numbers(names: Sequence[str]) -> Floats | None:
-    """One row a name, if all are different numbers, or lists of numbers such as `(2, 5)`."""
-    try:
-        rows = np.array([_SEPARATORS.split(name.strip("()[] ")) for name in names]).astype(float)
-    except ValueError:
-        return None
-    distinct = np.isfinite(rows).all() and len(np.unique(rows, axis=0)) == len(rows)
-    return rows if distinct and rows.shape[1] <= MOST_DIMENSIONS else None
 
 
 def coordinates(names: Sequence[str]) -> Floats:

@@ -1,0 +1,47 @@
+"""The parts that a config describes, built once for training, evaluation and use."""
+
+from dataclasses import dataclass
+
+from rlrisk.config.schema import Config
+from rlrisk.errors import warn
+from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.task import Task
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.objectives import Constraint
+from rlrisk.problems.problem import Problem
+from rlrisk.problems.vector_env import Environment
+from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.rollouts.network_sampler import NetworkSampler
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A run's config, and what `set_up` built from it."""
+
+    config: Config
+    problem: Problem | Environment
+    task: Task
+    goal: Goal
+    policy: LinearPolicy | PackedNetworkPolicy
+    sampler: CompiledSampler | NetworkSampler
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.task.criterion
+
+    @property
+    def limits(self) -> tuple[Constraint, ...]:
+        return self.goal.objective().constraints
+
+    @property
+    def quantity(self) -> str:
+        return "reward" if self.problem.sign > 0 else "cost"
+
+    def doubts(self) -> tuple[str, ...]:
+        """Try the problem briefly, and warn of each reason why its rollouts would prove nothing."""
+        found = self.problem.doubts() if isinstance(self.problem, Environment) else ()
+        for doubt in found:
+            warn(doubt)
+        return found

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.evaluation.plots import Runs, as_image, colour
-from rlrisk.problems.names import as_numbers
+from rlrisk.readers.names import as_numbers
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.tables import Listing
 

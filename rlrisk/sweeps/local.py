@@ -16,7 +16,7 @@ import rlrisk
 from rlrisk.errors import RlriskError, RlriskWarning
 
 # Runs in one process would share the global generators of torch and NumPy, the counts of
-# threads, the filters of warnings and SUMO's one simulation. A Dask worker may have many threads.
+# threads, the filters of warnings and some simulators. A Dask worker may have many threads.
 _ONE_RUN_AT_A_TIME = threading.Lock()
 
 

@@ -6,7 +6,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+import rlrisk
 from rlrisk import RlriskError
 from rlrisk.domains.portfolio.price_file import read_history, read_prices
 from rlrisk.domains.portfolio.settings import PortfolioSettings
@@ -294,6 +296,19 @@ def test_frames_and_their_files_are_read(tmp_path, form, suffix):
 
 def test_a_series_is_one_asset():
     assert_read(read_noting(FRAME["A"])[0], ["A"])
+
+
+@pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")
+def test_whoever_loads_a_misread_runs_policy_is_told(tmp_path):
+    (path := tmp_path / "p.csv").write_text("\n".join(french(np.r_[[[1, -99.99]], PERCENT[1:]])))
+    problem = {"name": "portfolio", "path": path, "values": "percent"}
+    run = rlrisk.train(
+        {"problem": problem, "criterion": "average", "steps": 20_000}, tmp_path / "r"
+    )
+    file = run.path / "checkpoint.pt"
+    torch.save(torch.load(file) | {"first_format": 2}, file)
+    with pytest.warns(rlrisk.RlriskWarning, match="misread this file"):
+        rlrisk.load_policy(run)
 
 
 def test_a_stored_run_keeps_its_misreading_and_is_told(read):

@@ -92,7 +92,7 @@ def _width(settings: FlowControlSettings) -> float:
 
 
 def transition_matrix(settings: FlowControlSettings, rates: Floats, probs: Floats) -> Floats:
-    """P(next length | length), where length i takes `rates[i, k]` with `chances[i, k]`."""
+    """P(next length | length), where length i takes `rates[i, k]` with `probs[i, k]`."""
     queues, choices = np.nonzero(probs)
     rows, events = np.zeros((len(probs),) * 2), _events(settings, rates[queues, choices])
     _add_rows(rows, np.ascontiguousarray(queues), events, probs[queues, choices])
@@ -112,7 +112,10 @@ def transition_tensor(settings: FlowControlSettings, rates: Floats) -> Floats:
 
 
 def backward_induction(settings: FlowControlSettings, rates: Floats) -> tuple[Ints, float]:
-    """Equation 3: the best of `rates` at each stage and length, and the least mean cost."""
+    """Find the best of `rates` at each stage and length, and the least mean cost.
+
+    This is equation 3 of Bhatnagar and Abdulla.
+    """
     targets, lengths = settings.stage_targets, np.arange(settings.buffer + 1.0)
     if len(targets) * len(rates) * len(lengths) * (settings.events + 100) > MOST_WORK:
         raise RlriskError(
@@ -134,7 +137,7 @@ def chain_of(settings: FlowControlSettings, rates: Floats, probs: Floats) -> Tab
     """The episode that a policy makes, as a model with no choices, or None if it is too large.
 
     Costs depend on the stage, so its states are pairs of a stage and a queue length.
-    The policy takes `rates[stage, length, k]` with `chances[stage, length, k]`.
+    The policy takes `rates[stage, length, k]` with `probs[stage, length, k]`.
     """
     stages, lengths, _ = probs.shape
     work = np.count_nonzero(probs) * (settings.events + 100) * _width(settings)

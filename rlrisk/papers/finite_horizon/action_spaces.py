@@ -12,7 +12,7 @@ import numpy as np
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.compiled.kernel import INTS, INTS_2D, kernel
 from rlrisk.errors import suggestion
-from rlrisk.problems.names import as_numbers
+from rlrisk.readers.names import as_numbers
 
 
 class Play(NamedTuple):
@@ -153,7 +153,7 @@ class FiniteActions:
         return "Name one that it has." if name in self.names else suggestion(name, self.names)
 
     def table(self, play: Play) -> Floats:
-        """The chance of each pair at each stage."""
+        """The probability of each pair at each stage."""
         stages, pairs = len(play.actions), self.first_pair[-1]
         places = (
             self.first_pair[:-1, None] + play.actions + pairs * np.arange(stages)[:, None, None]

@@ -18,7 +18,6 @@ from rlrisk.evaluation.assessment import exact_statistics
 from rlrisk.exact.moments import table_moments
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
-from rlrisk.settings.exact import ExactSettings
 
 HORIZON = {"name": "finite-horizon", "horizon": 5}
 ROWS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -58,9 +57,7 @@ def optimum(setup: Setup, direction: int = 1) -> float:
     """The best achievable mean, or with direction -1 the worst."""
     model, criterion = setup.problem.model, setup.criterion
     assert model
-    solution = best_mean(
-        replace(model, reward=direction * model.reward), criterion, ExactSettings()
-    )
+    solution = best_mean(replace(model, reward=direction * model.reward), criterion)
     return model.sign * table_moments(model, criterion, solution.table)[0]
 
 
@@ -104,7 +101,7 @@ def maintenance() -> None:
         if criterion == "average":
             config = {"problem": "maintenance", "criterion": criterion, "algorithm": algorithm}
             _over_seeds(label, config, 20)
-    _over_seeds("r-smart as printed", "papers/r-smart-maintenance", 20)
+    _over_seeds("r-smart as published", "papers/r-smart-maintenance", 20)
 
 
 def inventory() -> None:
@@ -112,7 +109,7 @@ def inventory() -> None:
         problem, criterion = {"name": "inventory", "orders": orders}, HORIZON | {"horizon": 3}
         config = {"problem": problem, "criterion": criterion, "algorithm": name}
         _over_seeds(f"{name}, orders {orders or 'any'}", config, 10)
-    _over_seeds("pla as printed", "papers/pla-inventory", 30)
+    _over_seeds("pla as published", "papers/pla-inventory", 30)
     runs = (trained("papers/pla-inventory", {"seed": seed})[1] for seed in range(30))
     estimates = np.array([-run.state_dict()["values"][0, 5] for run in runs])
     print(f"its own estimate: {estimates.mean():.2f} ± {estimates.std(ddof=1) / 30**0.5:.2f}")

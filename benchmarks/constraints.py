@@ -95,7 +95,8 @@ def main() -> None:
     for number in misses:
         gap, violation, _ = found[number]
         print(
-            f"  miss: model {arguments.first_model + number}: gap {gap:.1%}, excess {violation:.1%}"
+            f"  miss: model {arguments.first_model + number}: "
+            f"gap {gap:.1%}, violation {violation:.1%}"
         )
     print(
         f"{arguments.algorithm}: {len(found) - len(misses)} of {len(found)} within {TOLERANCE:.0%} "

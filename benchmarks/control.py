@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 import rlrisk
+from benchmarks.peers.default_ppo import default_ppo
 
 # Steps, and the mean return to reach.
 TASKS = {"CartPole-v1": (300_000, 475), "Pendulum-v1": (1_000_000, -250)}
@@ -27,11 +28,7 @@ def ours(task: str, seed: int) -> Actor:
 
 
 def peer(task: str, seed: int) -> Actor:
-    """Its default batch of 2,048 steps is gathered from 8 copies, which only saves time."""
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.env_util import make_vec_env
-
-    model = PPO("MlpPolicy", make_vec_env(task, 8), n_steps=256, seed=seed, device="cpu")
+    model = default_ppo(task, seed)
     model.learn(TASKS[task][0])
     return lambda observation: model.predict(observation)[0]
 

@@ -110,7 +110,7 @@ def paper(repeats: int) -> None:
         _row(f"{name}, worst seed", stage_costs(worst)[1::2], totals)
         if name in ("aca", "dpafa", "rpafa"):
             costs = stage_costs(trained(f"papers/{name}"))
-            _row(f"{name}, as printed", costs[1::2], f"total {costs.sum():.3f}")
+            _row(f"{name}, as published", costs[1::2], f"total {costs.sum():.3f}")
         if name == "samw":
             print("its set:", np.sort(costs_of_the_set(worst)).round(3))
 
@@ -118,10 +118,10 @@ def paper(repeats: int) -> None:
 def large(repeats: int) -> None:
     best = exact_mean(trained("papers/p-aca", {"algorithm": {"name": "exact"}}))
     print(f"backward induction {best:.2f}")
-    for printed, seed in [*((False, seed) for seed in range(repeats)), (True, 0)]:
-        setup = trained("papers/p-aca", {"seed": seed, "algorithm.printed": printed})
+    for published, seed in [*((False, seed) for seed in range(repeats)), (True, 0)]:
+        setup = trained("papers/p-aca", {"seed": seed, "algorithm.printed": published})
         cost, stored = exact_mean(setup), sum(t.numel() for t in setup.policy.state_dict().values())
-        print(f"{printed=} {seed=}: {cost:.2f}, {cost / best - 1:+.1%}, {stored} numbers")
+        print(f"{published=} {seed=}: {cost:.2f}, {cost / best - 1:+.1%}, {stored} numbers")
 
 
 def tables(repeats: int) -> None:

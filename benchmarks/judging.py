@@ -18,12 +18,11 @@ from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.config.loading import ConfigSource, load_config
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
-from rlrisk.settings import goals
-from rlrisk.settings.exact import ExactSettings
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -55,8 +54,8 @@ class Result(NamedTuple):
     """The optimum's mean minus ours, over the range of achievable means."""
     variance_ratio: float
     verdict: str = ""
-    own_climb: bool = True
-    """False if an earlier find was saved in place of what the last two climbs reached."""
+    own_result: bool = True
+    """False if an earlier candidate was saved in place of the last two runs' result."""
 
     def succeeds(self, largest_gap: float) -> bool:
         return self.gap <= largest_gap and self.variance_ratio <= 1.02
@@ -67,16 +66,14 @@ def _model(criterion: str, seed: int) -> TabularModel:
     return random_model(seed) if criterion == "average" else random_model(seed, 4, 8)
 
 
-def _optimum(
-    model: TabularModel, criterion: str, objective: goals.ObjectiveSettings
-) -> tuple[float, float]:
-    table = solve_exactly(model, CRITERIA[criterion], objective, ExactSettings()).table
+def _optimum(model: TabularModel, criterion: str, objective: Goal) -> tuple[float, float]:
+    table = solve_exactly(model, CRITERIA[criterion], objective).table
     return table_moments(model, CRITERIA[criterion], table)
 
 
 @cache
 def _variance_range(model: TabularModel, criterion: str) -> tuple[float, float]:
-    ends = (goals.MinVarianceSettings(), goals.MeanSettings())
+    ends = (Goal("min-variance"), Goal())
     least, neutral = (_optimum(model, criterion, objective)[1] for objective in ends)
     return least, neutral
 
@@ -84,9 +81,9 @@ def _variance_range(model: TabularModel, criterion: str) -> tuple[float, float]:
 @cache
 def reference(model: TabularModel, criterion: str, bound: float) -> tuple[float, float]:
     """The best mean within the bound, and the range of achievable means."""
-    highest = _optimum(model, criterion, goals.MeanSettings())[0]
-    lowest = -_optimum(replace(model, reward=-model.reward), criterion, goals.MeanSettings())[0]
-    best = _optimum(model, criterion, goals.VarianceConstrainedSettings(bound=bound))[0]
+    highest = _optimum(model, criterion, Goal())[0]
+    lowest = -_optimum(replace(model, reward=-model.reward), criterion, Goal())[0]
+    best = _optimum(model, criterion, Goal("variance-constrained", bound=bound))[0]
     return best, highest - lowest
 
 
@@ -131,9 +128,9 @@ def judge(
         )
         saved = RunDirectory(run.path).checkpoint()
     earlier = saved["training"].get("candidates", [])[:-2]
-    own_climb = not any(torch.equal(theta, saved["policy"]["theta"]) for theta, *_ in earlier)
+    own_result = not any(torch.equal(theta, saved["policy"]["theta"]) for theta, *_ in earlier)
     mean, variance, verdict = (run.summary[key] for key in ("mean", "variance", "verdict"))
-    return Result((best - mean) / width, variance / bound, verdict, own_climb)
+    return Result((best - mean) / width, variance / bound, verdict, own_result)
 
 
 def run_case(case: Case) -> Result:

@@ -24,7 +24,7 @@ def report(title: str, results: Sequence[Result], largest_gap: float) -> None:
         f"{title}: {sum(result.succeeds(largest_gap) for result in results)} of {len(results)} "
         f"with gap <= {largest_gap:.0%} and variance <= 1.02 x bound; "
         f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met; "
-        f"{sum(result.own_climb for result in results)} saved from the last two climbs",
+        f"{sum(result.own_result for result in results)} saved from the last two runs",
         flush=True,
     )
 
@@ -49,16 +49,16 @@ def average(first: int, seeds: int) -> None:
         Case("average", "actor-critic", *at) for at in product(models, TIGHTNESS, range(seeds))
     ]
     # Both methods meet each model in one worker, so that it is solved once.
-    printed = [
+    published = [
         replace(case, overrides={"algorithm.update": "per-step"})
         for case in cases
         if (case.seed, case.tightness) == (0, 0.5)
     ]
-    mixed = sorted(cases + printed, key=lambda case: case.model_seed)
+    mixed = sorted(cases + published, key=lambda case: case.model_seed)
     results = list(zip(mixed, _run(mixed, len(mixed) // len(models), 0.01), strict=True))
     report("defaults", [result for case, result in results if not case.overrides], 0.01)
     report(
-        "as printed, first seed and middle bound",
+        "as published, first seed and middle bound",
         [result for case, result in results if case.overrides],
         0.01,
     )

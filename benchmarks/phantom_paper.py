@@ -124,7 +124,7 @@ def memory() -> None:
 
 def tracking(path: Path) -> None:
     panels: dict[str, Any] = {
-        "printed settings": ("papers/phantom-tracking", {}),
+        "published settings": ("papers/phantom-tracking", {}),
         "default steps": (LIMITED, TRACKING_DEFAULTS | {"algorithm.two_sided": True}),
     }
     figure = Figure(figsize=(10, 5.5), layout="constrained")

@@ -12,7 +12,7 @@ KINDS = ("dense", "fixed rewards", "risk premium", "rare losses")
 
 
 def random_model(seed: int, fewest: int = 5, most: int = 50, ending: float = 0.0) -> TabularModel:
-    """The kind is KINDS[seed % 4]. Each step ends the episode with a chance of about `ending`."""
+    """The kind is KINDS[seed % 4]. Each step ends the episode with probability about `ending`."""
     random = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     states = round(np.exp(random.uniform(np.log(fewest), np.log(most))))

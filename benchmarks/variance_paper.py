@@ -1,7 +1,7 @@
-"""The ten algorithms of Prashanth and Ghavamzadeh as printed, and their Figures 3 to 7.
+"""The ten algorithms of Prashanth and Ghavamzadeh as published, and their Figures 3 to 7.
 
 Each trains for 500 iterations of 150 steps and is then tested on 50 runs of 150 steps. The
-figures show the first seed; the table also gives the spread over all seeds.
+figures show the first seed; the table also gives the std over all seeds.
 """
 
 import argparse

@@ -41,8 +41,8 @@ def schemes(seeds: int) -> None:
     for name in SCHEMES:
         rows: dict[str, Any] = {
             "defaults": (PARKING, {"algorithm": name, "steps": 5e6}),
-            "printed steps": (f"papers/{name}", {}),
-            "printed steps and estimator": (f"papers/{name}", {"algorithm.estimator": "printed"}),
+            "published steps": (f"papers/{name}", {}),
+            "published steps and estimator": (f"papers/{name}", {"algorithm.estimator": "printed"}),
         }
         for title, (config, overrides) in rows.items():
             ends = np.array([ending(config, overrides | {"seed": seed}) for seed in range(seeds)])

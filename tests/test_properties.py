@@ -10,16 +10,15 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rlrisk import RlriskError
-from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.exact.moments import table_moments
+from rlrisk.objectives.goals import Goal
 from rlrisk.optim.projections import box
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import check_fits_criterion, state_graph, states_in_play
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.timescales import multiplier_of
 from rlrisk.settings.algorithms import MultiplierSettings
-from rlrisk.settings.exact import ExactSettings
-from rlrisk.settings.goals import MeanSettings
 from tests.helpers import CRITERIA, sampler_for, true_moments
 
 SEEDS = st.integers(0, 10**6)
@@ -57,8 +56,8 @@ def test_every_solver_finds_the_best_of_all_deterministic_policies(kind, seed):
     model, criterion = degenerate_model(seed, kind), CRITERIA[kind]
     best = best_by_enumeration(model, criterion)
     for method in ("policy-iteration", "value-iteration", "linear-program"):
-        solver = ExactSettings(method=method, max_iterations=2000)
-        table = solve_exactly(model, criterion, MeanSettings(), solver).table
+        solver = SolverOptions(method=method, max_iterations=2000)
+        table = solve_exactly(model, criterion, Goal(), solver).table
         assert table_moments(model, criterion, table)[0] == pytest.approx(best, abs=1e-7), method
 
 

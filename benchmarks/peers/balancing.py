@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks.judging import prepared
+from benchmarks.peers.default_ppo import default_ppo
 from benchmarks.peers.timing import Row, Work, race, updates
 
 COMPILED = {
@@ -99,11 +100,7 @@ def _ours(seed: int) -> float:
 
 
 def _peer(seed: int) -> float:
-    """Its default batch of 2,048 steps is gathered from 8 copies, which only saves time."""
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.env_util import make_vec_env
-
-    model = PPO("MlpPolicy", make_vec_env("CartPole-v1", 8), n_steps=256, seed=seed, device="cpu")
+    model = default_ppo("CartPole-v1", seed)
 
     @torch.no_grad()
     def probs(observations: Any) -> Any:

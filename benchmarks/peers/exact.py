@@ -23,13 +23,12 @@ from benchmarks.peers.timing import Row
 from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.arrays import Floats, Ints
 from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
-from rlrisk.settings.exact import ExactSettings
-from rlrisk.settings.goals import MeanSettings
 
 STATES, ACTIONS, BRANCHES, BAND = 100_000, 4, 5, 5
 CASES = (("random", 0.95), ("banded", 0.95))
-# How near every state's value must be to the optimum, for rewards of spread 1. It is DiscreteDP's
+# How near every state's value must be to the optimum, for rewards of std 1. It is DiscreteDP's
 # epsilon. rlrisk has no such setting, and is nearer than this.
 ACCURACY = 1e-8
 ENOUGH = 1_000_000
@@ -61,7 +60,7 @@ def _solvers(model: TabularModel, gamma: float) -> dict[str, Callable[[], Ints]]
     peer, criterion = _peer(model, gamma), Criterion("discounted", gamma)
 
     def ours() -> Ints:
-        result = solve_exactly(replace(model), criterion, MeanSettings(), ExactSettings())
+        result = solve_exactly(replace(model), criterion, Goal())
         return result.table.reshape(-1, ACTIONS).argmax(1)
 
     def theirs(method: str) -> Ints:

@@ -47,7 +47,7 @@ def _table(setup: Any) -> Floats:
 
 
 class _Shaped(gymnasium.Env[Any, Any]):
-    """Pays r − λ(r − mean)², in units of the first policy's spread."""
+    """Pays r − λ(r − mean)², in units of the first policy's std."""
 
     def __init__(self, case: Case, shape: dict[str, float], rewards: list[float]) -> None:
         self.simulator = tabular_problem(case.model).simulator
@@ -70,7 +70,7 @@ class _Shaped(gymnasium.Env[Any, Any]):
             simulator.reals, simulator.ints, self.state, chosen, self.stream, self.signals
         )
         self.rewards.append(self.signals[0])
-        gain = (self.signals[0] - shape["mean"]) / shape["spread"]
+        gain = (self.signals[0] - shape["mean"]) / shape["std"]
         paid = (gain - shape["weight"] * gain**2) / (1 + shape["weight"])
         return int(self.state[0]), paid, False, False, {}
 
@@ -78,12 +78,12 @@ class _Shaped(gymnasium.Env[Any, Any]):
 def _peer(case: Case) -> Iterator[Floats]:
     """A table of logits, trained afresh for each λ of a bisection on the sampled variance."""
     rewards: list[float] = []
-    shape = {"mean": 0.0, "spread": 1.0, "weight": 0.0}
+    shape = {"mean": 0.0, "std": 1.0, "weight": 0.0}
     copies = DummyVecEnv([lambda: _Shaped(case, shape, rewards)] * COPIES)
     copies.reset()
     for _ in range(BATCH // COPIES):
         copies.step(np.array([copies.action_space.sample() for _ in range(COPIES)]))
-    shape |= {"mean": float(np.mean(rewards)), "spread": float(np.std(rewards))}
+    shape |= {"mean": float(np.mean(rewards)), "std": float(np.std(rewards))}
     states, low, high = torch.arange(len(case.model.states)), 0.01, 100.0
     for seed in count():
         shape["weight"] = math.sqrt(low * high)
@@ -133,7 +133,7 @@ def constrained(repeats: int) -> Iterator[Row]:
             found.append(
                 [_seconds(case, each) for each in (_ours(config), _peer(case), _published(config))]
             )
-    ours, peer, printed = zip(*found, strict=True)
+    ours, peer, published = zip(*found, strict=True)
     ratio = median(
         min(theirs, MOST_SECONDS) / mine for mine, theirs in zip(ours, peer, strict=True)
     )
@@ -149,6 +149,6 @@ def constrained(repeats: int) -> Iterator[Row]:
     yield Row(
         "the same",
         "",
-        f"the printed RS-AC, given {PUBLISHED_BUDGET:,} steps: {_shown(printed)}",
+        f"the published RS-AC, given {PUBLISHED_BUDGET:,} steps: {_shown(published)}",
         "",
     )

@@ -1,6 +1,5 @@
 """`exact`: the one algorithm that reads the model."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -22,8 +21,6 @@ from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Constraint, Objective
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import states_in_play
-from rlrisk.settings.exact import ExactSettings
-from rlrisk.settings.goals import ObjectiveSettings
 
 # Bad actions may raise the uniform policy's deviation to this many times the best policy's.
 MOST_STD = 30.0
@@ -36,22 +33,35 @@ class ExactResult(NamedTuple):
     frontier: Floats | None = None
 
 
+class SolverOptions(NamedTuple):
+    method: str = "auto"
+    """For a best mean: "policy-iteration", "value-iteration" or "linear-program"."""
+    starts: int = 32
+    """Of the local search for a risk objective."""
+    max_iterations: int = 100_000
+
+
+USUAL_OPTIONS = SolverOptions()
+
+
 def solve_exactly(
     model: TabularModel,
     criterion: Criterion,
-    objective: ObjectiveSettings,
-    settings: ExactSettings,
+    goal: Goal,
+    options: SolverOptions = USUAL_OPTIONS,
     seed: int = 0,
-    constraints: Mapping[str, float] | None = None,
 ) -> ExactResult:
-    """States that cannot be reached from the start get the uniform policy over allowed actions."""
-    constraints = constraints or {}
-    criterion = replace(criterion, costs=tuple(constraints))
-    allowed = allowed_pairs(model, criterion, constraints)
+    """Find the best policy for a goal, whose numbers are taken to be in the model's sign.
+
+    States that cannot be reached from the start get the uniform policy over allowed actions.
+    """
+    goal = replace(goal, sign=model.sign)
+    criterion = replace(criterion, costs=tuple(goal.costs))
+    allowed = allowed_pairs(model, criterion, goal.costs)
     table, usable = _uniform(model, criterion, allowed), model
     kept: Bools = np.ones(model.pairs, bool)
     # A best total weighs each penalty at its true size, and so needs no rule about them.
-    if objective.name == "mean" and not constraints and criterion.name != "average":
+    if goal.is_neutral and criterion.name != "average":
         allowed = None
     if allowed is not None:
         _note_forbidden(model, allowed)
@@ -59,63 +69,61 @@ def solve_exactly(
         usable = with_pairs(model, kept)
     in_play = states_in_play(usable)
     kept &= in_play[model.pair_state]
-    task = _Task(
+    solver = _Solver(
         usable.restricted_to(in_play),
         criterion,
-        settings,
+        options,
         None if allowed is None else allowed[:, kept],
     )
-    result = task.solve(objective, constraints, seed)
+    result = solver.solve(goal, seed)
     table[:, kept] = result.table
     return result._replace(table=table)
 
 
 def best_mean(
-    model: TabularModel, criterion: Criterion, settings: ExactSettings, allowed: Bools | None = None
+    model: TabularModel,
+    criterion: Criterion,
+    options: SolverOptions = USUAL_OPTIONS,
+    allowed: Bools | None = None,
 ) -> Solution:
     if criterion.name == "finite-horizon":
         return backward_induction(model, criterion.horizon, allowed=allowed)
-    if settings.method == "linear-program":
-        return linear_program(model, criterion, settings.max_iterations)
-    iterate = value_iteration if settings.method == "value-iteration" else policy_iteration
-    return iterate(model, criterion, settings.max_iterations)
+    if options.method == "linear-program":
+        return linear_program(model, criterion, options.max_iterations)
+    iterate = value_iteration if options.method == "value-iteration" else policy_iteration
+    return iterate(model, criterion, options.max_iterations)
 
 
-class _Task(NamedTuple):
+class _Solver(NamedTuple):
     model: TabularModel
     criterion: Criterion
-    settings: ExactSettings
+    options: SolverOptions
     allowed: Bools | None
     """By stage and pair. It rules out pairs only under finite-horizon."""
 
-    def solve(
-        self, wanted: ObjectiveSettings, constraints: Mapping[str, float], seed: int
-    ) -> ExactResult:
+    def solve(self, goal: Goal, seed: int) -> ExactResult:
         model, criterion = self.model, self.criterion
-        if wanted.name == "mean" and not constraints:
+        if goal.is_neutral:
             best = best_mean(*self)
             return self._labelled(Checked(best.table, best.proven))
         # An offset that all rewards share would cost the variance its digits.
         offset = common_offset(model, criterion, model.probability)
         centred = self._replace(model=with_rewards(model, model.reward - offset))
-        centre, std = centred._scale()
-        units = [self._cost_unit(name, level) for name, level in constraints.items()]
-        objective = Goal(**wanted.model_dump(), sign=model.sign, costs=constraints).objective(
-            std, units
-        )
-        objective = _centred(objective, wanted, offset * criterion.total_weight)
-        if criterion.name == "average" and wanted.name != "mean":
-            result = centred._on_frontier(objective, centre, std)
+        mean, std = centred._scale()
+        units = [self._cost_unit(name, level) for name, level in goal.costs.items()]
+        objective = _centred(goal.objective(std, units), goal, offset * criterion.total_weight)
+        if criterion.name == "average" and goal.name != "mean":
+            result = centred._on_frontier(objective, mean, std)
             assert result.frontier is not None
             return result._replace(frontier=result.frontier + np.array([offset, 0.0]))
-        return centred._of_total(objective, wanted.name, std, seed)
+        return centred._of_total(objective, goal.name, std, seed)
 
-    def _on_frontier(self, objective: Objective, centre: float, std: float) -> ExactResult:
+    def _on_frontier(self, objective: Objective, mean: float, std: float) -> ExactResult:
         risk = replace(objective, constraints=_limits(objective, costs=False))
 
         @cache
         def polygon(margin: float) -> Polygon:
-            return Polygon(self._program(objective, margin), centre, std)
+            return Polygon(self._program(objective, margin), mean, std)
 
         def aim(margin: float) -> Target:
             return polygon(margin if self.criterion.costs else INSIDE).target(risk, margin)
@@ -147,7 +155,7 @@ class _Task(NamedTuple):
         search = Search(
             model, criterion, replace(objective, constraints=risks + costs), std, self.allowed
         )
-        table = search.best_policy(np.atleast_2d(best.table), worst, self.settings.starts, seed)
+        table = search.best_policy(np.atleast_2d(best.table), worst, self.options.starts, seed)
         return (
             self._labelled(Checked(table, False))
             if name == "mean"
@@ -155,7 +163,7 @@ class _Task(NamedTuple):
         )
 
     def _program(self, objective: Objective, margin: float) -> OccupancyProgram:
-        costs, iterations = _limits(objective, costs=True), self.settings.max_iterations
+        costs, iterations = _limits(objective, costs=True), self.options.max_iterations
         return OccupancyProgram(self.model, self.criterion, costs, margin, self.allowed, iterations)
 
     def _best_within(self, objective: Objective, std: float, margin: float) -> Target:
@@ -201,7 +209,7 @@ def _limits(objective: Objective, costs: bool) -> tuple[Constraint, ...]:
     return tuple(each for each in objective.constraints if (each.quantity == "cost") == costs)
 
 
-def _centred(objective: Objective, wanted: ObjectiveSettings, shift: float) -> Objective:
+def _centred(objective: Objective, goal: Goal, shift: float) -> Objective:
     """The objective for means that are less by `shift`, with a variance limit as its own unit."""
 
     def centred(limit: Constraint) -> Constraint:
@@ -214,10 +222,10 @@ def _centred(objective: Objective, wanted: ObjectiveSettings, shift: float) -> O
             else limit
         )
 
-    def ratio(mean: Any, *others: Any) -> Any:
+    def uncentred(mean: Any, *others: Any) -> Any:
         return objective.value(mean + shift, *others)
 
-    value = ratio if wanted.name == "sharpe" else objective.value
+    value = uncentred if goal.name == "sharpe" or goal.own else objective.value
     return Objective(value, tuple(map(centred, objective.constraints)))
 
 

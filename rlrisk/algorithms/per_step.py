@@ -1,7 +1,10 @@
-"""Algorithm 2 as printed: every timescale moves at every transition, so the loop is compiled."""
+"""An actor-critic whose three timescales all move at every transition, in a compiled loop.
+
+This is Algorithm 2 of Prashanth and Ghavamzadeh as published.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +12,8 @@ import torch
 from rlrisk.algorithms.learner import FULL_GAINS, Gains
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.kernel import FLOAT, FLOATS, FLOATS_2D, INT, Kernel, kernel
+from rlrisk.compiled.bundles import Matrix, bundle_type
+from rlrisk.compiled.kernel import FLOATS, FLOATS_2D, INT, Kernel, kernel
 from rlrisk.compiled.random import start_streams
 from rlrisk.estimators.estimate import Units
 from rlrisk.estimators.td_critic import dot, nudge
@@ -17,11 +21,25 @@ from rlrisk.models.critic import LinearCritic
 from rlrisk.models.policy import choose
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.multiplier import Lagrangian, Multiplier, tangent
-from rlrisk.problems.simulator import SIMULATOR
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
-from rlrisk.rollouts.kernels import POLICY
+from rlrisk.rollouts.loop_arguments import LOOP, Constants, new_scratch
 
 LONGEST_STRETCH = 1_000_000
+
+
+class Stretch(NamedTuple):
+    """What holds for one stretch of steps."""
+
+    rates: Matrix
+    """[critic, actor or multiplier, step]."""
+    value: Floats
+    violation: Floats
+    """This and `value` are tangents: a constant, and the gradients in the mean and the variance."""
+    low: float
+    high: float
+    largest_multiplier: float
+    reward_mean: float
+    std: float
 
 
 @kernel()
@@ -50,10 +68,7 @@ def _add_score(
 
 
 @kernel(
-    FLOATS(
-        *(*SIMULATOR, *POLICY, FLOATS_2D, FLOATS_2D, FLOATS_2D, FLOATS, INT, FLOATS, INT),
-        *(FLOATS_2D, FLOATS, FLOATS, FLOAT, FLOAT, FLOAT, FLOAT, FLOAT),
-    ),
+    FLOATS(*LOOP, FLOATS_2D, FLOATS_2D, FLOATS_2D, FLOATS, FLOATS, INT, bundle_type(Stretch)),
     allocates=True,
 )
 def _run(
@@ -61,36 +76,22 @@ def _run(
     step: Kernel,
     action_features: Kernel,
     state_features: Kernel,
-    reals: Floats,
-    ints: Ints,
-    offset: float,
-    stage_blocks: int,
-    heads: int,
-    slots: int,
+    constants: Constants,
     theta: Floats,
     v: Floats,
     u: Floats,
     state: Floats,
-    signals: int,
     running: Floats,
     seed: int,
-    rates: Floats,
-    value: Floats,
-    violation: Floats,
-    low: float,
-    high: float,
-    largest_multiplier: float,
-    reward_mean: float,
-    std: float,
+    stretch: Stretch,
 ) -> Floats:
-    """Equations 46 to 48. `running` is ρ̂, η̂ and λ; `value` and `violation` are tangents.
+    """Run a stretch of steps, and return its means of R, R², δ² and ε².
 
-    Returns the stretch's means of R, R², δ² and ε².
+    `running` is ρ̂, η̂ and λ. These are equations 46 to 48 of Prashanth and Ghavamzadeh.
     """
-    world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    action, signal = np.zeros(heads, np.int64), np.zeros(signals)
-    blocks, odds = np.zeros(heads * slots, np.int64), np.zeros(heads * slots)
-    values = np.zeros((heads * slots, theta.shape[1]))
+    reals, ints, offset = constants[:3]
+    rates, value, violation, low, high, largest_multiplier, reward_mean, std = stretch
+    world, chooser, _, action, signal, blocks, values, odds = new_scratch(constants, theta.shape[1])
     here, there, sums = np.zeros(v.shape[1]), np.zeros(v.shape[1]), np.zeros(4)
     rho, eta, multiplier = running
     start_streams(world, chooser, seed, 0)
@@ -125,7 +126,7 @@ def _run(
 
 
 class PerStepLearner:
-    """An update is a stretch of steps, between which autograd renews the objective's tangent.
+    """Learn in stretches of steps, between which autograd renews the objective's tangent.
 
     The tangent is exact for the paper's objective, which is linear in the moments. ζ₄ = ζ₃.
     """
@@ -173,19 +174,14 @@ class PerStepLearner:
             )
 
         running = np.array([*self.averages, sum(self.lagrangian.values)])
+        stretch = Stretch(
+            *(rates, linearised(objective.value), linearised(objective.violation)),
+            *map(float, (*self.bounds, self.largest_multiplier, *self.units)),
+        )
         mean, square, delta, epsilon = _run(
             *(*self.sampler.arguments, self.sampler.policy.theta_array),
             *(weights.detach().numpy() for weights in self.critic.parameters()),
-            *(
-                self.state,
-                len(self.sampler.signals),
-                running,
-                seed,
-                rates,
-                linearised(objective.value),
-            ),
-            *(linearised(objective.violation), *self.bounds, self.largest_multiplier),
-            *self.units,
+            *(self.state, running, seed, stretch),
         ).tolist()
         *self.averages, multiplier = running.tolist()
         self.restart([multiplier])

@@ -1,26 +1,27 @@
 """Named tuples of arrays and numbers, which pass a recursion's whole state to a kernel."""
 
-from typing import Any, get_type_hints
+from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 import torch
 from numba import types
-from numpy.typing import NDArray
 
-from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.kernel import BOOL, FLOAT, FLOATS, FLOATS_2D, INT, INTS
+from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.kernel import BOOL, BOOLS, FLOAT, FLOATS, FLOATS_2D, INT, INTS, INTS_2D, STREAM
 
-Matrix = NDArray[np.float64]
-"""In a bundle, this has two axes and `Floats` has one."""
+# In a bundle these have two axes, and `Floats`, `Ints` and `Bools` have one.
+Matrix = Annotated[Floats, FLOATS_2D]
+IntMatrix = Annotated[Ints, INTS_2D]
+RandomStream = Annotated[np.ndarray, STREAM]
 
-_TYPES = {Floats: FLOATS, Matrix: FLOATS_2D, Ints: INTS, float: FLOAT, int: INT, bool: BOOL}
+_TYPES = {Floats: FLOATS, Ints: INTS, Bools: BOOLS, float: FLOAT, int: INT, bool: BOOL}
 
 
 def bundle_type(kind: type) -> Any:
-    """For a kernel's signature, from the annotations of a NamedTuple."""
-    return types.BaseTuple.from_types(
-        [_TYPES[hint] for hint in get_type_hints(kind).values()], kind
-    )
+    """Give a NamedTuple's type for a kernel's signature, from its annotations."""
+    hints = get_type_hints(kind, include_extras=True).values()
+    members = [_TYPES[hint] if hint in _TYPES else hint.__metadata__[0] for hint in hints]
+    return types.BaseTuple.from_types(members, kind)
 
 
 def bundle_state(bundle: Any) -> dict[str, torch.Tensor]:

@@ -1,4 +1,4 @@
-"""The printed critic of Algorithm 1: TD(0), one step a transition, for V and for U = E[D²]."""
+"""TD(0) for V and for U = E[D²]: the critic of Prashanth and Ghavamzadeh's Algorithm 1."""
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from rlrisk.compiled.kernel import (
 )
 from rlrisk.compiled.random import start_streams
 from rlrisk.models.policy import choose
-from rlrisk.problems.simulator import SIMULATOR
-from rlrisk.rollouts.kernels import POLICY
+from rlrisk.rollouts.loop_arguments import LOOP, Constants, new_scratch
 
 START_SAMPLES = 64
 
@@ -38,7 +37,7 @@ def nudge(weights: Floats, block: int, features: Floats, amount: float) -> None:
 
 @kernel(
     FLOATS_2D(
-        *(*SIMULATOR, *POLICY, FLOATS_3D, INTS, FLOATS_3D, FLOATS_3D, INT, INT, FLOATS),
+        *(*LOOP, FLOATS_3D, INTS, FLOATS_3D, FLOATS_3D, FLOATS),
         *(INT, FLOAT, BOOL, FLOAT, FLOAT),
     ),
     allocates=True,
@@ -48,18 +47,11 @@ def td_evaluate(
     step: Kernel,
     action_features: Kernel,
     state_features: Kernel,
-    reals: Floats,
-    ints: Ints,
-    offset: float,
-    stage_blocks: int,
-    heads: int,
-    slots: int,
+    constants: Constants,
     thetas: Floats,
     seeds: Ints,
     value_weights: Floats,
     square_weights: Floats,
-    state_size: int,
-    signals: int,
     rates: Floats,
     restart_after: int,
     gamma: float,
@@ -67,15 +59,15 @@ def td_evaluate(
     reward_mean: float,
     std: float,
 ) -> Floats:
-    """Equations 17 to 20 along one trajectory for each θ, which has its own row of weights.
+    """Run TD(0) along one trajectory for each θ, which has its own row of critic weights.
 
+    These are equations 17 to 20 of Prashanth and Ghavamzadeh.
     Returns V and U at the start and the root mean squares of δ and ε. For the normalised
     variance U is E[Σ γⁿR²]. An episode that ends, or reaches `restart_after`, starts again.
     """
-    world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    state, action, signal = np.zeros(state_size), np.zeros(heads, np.int64), np.zeros(signals)
-    blocks, odds = np.zeros(heads * slots, np.int64), np.zeros(heads * slots)
-    values = np.zeros((heads * slots, thetas.shape[2]))
+    reals, ints, offset, stage_blocks = constants[:4]
+    scratch = new_scratch(constants, thetas.shape[2])
+    world, chooser, state, action, signal, blocks, values, odds = scratch
     here, there = np.zeros(value_weights.shape[2]), np.zeros(value_weights.shape[2])
     critic_stage_blocks = value_weights.shape[1] // restart_after if stage_blocks else 0
     results = np.zeros((len(thetas), 4))

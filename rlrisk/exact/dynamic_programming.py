@@ -27,7 +27,10 @@ STALLED = 1e-6
 def backward_induction(
     model: TabularModel, horizon: int, rewards: Floats | None = None, allowed: Bools | None = None
 ) -> Solution:
-    """`rewards` are by pair, and default to the model's. `allowed` is by stage and pair."""
+    """Find the best policy over a finite horizon, from the last stage back.
+
+    `rewards` are by pair, and default to the model's. `allowed` is by stage and pair.
+    """
     rewards = model.expected(model.reward) if rewards is None else rewards
     values: Floats = np.zeros(len(model.states))
     table = np.zeros((horizon, model.pairs))

@@ -2,8 +2,8 @@
 
 The mean ρ and the second moment η are both linear in the occupancy measure, so the achievable
 (ρ, η) form a convex polygon, and the variance is η − ρ². Every objective is best on its
-boundary. A linear program finds the corner that lies furthest in any direction. The boundary
-between two known corners lies inside the triangle under their tangents, so a side is refined
+boundary. A linear program finds the vertex that lies furthest in any direction. The boundary
+between two known vertices lies inside the triangle under their tangents, so a side is refined
 only while that triangle could hold something better.
 """
 
@@ -20,53 +20,53 @@ from rlrisk.exact.limited import Target
 from rlrisk.exact.linear_programs import INSIDE, Mixture, OccupancyProgram
 from rlrisk.objectives.objectives import Objective
 
-# A side is straight if no corner lies beyond it by this share of their coordinates.
+# A side is straight if no vertex lies beyond it by this share of their coordinates.
 FLAT = 1e-11
 DRAWING_TOLERANCE = 1e-4
 Rank = tuple[float, float]
 
 
-class Corner(NamedTuple):
+class Vertex(NamedTuple):
     point: Floats
     direction: Floats
     mixture: Mixture
 
 
 class Polygon:
-    """Points are (ρ, η) of the rewards less `centre` and over `std`, within limits on costs."""
+    """Points are (ρ, η) of the rewards less `reference` and over `std`, within limits on costs."""
 
-    def __init__(self, program: OccupancyProgram, centre: float, std: float) -> None:
-        self.program, self.centre, self.std = program, centre, std
-        scaled = (program.model.reward - centre) / std
+    def __init__(self, program: OccupancyProgram, reference: float, std: float) -> None:
+        self.program, self.reference, self.std = program, reference, std
+        scaled = (program.model.reward - reference) / std
         powers = [Rewards.of(program.model, each) for each in (scaled, scaled**2)]
         self.features, self.sizes = np.swapaxes(powers, 0, 1)
         # From the best mean, along the side of least η, to the worst mean and back over the top.
-        axes = [self._corner(np.array(axis)) for axis in ((1.0, 0), (0, -1.0), (-1.0, 0), (0, 1.0))]
+        axes = [self._vertex(np.array(axis)) for axis in ((1.0, 0), (0, -1.0), (-1.0, 0), (0, 1.0))]
         self.sides = list(pairwise([*axes, axes[0]]))
 
-    def _corner(self, direction: Floats) -> Corner:
+    def _vertex(self, direction: Floats) -> Vertex:
         rewards = Rewards(direction @ self.features, np.abs(direction) @ self.sizes)
         mixture = self.program.best(rewards)
-        return Corner(self.features @ mixture.occupancy, direction, mixture)
+        return Vertex(self.features @ mixture.occupancy, direction, mixture)
 
-    def _beyond(self, first: Corner, second: Corner, tolerance: float) -> Corner | None:
+    def _beyond(self, first: Vertex, second: Vertex, tolerance: float) -> Vertex | None:
         along = second.point - first.point
         ends = first.mixture.occupancy + second.mixture.occupancy
         if (np.abs(along) <= tolerance * (self.sizes @ ends)).all():
             return None
         outward = np.array([-along[1], along[0]]) / np.hypot(*along)
-        corner = self._corner(outward)
+        vertex = self._vertex(outward)
         # The end of smaller coordinates has less rounding.
         near = min(first, second, key=lambda end: end.point[1])
-        sizes = self.sizes @ (corner.mixture.occupancy + near.mixture.occupancy)
-        if any(np.array_equal(corner.point, end.point) for end in (first, second)):
+        sizes = self.sizes @ (vertex.mixture.occupancy + near.mixture.occupancy)
+        if any(np.array_equal(vertex.point, end.point) for end in (first, second)):
             return None
-        beyond = outward @ (corner.point - near.point) > tolerance * (np.abs(outward) @ sizes)
-        return corner if beyond else None
+        beyond = outward @ (vertex.point - near.point) > tolerance * (np.abs(outward) @ sizes)
+        return vertex if beyond else None
 
     def moments(self, points: Floats) -> tuple[Floats, Floats]:
         rho, eta = points.T
-        return self.centre + self.std * rho, self.std**2 * np.maximum(eta - rho**2, 0.0)
+        return self.reference + self.std * rho, self.std**2 * np.maximum(eta - rho**2, 0.0)
 
     def target(self, objective: Objective, margin: float) -> Target:
         """The optimum at a `margin` inside the limit, or else the point that comes nearest."""
@@ -83,9 +83,9 @@ class Polygon:
     def _best_mixture(self, objective: Objective) -> Mixture:
         order = count()
         best: tuple[Rank, Mixture] = ((np.inf, np.inf), self.sides[0][0].mixture)
-        queue: list[tuple[Rank, int, Corner, Corner]] = []
+        queue: list[tuple[Rank, int, Vertex, Vertex]] = []
 
-        def consider(first: Corner, second: Corner) -> None:
+        def consider(first: Vertex, second: Vertex) -> None:
             nonlocal best
             # A share near 0 has more digits than one near 1.
             near, far = sorted((first, second), key=lambda end: end.point[1])
@@ -100,16 +100,16 @@ class Polygon:
             consider(*side)
         while queue and queue[0][0] <= best[0]:
             _, _, first, second = heapq.heappop(queue)
-            if corner := self._beyond(first, second, FLAT):
-                consider(first, corner)
-                consider(corner, second)
+            if vertex := self._beyond(first, second, FLAT):
+                consider(first, vertex)
+                consider(vertex, second)
         return best[1]
 
     def _best_between(self, objective: Objective, start: Floats, end: Floats) -> tuple[Rank, float]:
         def moments_at(shares: Floats) -> tuple[Floats, Floats]:
             return self.moments(start + np.multiply.outer(shares, end - start))
 
-        # Along a side the excess is a quadratic, and the value peaks inside only for a negative
+        # Along a side the violation is a quadratic, and the value peaks inside only for a negative
         # Sharpe ratio, which the grid catches.
         grid = np.linspace(0, 1, 257)
         roots = _roots(lambda at: objective.violation(*moments_at(at)) + INSIDE)
@@ -128,15 +128,15 @@ class Polygon:
         pending = self.sides[1::-1]
         while pending:
             first, second = pending.pop()
-            if corner := self._beyond(first, second, DRAWING_TOLERANCE):
-                pending += [(corner, second), (first, corner)]
+            if vertex := self._beyond(first, second, DRAWING_TOLERANCE):
+                pending += [(vertex, second), (first, vertex)]
             else:
                 pieces = 2 + int(100 * min(abs(first.point[0] - second.point[0]), 10))
                 points.append(np.linspace(first.point, second.point, pieces))
         return np.stack(self.moments(np.concatenate(points)), axis=1)
 
 
-def _apex(first: Corner, second: Corner) -> Floats:
+def _apex(first: Vertex, second: Vertex) -> Floats:
     directions = np.stack([first.direction, second.direction])
     (a, b), (c, d) = directions
     if abs(a * d - b * c) <= FLAT * (abs(a * d) + abs(b * c)):

@@ -166,5 +166,8 @@ class _Solve(torch.autograd.Function):
 def differentiable_solve(
     system: System, entries: Tensor, right: Tensor, transposed: bool = False
 ) -> Tensor:
-    """`entries` are the system's own, as a tensor."""
+    """Solve the system so that autograd can differentiate the solution.
+
+    `entries` are the system's own, as a tensor.
+    """
     return _Solve.apply(entries, right, system, transposed)

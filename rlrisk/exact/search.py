@@ -23,7 +23,7 @@ from rlrisk.problems.model import TabularModel
 INSIDE = 1e-6
 ROUNDS = 12
 POLISHED = 4
-MOST_CORNERS, CORNER_WORK = 3000, 30_000_000
+MOST_DETERMINISTIC, DETERMINISTIC_WORK = 3000, 30_000_000
 # Keeps a state's weights from all reaching 0, and under episodic keeps every policy ending.
 LEAST_WEIGHT = 1e-12
 NEGLIGIBLE = 1e-9
@@ -50,36 +50,39 @@ class Search:
         return *table_moments(self.model, self.criterion, table), *costs
 
     def best_policy(self, best: Floats, worst: Floats, starts: int, seed: int) -> Floats:
-        """`best` and `worst` are the policies of highest and lowest mean."""
+        """Search from several starts, and give the best table found.
+
+        `best` and `worst` are the policies of highest and lowest mean.
+        """
         random = np.random.default_rng(seed)
         rough = [
-            self._climb(start, self.objective, 1e-3)
+            self._optimise(start, self.objective, 1e-3)
             for start in self._starts(best, worst, starts, random)
         ]
-        corners = sorted(self._efficient_corners([best, *rough]), key=self._rank)
-        near_misses = sorted(corners, key=lambda table: self._rank(table, slack=0.5))
-        # A stiff penalty keeps a climb on the island where it began.
+        deterministic = sorted(self._efficient_deterministic([best, *rough]), key=self._rank)
+        near_misses = sorted(deterministic, key=lambda table: self._rank(table, slack=0.5))
+        # A stiff penalty keeps a run in the feasible region where it began.
         rough += [
-            self._climb(corner, self.objective, 1e-3, penalty=2000.0)
-            for corner in corners[:POLISHED] + near_misses[:POLISHED]
+            self._optimise(table, self.objective, 1e-3, penalty=2000.0)
+            for table in deterministic[:POLISHED] + near_misses[:POLISHED]
         ]
         rough.sort(key=lambda table: self._rank(table, slack=2e-3))
         polished = [
-            self._climb(t, self.objective, INSIDE / 2, penalty=2000.0) for t in rough[:POLISHED]
+            self._optimise(t, self.objective, INSIDE / 2, penalty=2000.0) for t in rough[:POLISHED]
         ]
         # A limit of 0 is met only by a probability of exactly 0, and a rare huge loss needs it too.
         pruned = [
             self._table(torch.from_numpy(table * (table > NEGLIGIBLE))).numpy()
             for table in polished + rough[:POLISHED]
         ]
-        found = min([best, corners[0], *pruned], key=self._rank)
+        found = min([best, deterministic[0], *pruned], key=self._rank)
         unpruned = min(polished + rough, key=self._rank)
         violation, loss = self._rank(unpruned)
         return unpruned if (violation, loss + INSIDE) < self._rank(found) else found
 
-    def _efficient_corners(self, tables: list[Floats]) -> list[Floats]:
+    def _efficient_deterministic(self, tables: list[Floats]) -> list[Floats]:
         """Deterministic policies that no other found beats in every figure, by changing one
-        state's action at a time. Mixing two actions adds variance, which hides them from a climb.
+        state's action at a time. Mixing two actions adds variance, which hides them from gradients.
         """
         model = self.model
         pending = [
@@ -89,7 +92,9 @@ class Search:
         kept: list[tuple[Floats, Floats]] = []
         expandable: list[tuple[Floats, Floats]] = []
         lower_is_better = np.r_[-1.0, np.ones(1 + len(self.costs))]
-        budget = min(MOST_CORNERS, CORNER_WORK // (len(model.reward) * self.criterion.stages))
+        budget = min(
+            MOST_DETERMINISTIC, DETERMINISTIC_WORK // (len(model.reward) * self.criterion.stages)
+        )
         while pending and len(seen) <= budget:
             for table in pending[: budget + 1 - len(seen)]:
                 if (key := np.packbits(table > 0).tobytes()) in seen:
@@ -127,7 +132,7 @@ class Search:
             if number % 2:
                 level = means[1] + (means[0] - means[1]) * random.uniform() ** 1.5
                 nearness = closeness_to(level, self.std, self.criterion.between_weight)
-                start = self._climb(start, nearness, 1.0)
+                start = self._optimise(start, nearness, 1.0)
             yield start
 
     def _rank(self, table: Floats, slack: float = 0.0) -> tuple[float, float]:
@@ -146,7 +151,7 @@ class Search:
         )
         return weights / at(totals, self.model.pair_state)
 
-    def _climb(
+    def _optimise(
         self, start: Floats, objective: Objective, tolerance: float, penalty: float = 20.0
     ) -> Floats:
         """The method of multipliers, with L-BFGS-B on weights in a box, which can reach 0."""

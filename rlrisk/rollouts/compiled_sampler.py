@@ -12,12 +12,13 @@ from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.simulator import Simulator
 from rlrisk.rollouts.batches import Totals, Transitions
-from rlrisk.rollouts.kernels import loop_for, record_transitions, total_trajectories
+from rlrisk.rollouts.kernels import Records, loop_for, record_transitions, total_trajectories
+from rlrisk.rollouts.loop_arguments import Constants
 from rlrisk.rollouts.sampler import BATCH_BYTES, Sampler, derive_seed
 
 # Signals are summed in this many lots whatever the number of threads, and so round alike.
 LOTS = 240
-# With more weights than this, a dense score a step saves nothing.
+# With more parameters than this, a dense score a step saves nothing.
 MOST_SCORES = 32
 
 
@@ -36,12 +37,18 @@ class CompiledSampler(Sampler):
             *(simulator.reset, simulator.step),
             *(simulator.action_features, simulator.state_features),
         )
-        self._constants = (
-            *(simulator.reals, simulator.ints, policy.offset),
-            *(policy.stage_blocks * self._staged, simulator.heads, simulator.slots),
+        self.constants = Constants(
+            reals=simulator.reals,
+            ints=simulator.ints,
+            offset=float(policy.offset),
+            stage_blocks=int(policy.stage_blocks * self._staged),
+            heads=int(simulator.heads),
+            slots=int(simulator.slots),
+            state_size=int(simulator.state_size),
+            signals=len(simulator.signals),
         )
-        self.arguments = (*map(KernelPointer, functions), *self._constants)
-        """What a recursion that serves every simulator takes first."""
+        self.arguments = (*map(KernelPointer, functions), self.constants)
+        """What a recursion that serves every simulator takes first, with the types LOOP."""
 
     @cached_property
     def _record(self) -> Kernel:
@@ -73,7 +80,7 @@ class CompiledSampler(Sampler):
         states: Floats | None = None,
         scores_only: bool = False,
     ) -> Transitions:
-        """The next call writes over the result."""
+        """Record a batch of transitions. The next call writes over it."""
         simulator = self.simulator
         steps = steps if states is None else len(states) * length
         rows = steps + length - 1
@@ -92,10 +99,10 @@ class CompiledSampler(Sampler):
         ends, terminal = np.empty(count, np.int64), np.empty(count, np.bool_)
         record = partial(
             self._record,
-            *(*self._constants, self.policy.theta_array),
+            *(self.constants, self.policy.theta_array),
             *(simulator.critic_shape[0] * self._staged, seed),
             *(self._resets if states is None else states, length),
-            *(*choices, probs, scores, actions, signals, *visited, *last, ends, terminal),
+            Records(*choices, probs, scores, actions, signals, *visited, *last, ends, terminal),
         )
         if simulator.can_end:
             # An episode's place in the batch is known only when those before it have ended.
@@ -121,7 +128,7 @@ class CompiledSampler(Sampler):
         return Features(blocks, self._buffer(f"{name} values", np.float64, rows, width))
 
     def _buffer(self, name: str, kind: type, rows: int, *widths: int) -> np.ndarray:
-        """Fresh memory for every batch would cost as much in page faults as the simulation."""
+        """Reuse an array. Fresh memory would cost as much in page faults as the simulation."""
         if name not in self._buffers or len(self._buffers[name]) < rows:
             self._buffers[name] = np.empty((rows, *widths), kind)
         return self._buffers[name][:rows]
@@ -139,13 +146,8 @@ class CompiledSampler(Sampler):
         sums = self._empty_sums(len(seeds), trajectories, draws)
         total = partial(
             self._total,
-            *(*self._constants, thetas, seeds),
-            *(
-                self._resets if states is None else states,
-                step_weights,
-                self.cost_signals,
-                *sums[:-1],
-            ),
+            *(self.constants, thetas, seeds, self._resets if states is None else states),
+            *(step_weights, self.cost_signals, *sums[:-1]),
         )
         count = sums.values.size
         signals = np.zeros((min(LOTS, count), len(sums.signals)))

@@ -5,20 +5,18 @@ Each is compiled for one simulator, whose kernels it inlines. Trajectory i start
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.bundles import IntMatrix, Matrix, bundle_type
 from rlrisk.compiled.kernel import (
-    BOOLS,
-    FLOAT,
     FLOATS,
     FLOATS_2D,
     FLOATS_3D,
     INT,
     INTS,
-    INTS_2D,
     Kernel,
     kernel,
     specialised,
@@ -26,10 +24,9 @@ from rlrisk.compiled.kernel import (
 from rlrisk.compiled.random import start_streams
 from rlrisk.models.policy import ONE, draw, offset_scale, weigh
 from rlrisk.problems.simulator import FIXED, Simulator
+from rlrisk.rollouts.loop_arguments import CONSTANTS, Constants, new_scratch
 
-POLICY = (FLOAT, INT, INT, INT)
-_FEATURES = (INTS, FLOATS_2D)
-# The chances of this many of a table's states are remembered. A power of two.
+# The action probabilities of this many of a table's states are remembered. A power of two.
 REMEMBERED = 512
 FEW_HEADS = 4
 
@@ -39,6 +36,23 @@ step: Any = None
 action_features: Any = None
 state_features: Any = None
 IS_TABLE, HEADS, SLOTS, WIDTH, STATE = False, 0, 0, 0, 0
+
+
+class Records(NamedTuple):
+    """What `record_transitions` fills: rows by choice, then by step, then by trajectory."""
+
+    choice_blocks: Ints
+    choice_values: Matrix
+    choice_probs: Floats
+    scores: Matrix
+    actions: IntMatrix
+    signals: Matrix
+    state_blocks: Ints
+    state_values: Matrix
+    last_blocks: Ints
+    last_values: Matrix
+    ends: Ints
+    terminal: Bools
 
 
 @kernel()
@@ -76,43 +90,28 @@ def _score(
 
 
 def record_transitions(
-    reals: Floats,
-    ints: Ints,
-    offset: float,
-    stage_blocks: int,
-    heads: int,
-    slots: int,
+    constants: Constants,
     theta: Floats,
     critic_stage_blocks: int,
     seed: int,
     states: Floats,
     length: int,
-    choice_blocks: Ints,
-    choice_values: Floats,
-    choice_probs: Floats,
-    scores: Floats,
-    actions: Ints,
-    signals: Floats,
-    state_blocks: Ints,
-    state_values: Floats,
-    last_blocks: Ints,
-    last_values: Floats,
-    ends: Ints,
-    terminal: Bools,
+    out: Records,
     number: int,
     last_row: int,
 ) -> int:
     """Run whole trajectories from this `number` on until `last_row`, and return the next number.
 
-    If `scores` has rows, each step's compatible feature ψ is kept there in place of its choices.
+    If `out.scores` has rows, it keeps each step's compatible feature ψ in place of its choices.
     """
-    heads, slots, width = HEADS or heads, SLOTS or slots, WIDTH or theta.shape[1]
-    world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    state, action = np.zeros(STATE or states.shape[1]), np.zeros(heads, np.int64)
-    choices = heads * slots
-    blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
+    reals, ints, offset, stage_blocks = constants[:4]
+    width = WIDTH or theta.shape[1]
+    world, chooser, state, action, signal, blocks, values, _ = new_scratch(
+        constants, width, HEADS, SLOTS, STATE
+    )
+    slots, choices = SLOTS or constants.slots, len(blocks)
     tags, probs = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
-    summary, signal = np.zeros(state_values.shape[1]), np.zeros(signals.shape[1])
+    summary = np.zeros(out.state_values.shape[1])
     row, entry = np.uint64(number * length), np.uint64(number * length * choices)
     while row < np.uint64(last_row):
         start_streams(world, chooser, seed, number)
@@ -124,35 +123,35 @@ def record_transitions(
         ended = False
         for time in range(length):
             block = state_features(reals, ints, state, summary)
-            state_blocks[row] = block + time * critic_stage_blocks
+            out.state_blocks[row] = block + time * critic_stage_blocks
             for k in range(len(summary)):
-                state_values[row, k] = summary[k]
+                out.state_values[row, k] = summary[k]
             action_features(reals, ints, state, blocks, values)
             first = time * stage_blocks
             line = (first + blocks[0]) & (REMEMBERED - 1) if IS_TABLE else 0
             if not (IS_TABLE and _is_remembered(tags, line, first + blocks[0])):
                 weigh(theta, first, blocks, values, slots, probs, line)
-            for choice in range(0 if len(scores) else choices):
-                choice_blocks[entry] = first + blocks[choice] if blocks[choice] >= 0 else -1
-                choice_probs[entry] = probs[line, choice]
+            for choice in range(0 if len(out.scores) else choices):
+                out.choice_blocks[entry] = first + blocks[choice] if blocks[choice] >= 0 else -1
+                out.choice_probs[entry] = probs[line, choice]
                 for k in range(width):
-                    choice_values[entry, k] = values[choice, k]
+                    out.choice_values[entry, k] = values[choice, k]
                 entry += ONE
             draw(probs, line, offset, blocks, slots, chooser, action)
-            if not IS_TABLE and len(scores):
-                _score(probs, offset, first, blocks, values, slots, width, action, scores[row])
+            if not IS_TABLE and len(out.scores):
+                _score(probs, offset, first, blocks, values, slots, width, action, out.scores[row])
             ended = step(reals, ints, state, action, world, signal)
-            for head in range(heads):
-                actions[row, head] = action[head]
+            for head in range(len(action)):
+                out.actions[row, head] = action[head]
             for k in range(len(signal)):
-                signals[row, k] = signal[k]
+                out.signals[row, k] = signal[k]
             row += ONE
             if ended:
                 break
-        last_blocks[number] = state_features(reals, ints, state, summary)
+        out.last_blocks[number] = state_features(reals, ints, state, summary)
         for k in range(len(summary)):
-            last_values[number, k] = summary[k]
-        ends[number], terminal[number] = row, ended or stage_blocks > 0
+            out.last_values[number, k] = summary[k]
+        out.ends[number], out.terminal[number] = row, ended or stage_blocks > 0
         for k in range(len(state) if len(states) else 0):
             states[number, k] = state[k]
         number += 1
@@ -160,12 +159,7 @@ def record_transitions(
 
 
 def total_trajectories(
-    reals: Floats,
-    ints: Ints,
-    offset: float,
-    stage_blocks: int,
-    heads: int,
-    slots: int,
+    constants: Constants,
     thetas: Floats,
     seeds: Ints,
     states: Floats,
@@ -178,20 +172,21 @@ def total_trajectories(
     bounds: Ints,
     signal_totals: Floats,
 ) -> int:
-    """For each θ, several trajectories' Σ w·R and Σ w·(R − their mean)². Returns the steps taken.
+    """Sum w·R and w·(R − their mean)² along trajectories of each θ, and return the steps taken.
 
     Trajectories are numbered through all the policies. Lot i runs those from `bounds[i]` up to
     the next, and has row i of `signal_totals`, whose last entry counts terminal states.
     Rewards after a terminal state are 0. Steps of weight 0 are a warm-up and leave no signals.
     `costs` gains each limited cost's Σ w·C, and `draws` is filled with the last rewards.
     """
-    heads, slots, width = HEADS or heads, SLOTS or slots, WIDTH or thetas.shape[2]
-    world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    state, action = np.zeros(STATE or states.shape[1]), np.zeros(heads, np.int64)
-    choices = heads * slots
-    blocks, values = np.zeros(choices, np.int64), np.zeros((choices, width))
+    reals, ints, offset, stage_blocks = constants[:4]
+    width = WIDTH or thetas.shape[2]
+    world, chooser, state, action, signal, blocks, values, _ = new_scratch(
+        constants, width, HEADS, SLOTS, STATE
+    )
+    slots, choices = SLOTS or constants.slots, len(blocks)
     tags, probs = np.full(REMEMBERED, -1), np.empty((REMEMBERED if IS_TABLE else 1, choices))
-    signal, totals = np.zeros(signal_totals.shape[1] - 1), np.zeros(signal_totals.shape[1])
+    totals = np.zeros(signal_totals.shape[1])
     total_weight, steps, first_draw = 0.0, 0, len(step_weights) - len(draws)
     for weight in step_weights:
         total_weight += weight
@@ -205,7 +200,7 @@ def total_trajectories(
                     state[k] = states[number, k]
             else:
                 reset(reals, ints, state, world)
-            # Sums are about the first reward, so that a large constant cannot swamp the spread.
+            # Sums are about the first reward, so that a large constant cannot swamp the variance.
             origin = first_sum = second_sum = unused = 0.0
             for time in range(len(step_weights)):
                 action_features(reals, ints, state, blocks, values)
@@ -247,23 +242,10 @@ def total_trajectories(
 
 _SIGNATURES: dict[Kernel, Any] = {
     record_transitions: INT(
-        *(
-            FLOATS,
-            INTS,
-            *POLICY,
-            FLOATS_2D,
-            INT,
-            INT,
-            FLOATS_2D,
-            INT,
-            *_FEATURES,
-            FLOATS,
-            FLOATS_2D,
-        ),
-        *(INTS_2D, FLOATS_2D, *_FEATURES, *_FEATURES, INTS, BOOLS, INT, INT),
+        CONSTANTS, FLOATS_2D, INT, INT, FLOATS_2D, INT, bundle_type(Records), INT, INT
     ),
     total_trajectories: INT(
-        *(FLOATS, INTS, *POLICY, FLOATS_3D, INTS, FLOATS_2D, FLOATS, INTS),
+        *(CONSTANTS, FLOATS_3D, INTS, FLOATS_2D, FLOATS, INTS),
         *(FLOATS_2D, FLOATS_2D, FLOATS_3D, FLOATS_3D, INTS, FLOATS_2D),
     ),
 }
@@ -275,7 +257,10 @@ def _compiled(template: Kernel, **names: Any) -> Kernel:
 
 
 def loop_for(template: Kernel, simulator: Simulator) -> Kernel:
-    """Known sizes let loops be unrolled, but each set of them takes seconds to compile."""
+    """Compile a loop for this simulator.
+
+    Known sizes let loops be unrolled, but each set of them takes seconds to compile.
+    """
     is_table, width = simulator.state_of_parameter is not None, simulator.policy_shape[1]
     paired = simulator.heads > 1 and simulator.slots == 2
     small = paired and simulator.heads <= FEW_HEADS

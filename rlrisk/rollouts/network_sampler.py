@@ -26,7 +26,9 @@ def _joined(parts: list[Any]) -> Any:
 
 
 class NetworkSampler(Sampler):
-    """Only under `discounted` does a time limit leave a future to stand in for. Under `episodic`
+    """Sample a network policy on a vector environment.
+
+    Only under `discounted` does a time limit leave a future to stand in for. Under `episodic`
     and `finite-horizon` the return is whatever was earned until then.
     """
 
@@ -137,7 +139,7 @@ class NetworkSampler(Sampler):
         steps, origin = 0, None
         ticks = self._run(thetas, seeds, trajectories, len(step_weights), states, go_on)
         for taken, ends in _lots(ticks, BYTES_A_LOT):
-            # Sums are about the first reward, so that a large constant cannot swamp the spread.
+            # Sums are about the first reward, so that a large constant cannot swamp the variance.
             origin = taken.signals[0, 0] if origin is None else origin
             self._add(sums, taken, step_weights, origin)
             used += np.bincount(taken.trajectory, step_weights[taken.time], count)

@@ -106,7 +106,9 @@ class Sampler(ABC):
         states: Floats | None = None,
         draws: int = 0,
     ) -> Totals:
-        """`trajectories` for each row of `thetas`. Rows with one seed share random numbers.
+        """Run trajectories, and keep only their totals.
+
+        `trajectories` for each row of `thetas`. Rows with one seed share random numbers.
 
         `step_weights` has one entry a step. Leading zeros make a warm-up. Under `average`, the last
         `draws` rewards of each trajectory are kept; spaced ones could fall in step with a cycle.

@@ -10,12 +10,15 @@ MOST_UPDATE_BYTES = 16_000_000_000
 
 
 def check_update_fits(setup: Setup) -> None:
-    """Batches shrink to BATCH_BYTES by themselves, but never below what the settings fix."""
+    """Refuse an update too large for memory.
+
+    Batches shrink to BATCH_BYTES by themselves, but never below what the settings fix.
+    """
     settings = setup.config.algorithm
     if isinstance(settings, PerturbationSettings):
-        weights = setup.policy.theta_array.size
+        parameters = setup.policy.theta_array.size
         policies = len(SIDES[settings.form]) * (settings.perturbations or 1)
-        size = 8 * policies * (2 * weights + 4 * (settings.trajectories or 1))
+        size = 8 * policies * (2 * parameters + 4 * (settings.trajectories or 1))
         cure = "Lower algorithm.perturbations or algorithm.trajectories"
     elif isinstance(settings, ScoreSettings):
         size = 2 * setup.criterion.length() * BATCH_BYTES // setup.sampler.largest_batch

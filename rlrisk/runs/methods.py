@@ -1,28 +1,37 @@
 """From settings to the method that trains."""
 
-import importlib
+import inspect
+import pkgutil
+from typing import Any
 
 from rlrisk.algorithms.method import Method
-from rlrisk.runs import learners
+from rlrisk.errors import RlriskError
 from rlrisk.runs.setup import Setup
-from rlrisk.runs.solving import Exact
-from rlrisk.settings.algorithms import LearnerSettings
-from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.own import OwnMethod
 
 
 def make_method(setup: Setup) -> Method:
-    """A family's package has the name of its settings' file, and is compiled only when used.
+    """Call the `maker` that the algorithm's settings name. It is imported only when used."""
+    return pkgutil.resolve_name(setup.config.algorithm.maker)(setup)
 
-    A form of a method that needs the model lives in that package's exact.py.
-    """
-    config, sign = setup.config, setup.problem.sign
-    if isinstance(config.algorithm, LearnerSettings):
-        return learners.make_method(setup)
-    if isinstance(config.algorithm, ExactSettings):
-        return Exact(setup)
-    family = type(config.algorithm).__module__.split(".")[2]
-    if getattr(config.algorithm, "reads_model", False):
-        reader = importlib.import_module(f"rlrisk.papers.{family}.exact")
-        return reader.make_method(config, setup.sampler, setup.problem.model)
-    package = importlib.import_module(f"rlrisk.papers.{family}.building")
-    return package.make_method(config, setup.sampler, sign)
+
+def own_method(setup: Setup) -> Method:
+    """Make the user's class that `algorithm.name` gives as module:Class."""
+    config, settings = setup.config, setup.config.algorithm
+    assert isinstance(settings, OwnMethod)
+    kind: Any = settings.load()
+    if not (isinstance(kind, type) and issubclass(kind, Method)):
+        raise RlriskError(
+            f"algorithm.name: {settings.name} is not a method. Make it a subclass of "
+            "rlrisk.toolkit.Method."
+        )
+    if inspect.isabstract(kind):
+        missing = ", ".join(sorted(kind.__abstractmethods__))
+        raise RlriskError(f"algorithm.name: {settings.name} lacks {missing}. Define each.")
+    supplied = (setup.task, setup.sampler, setup.goal.objective(), config.steps, config.seed)
+    method = kind(*supplied, **settings.arguments)
+    if not hasattr(method, "budget"):
+        raise RlriskError(
+            f"algorithm.name: {settings.name} has no budget. Set self.budget = steps in __init__."
+        )
+    return method

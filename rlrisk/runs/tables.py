@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.exact.moments import policy_table, table_costs, table_moments
 from rlrisk.models.features import Features
@@ -87,10 +87,8 @@ class Tables:
         """Set the policy to what `exact` finds, and give the checkpoint's entries about it."""
         setup, config, model = self.setup, self.setup.config, self.setup.problem.model
         assert model and isinstance(config.algorithm, ExactSettings)
-        result = solve_exactly(
-            *(model, setup.criterion, config.objective, config.algorithm),
-            *(config.seed, config.constraints),
-        )
+        options = SolverOptions(**config.algorithm.model_dump(exclude={"name"}))
+        result = solve_exactly(model, setup.criterion, setup.goal, options, config.seed)
         setup.policy.set_table(result.table)
         found: dict[str, Any] = {"optimality": result.optimality}
         if result.frontier is not None:

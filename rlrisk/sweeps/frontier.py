@@ -7,20 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Floats
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
+from rlrisk.objectives.goals import Goal
 from rlrisk.runs.goals import criterion_of
 from rlrisk.runs.hooks import hooks_of
-from rlrisk.settings.exact import ExactSettings
-from rlrisk.settings.goals import VarianceConstrainedSettings
 
 # Beyond these many parameters the exact frontier would take longer than the sweep.
 MOST_FOR_PROGRAMS, MOST_FOR_SEARCH = 20_000, 200
-SEARCH = ExactSettings(starts=6)
+SEARCH = SolverOptions(starts=6)
 MOST_SEARCHES = 12
 PROVEN = "exact frontier"
 
@@ -60,8 +59,8 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
     points = []
     try:
         for bound in [1.0] if average else sorted(bounds, reverse=True)[::step]:
-            objective = VarianceConstrainedSettings(bound=bound)
-            found = solve_exactly(model, criterion, objective, SEARCH, 0, config.constraints)
+            goal = Goal("variance-constrained", bound, costs=config.constraints)
+            found = solve_exactly(model, criterion, goal, SEARCH)
             if found.frontier is not None:
                 efficient = found.frontier[: np.argmin(found.frontier[:, 1]) + 1]
                 return PROVEN, efficient * [model.sign, 1]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import rlrisk
 from benchmarks.random_models import random_model
-from rlrisk.algorithms.exact import best_mean, solve_exactly
+from rlrisk.algorithms.exact import SolverOptions, best_mean, solve_exactly
 from rlrisk.domains.maintenance import model as maintenance
 from rlrisk.domains.maintenance.settings import MaintenanceSettings
 from rlrisk.exact import linear_systems
@@ -17,8 +17,6 @@ from rlrisk.exact.moments import exact_moments, policy_table, table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
-from rlrisk.settings import goals
-from rlrisk.settings.exact import ExactSettings
 from tests.helpers import CRITERIA, HEADER, MACHINE_CSV, model_of, sampler_for, small_sampler
 
 AVERAGE, DISCOUNTED = Criterion("average"), Criterion("discounted", 0.9)
@@ -26,12 +24,12 @@ METHODS = ("policy-iteration", "value-iteration", "linear-program")
 
 
 def solved(model, criterion, objective, **settings):
-    result = solve_exactly(model, criterion, objective, ExactSettings(**settings))
+    result = solve_exactly(model, criterion, objective, SolverOptions(**settings))
     return table_moments(model, criterion, result.table)
 
 
 def at_most(bound):
-    return goals.VarianceConstrainedSettings(bound=bound)
+    return Goal("variance-constrained", bound=bound)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +113,7 @@ def test_sparse_solvers_agree_with_the_dense_one(monkeypatch, criterion, band, d
 @given(seed=st.integers(0, 10**6), kind=st.sampled_from(["average", "discounted", "episodic"]))
 def test_the_three_methods_give_the_same_values(seed, kind):
     model, criterion = random_model(seed, 2, 12, 0.2 * (kind == "episodic")), CRITERIA[kind]
-    solutions = [best_mean(model, criterion, ExactSettings(method=name)) for name in METHODS]
+    solutions = [best_mean(model, criterion, SolverOptions(method=name)) for name in METHODS]
     achieved = [table_moments(model, criterion, each.table)[0] for each in solutions]
     values = [each.mean for each in solutions] + achieved
     assert np.ptp(values) <= 1e-7 * np.abs(model.reward).max()
@@ -124,23 +122,21 @@ def test_the_three_methods_give_the_same_values(seed, kind):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_best_class_is_reached_where_staying_put_is_tempting(tmp_path, method):
     rows = "a,stay,a,1,1\na,move,b,1,-9\nb,stay,b,1,2\nb,move,a,1,0\nc,stay,c,1,50\n"
-    moments = solved(
-        model_of(HEADER + rows, tmp_path), AVERAGE, goals.MeanSettings(), method=method
-    )
+    moments = solved(model_of(HEADER + rows, tmp_path), AVERAGE, Goal(), method=method)
     assert moments == pytest.approx((2, 0))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_free_loop_is_not_taken_for_an_episode(tmp_path, method):
     model = model_of(HEADER + "s,wait,s,1,0\ns,go,end,1,-1\n", tmp_path)
-    assert solved(model, CRITERIA["episodic"], goals.MeanSettings(), method=method) == (-1, 0)
+    assert solved(model, CRITERIA["episodic"], Goal(), method=method) == (-1, 0)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_endless_gain_and_iteration_caps_are_never_silent(tmp_path, method):
     model = model_of(HEADER + "s,wait,s,1,1\ns,go,end,1,0\n", tmp_path)
     with pytest.raises(rlrisk.RlriskError, match=r"gains for ever|had not converged after 50"):
-        best_mean(model, CRITERIA["episodic"], ExactSettings(method=method, max_iterations=50))
+        best_mean(model, CRITERIA["episodic"], SolverOptions(method=method, max_iterations=50))
 
 
 def test_backward_induction_beats_every_other_deterministic_policy(tmp_path):
@@ -148,12 +144,12 @@ def test_backward_induction_beats_every_other_deterministic_policy(tmp_path):
     rules = [np.r_[np.eye(2)[good], np.eye(2)[worn]] for good, worn in np.ndindex(2, 2)]
     plans = itertools.product(rules, repeat=3)
     best = max(table_moments(model, criterion, np.array(plan))[0] for plan in plans)
-    assert solved(model, criterion, goals.MeanSettings())[0] == pytest.approx(best)
+    assert solved(model, criterion, Goal())[0] == pytest.approx(best)
 
 
 def test_the_maintenance_optimum_and_its_frontier():
     model = maintenance.build(MaintenanceSettings())
-    table = solve_exactly(model, AVERAGE, goals.MeanSettings(), ExactSettings()).table
+    table = solve_exactly(model, AVERAGE, Goal()).table
     assert table[0, 1::2][:7].tolist() == [0, 0, 0, 0, 0, 0, 1]
     assert table_moments(model, AVERAGE, table) == pytest.approx((-0.623897, 1.794888), abs=1e-6)
     for bound, best in ((1.6, -0.63982), (1.4, -0.74304), (1.0, -1.37193)):
@@ -167,7 +163,7 @@ def test_the_maintenance_optimum_and_its_frontier():
 )
 def test_the_machine_under_a_limit(tmp_path, criterion, bound, best, label):
     model = model_of(MACHINE_CSV, tmp_path)
-    result = solve_exactly(model, criterion, at_most(bound), ExactSettings())
+    result = solve_exactly(model, criterion, at_most(bound))
     mean, variance = table_moments(model, criterion, result.table)
     assert (mean, result.optimality) == (pytest.approx(best, abs=1e-5), label)
     assert variance <= bound
@@ -179,22 +175,18 @@ def test_no_sampled_policy_beats_the_global_optimum(seed):
     model, random = random_model(seed, 3, 4), np.random.default_rng(seed)
     tables = [model.normalised(random.uniform(size=model.pairs) ** 12) for _ in range(400)]
     means, variances = np.array([table_moments(model, AVERAGE, table) for table in tables]).T
-    for settings in (
+    for goal in (
         at_most(np.quantile(variances, 0.2)),
-        goals.MinVarianceSettings(target=np.quantile(means, 0.7)),
-        goals.MinVarianceSettings(),
-        goals.MeanStdSettings(weight=2),
-        goals.SharpeSettings(),
+        Goal("min-variance", target=np.quantile(means, 0.7)),
+        Goal("min-variance"),
+        Goal("mean-std", weight=2),
+        Goal("sharpe"),
     ):
-        objective = Goal(**settings.model_dump()).objective(variances.mean() ** 0.5)
-        moments = solved(model, AVERAGE, settings)
-        state_of_parameter = objective.value(means, variances)[
-            objective.violation(means, variances) <= 0
-        ]
+        objective = goal.objective(variances.mean() ** 0.5)
+        moments = solved(model, AVERAGE, goal)
+        feasible = objective.value(means, variances)[objective.violation(means, variances) <= 0]
         assert objective.violation(*moments) <= 0
-        assert objective.value(*moments) >= state_of_parameter.max() - 1e-6 * abs(
-            state_of_parameter.max()
-        )
+        assert objective.value(*moments) >= feasible.max() - 1e-6 * abs(feasible.max())
 
 
 def test_a_mix_of_two_separate_classes_is_realised(tmp_path):

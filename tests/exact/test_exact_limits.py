@@ -12,8 +12,7 @@ from benchmarks.phantom_paper import LIMITED
 from benchmarks.random_models import random_model, with_costs
 from rlrisk.algorithms.exact import best_mean, solve_exactly
 from rlrisk.exact.moments import table_costs, table_moments
-from rlrisk.settings import goals
-from rlrisk.settings.exact import ExactSettings
+from rlrisk.objectives.goals import Goal
 from tests.helpers import CRITERIA, limited, policy_rows, tabular
 
 HEADER = "state,action,next_state,probability,reward,constraint_fuel,constraint_noise\n"
@@ -51,14 +50,12 @@ def test_the_two_state_problem_has_its_known_optima(overrides, cost, tmp_path):
 @pytest.mark.parametrize("kind", ["average", "discounted", "episodic", "finite-horizon"])
 def test_the_optimum_meets_the_dual_bound_from_dynamic_programming(kind):
     model, criterion = small_model(kind, 2), CRITERIA[kind]
-    neutral = statistics(model, criterion, best_mean(model, criterion, ExactSettings()).table)
+    neutral = statistics(model, criterion, best_mean(model, criterion).table)
     first = statistics(model, criterion, uniform(model, criterion))
     name = "c0" if neutral[2] > first[2] else "c1"
     place = 2 + list(model.costs).index(name)
     level = (neutral[place] + first[place]) / 2
-    result = solve_exactly(
-        model, criterion, goals.MeanSettings(), ExactSettings(), 0, {name: level}
-    )
+    result = solve_exactly(model, criterion, Goal(costs={name: level}))
     found, unit = (
         statistics(model, criterion, result.table),
         np.ptp(model.reward) / np.ptp(model.costs[name]),
@@ -66,7 +63,7 @@ def test_the_optimum_meets_the_dual_bound_from_dynamic_programming(kind):
 
     def dual(price):
         priced = replace(model, reward=model.reward - price * unit * model.costs[name])
-        return best_mean(priced, criterion, ExactSettings()).mean + price * unit * level
+        return best_mean(priced, criterion).mean + price * unit * level
 
     bound = optimize.minimize_scalar(dual, bounds=(0, 30), options={"xatol": 1e-9}).fun
     assert result.optimality == "optimal" and found[place] <= level and found[0] < neutral[0]

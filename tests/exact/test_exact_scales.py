@@ -8,14 +8,13 @@ from scipy import stats
 
 import rlrisk
 from benchmarks.random_models import random_model, with_costs
-from rlrisk.algorithms.exact import solve_exactly
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskWarning
 from rlrisk.exact import linear_programs
 from rlrisk.exact.moments import table_costs, table_moments
+from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
-from rlrisk.settings import goals
-from rlrisk.settings.exact import ExactSettings
 from rlrisk.sweeps import frontier
 from tests.helpers import CRITERIA, HEADER, limited, model_of, policy_rows, tabular
 
@@ -23,7 +22,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*taken as forbidden"),
     pytest.mark.filterwarnings("error:.*could not prove"),
 ]
-AVERAGE, MEAN = CRITERIA["average"], goals.MeanSettings()
+AVERAGE, MEAN = CRITERIA["average"], Goal()
 METHODS = ("policy-iteration", "value-iteration", "linear-program")
 # Each criterion, with no limit, one on a cost, one on the variance, and both.
 TASKS = [(kind, limit) for kind in CRITERIA for limit in ("none", "cost", "variance", "both")]
@@ -41,9 +40,8 @@ def statistics(model, criterion, table):
 
 
 def solved(model, criterion, objective=MEAN, constraints=None, **settings):
-    return solve_exactly(
-        model, criterion, objective, ExactSettings(starts=1, **settings), 0, constraints
-    )
+    goal = replace(objective, costs=constraints or {})
+    return solve_exactly(model, criterion, goal, SolverOptions(starts=1, **settings))
 
 
 def with_rows(model, indices, probability, reward, cost):
@@ -75,7 +73,7 @@ class Task:
         self.expected = self.solve(model)
 
     def solve(self, model, scale=1.0):
-        bound = self.bound and goals.VarianceConstrainedSettings(bound=self.bound * scale**2)
+        bound = self.bound and Goal("variance-constrained", bound=self.bound * scale**2)
         return solved(model, self.criterion, bound or MEAN, self.costs)
 
     def check(self, table, optimality):
@@ -159,7 +157,7 @@ def test_an_inventory_with_tiny_probabilities_is_solved_under_any_limit(demand):
         mean, variance, lost = statistics(model, criterion, solved(model, criterion).table)
         tasks = [(MEAN, {"lost": lost / 2}), (MEAN, {"lost": lost / 1000})]
         if criterion is AVERAGE:
-            tasks.append((goals.VarianceConstrainedSettings(bound=variance / 2), {}))
+            tasks.append((Goal("variance-constrained", bound=variance / 2), {}))
         for objective, costs in tasks:
             result = solved(model, criterion, objective, costs)
             found = statistics(model, criterion, result.table)
@@ -186,7 +184,7 @@ def test_a_forbidden_action_is_saved_with_probability_0(criterion, penalty, tmp_
 @pytest.mark.parametrize("kind", ["average", "finite-horizon"])
 def test_a_forbidden_action_is_not_chosen_for_its_variance_of_0(kind, tmp_path):
     model = model_of(HEADER + "s,a,s,0.5,0\ns,a,s,0.5,1\ns,never,s,1,-1e9\n", tmp_path)
-    for objective in (goals.MinVarianceSettings(), goals.VarianceConstrainedSettings(bound=0.1)):
+    for objective in (Goal("min-variance"), Goal("variance-constrained", bound=0.1)):
         assert not solved(model, CRITERIA[kind], objective).table[:, 1].any()
 
 
@@ -204,14 +202,14 @@ def test_small_differences_count_beside_a_dead_end(kind, method, tmp_path):
 
 def test_a_dead_end_may_be_entered_at_the_last_stage(tmp_path):
     model = model_of(HEADER + "s,stay,s,1,0.5\ns,jump,pit,1,1\npit,stay,pit,1,-1e12\n", tmp_path)
-    result = solved(model, CRITERIA["finite-horizon"], goals.MeanStdSettings(weight=1))
+    result = solved(model, CRITERIA["finite-horizon"], Goal("mean-std", weight=1))
     assert result.table[:, 1].tolist() == [0, 0, 1]
 
 
 def test_a_rare_catastrophe_is_a_risk_and_not_forbidden(tmp_path):
     """Bold has mean 0.9 and second moment 1e5 + 1, so a variance of 1e4 allows it 1 time in 10."""
     model = model_of(HEADER + "s,safe,s,1,0\ns,bold,s,0.9999999,1\ns,bold,s,1e-7,-1e6\n", tmp_path)
-    result = solved(model, AVERAGE, goals.VarianceConstrainedSettings(bound=1e4))
+    result = solved(model, AVERAGE, Goal("variance-constrained", bound=1e4))
     assert result.table[0] == pytest.approx([0.9, 0.1], rel=1e-4) and result.optimality == "optimal"
 
 

@@ -111,6 +111,6 @@ class QueueTables(Tables):
             best, optimality = backward_induction(settings, rates)[0], "optimal"
             sampler.policy.set_table((best[..., None] == np.arange(len(rates))).astype(float))
         else:
-            search = QueueSearch(settings, rates, config.objective)
+            search = QueueSearch(settings, rates, self.setup.goal)
             sampler.policy.set_table(search.best_policy(config.algorithm.starts))
         return {"optimality": optimality}

@@ -1,22 +1,40 @@
 """From settings to the method."""
 
 from rlrisk.algorithms.method import Method
-from rlrisk.config.schema import Config
-from rlrisk.papers.baselines.settings import EvolutionSettings, PursuitSettings
+from rlrisk.errors import RlriskError
+from rlrisk.papers.baselines.settings import (
+    EvolutionSettings,
+    PursuitSettings,
+    TrajectorySettings,
+    unlisted,
+)
+from rlrisk.papers.baselines.table import pair_states
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
-from rlrisk.rollouts.network_sampler import NetworkSampler
+from rlrisk.runs.setup import Setup
 
 
-def make_method(config: Config, sampler: CompiledSampler | NetworkSampler, sign: int) -> Method:
-    """A method's file is imported, and so compiled, only when used."""
-    if isinstance(sampler, CompiledSampler) and isinstance(config.algorithm, EvolutionSettings):
+def make_method(setup: Setup) -> Method:
+    """Make the configured baseline. Only its own file is imported, and so compiled."""
+    config, sampler = setup.config, setup.sampler
+    settings, steps, seed = config.algorithm, config.steps, config.seed
+    assert steps
+    if pair_states(sampler) is None:
+        raise RlriskError(unlisted(settings.name, config.problem.name))
+    if isinstance(settings, TrajectorySettings):
+        from rlrisk.papers.baselines.incremental import Incremental
+
+        return Incremental(settings, sampler, steps, seed, setup.problem.sign)
+    assert isinstance(sampler, CompiledSampler)
+    if sampler.simulator.state_size != 1:
+        raise RlriskError(
+            f"algorithm '{settings.name}' must start the simulator in every state, and one of "
+            f"{config.problem.name} is more than its number. Use q-learning."
+        )
+    if isinstance(settings, EvolutionSettings):
         from rlrisk.papers.baselines.evolution import Evolution
 
-        return Evolution(config, sampler)
-    if isinstance(sampler, CompiledSampler) and isinstance(config.algorithm, PursuitSettings):
-        from rlrisk.papers.baselines.pursuit import Pursuit
+        return Evolution(settings, sampler, steps, seed)
+    from rlrisk.papers.baselines.pursuit import Pursuit
 
-        return Pursuit(config, sampler)
-    from rlrisk.papers.baselines.incremental import Incremental
-
-    return Incremental(config, sampler, sign)
+    assert isinstance(settings, PursuitSettings)
+    return Pursuit(settings, sampler, steps, seed)

@@ -24,7 +24,7 @@ def greedy(values: Floats, first: int, count: int, stream: Stream) -> int:
 
 @kernel()
 def explore(best: int, count: int, prob: float, stream: Stream) -> int:
-    """Section 3.3: another action than `best` with this chance, but at most as a fair draw does."""
+    """Leave `best` with this probability, but at most as a fair draw does (Gosavi, 3.3)."""
     prob, draw = min(prob, (count - 1) / count), uniform(stream)
     if not draw < prob:
         return best

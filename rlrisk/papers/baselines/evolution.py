@@ -4,7 +4,7 @@ Departure: a population is valued in sweeps. A sweep simulates, from each state,
 some member takes there, once. Members that agree in a state share that sample, so their values
 differ only by what they do differently, and a large population costs no more than every pair.
 L sweeps with steps of 1 give the return of an L-step trajectory from every state, which is the
-printed estimate. By default the steps shrink instead, as in TD(0), which has far less noise.
+published estimate. By default the steps shrink instead, as in TD(0), which has far less noise.
 """
 
 import numpy as np
@@ -21,7 +21,6 @@ from rlrisk.compiled.kernel import (
     kernel,
 )
 from rlrisk.compiled.random import start_streams
-from rlrisk.config.schema import Config
 from rlrisk.papers.baselines.planner import BREEDING, STEPPER, WORK, Planner
 from rlrisk.papers.baselines.settings import EvolutionSettings
 from rlrisk.rollouts.compiled_sampler import CompiledSampler, derive_seed
@@ -95,10 +94,11 @@ class Evolution(Planner):
 
     scalars = (*Planner.scalars, "sweeps", "unchanged")
 
-    def __init__(self, config: Config, sampler: CompiledSampler) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, EvolutionSettings)
-        self.settings = settings = config.algorithm
+    def __init__(
+        self, settings: EvolutionSettings, sampler: CompiledSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings.name, sampler, steps, seed)
+        self.settings = settings
         self.length = self.criterion.length() * (settings.evaluation == "monte-carlo")
         shape = (len(self.states), settings.population)
         per_sample = int(np.minimum(self.choices, settings.population).sum()) * (self.length or 1)

@@ -1,6 +1,6 @@
 """The methods that learn at every transition: what happens before and between stretches of them.
 
-Departures, each with a key that restores the print: a pilot run sets the first values and the
+Departures, each with a key that restores the chapter: a pilot run sets the first values and the
 distinguished state; steps shrink with a pair's own visits; and the saved policy is greedy in an
 average of recent tables, not in the last.
 """
@@ -12,7 +12,6 @@ import torch
 
 from rlrisk.algorithms.method import Update, check_finite
 from rlrisk.arrays import Floats, Ints
-from rlrisk.config.schema import Config
 from rlrisk.objectives.criteria import MEASURING_TAIL
 from rlrisk.optim.schedules import schedule_at
 from rlrisk.papers.baselines import memory as rules
@@ -63,7 +62,10 @@ def _moments(tally: Floats) -> tuple[float, float]:
 
 
 def _driver(sampler: CompiledSampler | NetworkSampler) -> "SimulatedDriver | StepwiseDriver":
-    """Only the one in use is imported, and so compiled."""
+    """Make the driver that suits the sampler.
+
+    Only the one in use is imported, and so compiled.
+    """
     if isinstance(sampler, CompiledSampler):
         from rlrisk.papers.baselines.simulated import SimulatedDriver
 
@@ -75,16 +77,20 @@ def _driver(sampler: CompiledSampler | NetworkSampler) -> "SimulatedDriver | Ste
 
 class Incremental(TableMethod):
     scalars = (
-        *("spent", "piloting", "centre", "spread", "reference"),
+        *("spent", "piloting", "reward_mean", "reward_std", "reference"),
         *("averaged", "moments"),
     )
 
     def __init__(
-        self, config: Config, sampler: CompiledSampler | NetworkSampler, sign: int
+        self,
+        settings: kinds.TrajectorySettings,
+        sampler: CompiledSampler | NetworkSampler,
+        steps: int,
+        seed: int,
+        sign: int,
     ) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, kinds.TrajectorySettings)
-        self.settings, self.sign = config.algorithm, sign
+        super().__init__(sampler, steps, seed)
+        self.settings, self.sign = settings, sign
         self.degree = getattr(self.settings, "degree", None)
         self.method = _METHODS[self.settings.name] if self.degree is None else rules.LINEAR_Q
         self.driver = _driver(sampler)
@@ -100,7 +106,12 @@ class Incremental(TableMethod):
             "average": self.average,
             "tried": self.tried,
         }
-        self.piloting, self.centre, self.spread, self.reference = self.settings.pilot, 0.0, 0.0, 0
+        self.piloting, self.reward_mean, self.reward_std, self.reference = (
+            self.settings.pilot,
+            0.0,
+            0.0,
+            0,
+        )
         self.averaged = 0
         self.moments: tuple[float, float] | None = None
 
@@ -143,10 +154,10 @@ class Incremental(TableMethod):
             return rule._replace(trace=settings.trace, replacing=settings.traces == "replacing")
         if isinstance(settings, kinds.TabularActorCriticSettings):
             # Until two rewards have differed there is no unit, and the actor waits.
-            spread = (self.spread or np.inf) if settings.pilot else 1.0
+            std = (self.reward_std or np.inf) if settings.pilot else 1.0
             actor = schedule_at(settings.actor_step, progress)
             bound = settings.bound or FINAL_BOUND * progress
-            return rule._replace(slow_step=actor, bound=bound, std=spread)
+            return rule._replace(slow_step=actor, bound=bound, std=std)
         if isinstance(settings, kinds.RSmartSettings):
             distinguished = int(self.first_pair[self.owner[self.reference]])
             return rule._replace(
@@ -162,8 +173,8 @@ class Incremental(TableMethod):
         tallies, criterion = self.memory.tallies, self.criterion
         mean, variance = _moments(tallies[REWARDS])
         if self.piloting:
-            self.centre = mean
-        self.spread = self.spread or variance**0.5
+            self.reward_mean = mean
+        self.reward_std = self.reward_std or variance**0.5
         if criterion.name == "average":
             self.moments = mean, variance
         elif tallies[RETURNS, 0]:
@@ -200,10 +211,10 @@ class Incremental(TableMethod):
         memory, criterion = self.memory, self.criterion
         level = np.zeros((criterion.stages, 1))
         if criterion.name == "average":
-            memory.walk["gain"] = self.centre
-            level += self.centre * (self.method == rules.RELATIVE_Q)
+            memory.walk["gain"] = self.reward_mean
+            level += self.reward_mean * (self.method == rules.RELATIVE_Q)
         elif not self.sampler.can_end:
-            level[:, 0] = self.centre * (criterion.total_weight - np.arange(criterion.stages))
+            level[:, 0] = self.reward_mean * (criterion.total_weight - np.arange(criterion.stages))
         table = memory.companion if self.method == rules.ACTOR_CRITIC else memory.values
         table.reshape(-1, self.pairs)[:] = level
         if self.method == rules.LINEAR_Q:

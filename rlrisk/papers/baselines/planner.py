@@ -7,7 +7,6 @@ from numba import types
 
 from rlrisk.algorithms.method import Update, check_finite
 from rlrisk.compiled.kernel import FLOATS, INTS, KernelPointer
-from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
 from rlrisk.papers.baselines.table import TableMethod
 from rlrisk.problems.simulator import STEP
@@ -19,19 +18,17 @@ STEPPER = (types.FunctionType(STEP), FLOATS, INTS, FLOATS)
 
 
 class Planner(TableMethod):
-    """Their samples do not show how the policy does, so the curves come from a few rollouts."""
+    """A method that starts the simulator in each state in turn.
+
+    Their samples do not show how the policy does, so the curves come from a few rollouts.
+    """
 
     sampler: CompiledSampler
     scalars: tuple[str, ...] = ("spent", "watched", "moments")
 
-    def __init__(self, config: Config, sampler: CompiledSampler) -> None:
-        super().__init__(config, sampler)
-        simulator, self.name = sampler.simulator, config.algorithm.name
-        if simulator.state_size != 1:
-            raise RlriskError(
-                f"algorithm '{self.name}' must start the simulator in every state, and one of "
-                f"{config.problem.name} is more than its number. Use q-learning."
-            )
+    def __init__(self, name: str, sampler: CompiledSampler, steps: int, seed: int) -> None:
+        super().__init__(sampler, steps, seed)
+        simulator, self.name = sampler.simulator, name
         # What their compiled loops take first, with the types STEPPER.
         signals = np.zeros(len(simulator.signals))
         self.arguments = (KernelPointer(simulator.step), simulator.reals, simulator.ints, signals)

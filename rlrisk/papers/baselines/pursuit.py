@@ -9,12 +9,11 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import FLOAT, FLOATS, INT, Kernel, kernel
 from rlrisk.compiled.random import start_streams, uniform
-from rlrisk.config.schema import Config
 from rlrisk.papers.baselines.planner import STEPPER, WORK, Planner
 from rlrisk.papers.baselines.settings import PursuitSettings
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 
-# The default rate leaves this much of the first, equal chances by a state's last sample.
+# The default rate leaves this much of the first, equal probabilities by a state's last sample.
 UNDECIDED = 0.05
 
 
@@ -31,7 +30,7 @@ def _pursue(
     ahead: Floats,
     means: Floats,
     counts: Floats,
-    chances: Floats,
+    probs: Floats,
     rate: float,
     samples: int,
     seed: int,
@@ -45,7 +44,7 @@ def _pursue(
     for _ in range(samples):
         left, slot = uniform(chooser), 0
         for each in range(len(means) - 1):
-            left -= chances[each]
+            left -= probs[each]
             slot += left >= 0.0
         if counts[-1] == 0.0:
             slot = int(counts.argmin())
@@ -58,8 +57,8 @@ def _pursue(
         for each in range(len(means)):
             if counts[each] > 0.0 and means[each] > means[best]:
                 best = each
-            chances[each] *= 1.0 - rate
-        chances[best] += rate
+            probs[each] *= 1.0 - rate
+        probs[best] += rate
     return means[best]
 
 
@@ -68,10 +67,11 @@ class Pursuit(Planner):
 
     scalars = (*Planner.scalars, "cells_left", "samples_left", "rate", "passed_under")
 
-    def __init__(self, config: Config, sampler: CompiledSampler) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, PursuitSettings)
-        self.settings, stages = config.algorithm, self.criterion.stages
+    def __init__(
+        self, settings: PursuitSettings, sampler: CompiledSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings.name, sampler, steps, seed)
+        self.settings, stages = settings, self.criterion.stages
         self.cells = stages * len(self.states)
         if self.settings.samples:
             self.require(
@@ -81,9 +81,12 @@ class Pursuit(Planner):
             self.require(stages * self.pairs, "to try each action at each stage", "use q-learning")
         self.values = np.zeros((stages + 1, self.state_count))
         self.means, self.counts = np.zeros((2, stages, self.pairs))
-        self.chances = np.zeros(self.choices.max())
+        self.probs = np.zeros(self.choices.max())
         self.arrays = {
-            name: getattr(self, name) for name in ("values", "means", "counts", "chances")
+            "values": self.values,
+            "means": self.means,
+            "counts": self.counts,
+            "chances": self.probs,
         }
         self.cells_left, self.samples_left, self.rate, self.passed_under = self.cells, 0, 0.0, 0
 
@@ -100,11 +103,11 @@ class Pursuit(Planner):
                 fair_share = max((self.working_steps - taken) // self.cells_left, 1)
                 self.samples_left = self.settings.samples or fair_share
                 self.rate = 1 - UNDECIDED ** (1 / self.samples_left)
-                self.chances[:] = 1 / count
+                self.probs[:] = 1 / count
             samples, pairs = min(self.samples_left, steps - taken), slice(first, first + count)
             self.values[stage, state] = _pursue(
                 *(*self.arguments, state, self.values[stage + 1]),
-                *(self.means[stage, pairs], self.counts[stage, pairs], self.chances),
+                *(self.means[stage, pairs], self.counts[stage, pairs], self.probs),
                 self.rate if self.settings.rate is None else self.settings.rate,
                 *(samples, seed, taken),
             )

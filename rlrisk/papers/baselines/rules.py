@@ -35,7 +35,7 @@ FAINTEST_TRACE = 1e-4
 
 @kernel()
 def _tally(tallies: Floats, row: int, value: float, weight: float) -> None:
-    # Sums are about the first value, so that a large constant cannot swamp the spread.
+    # Sums are about the first value, so that a large constant cannot swamp the variance.
     if tallies[row, 0] == 0.0:
         tallies[row, 1] = value
     tallies[row, 0] += weight
@@ -105,8 +105,8 @@ def _move_traced(rule: Rule, memory: Memory, first: int, count: int, pair: int, 
         memory.traced[walk.traced] = pair
         walk.traced += 1
     if rule.replacing:
-        for rival in range(first, first + count):
-            traces[rival] = 0.0
+        for pair_of_state in range(first, first + count):
+            traces[pair_of_state] = 0.0
     traces[pair] += 1.0
     kept = 0
     for place in range(walk.traced):
@@ -126,7 +126,7 @@ def _move_traced(rule: Rule, memory: Memory, first: int, count: int, pair: int, 
 def _move_actor_and_critic(
     rule: Rule, memory: Memory, first: int, pair: int, target: float
 ) -> float:
-    """Section 3.5. As printed, the actor sees the critic after its step."""
+    """Section 3.5. As published, the actor sees the critic after its step."""
     critic = memory.companion
     error = target - critic[first]
     n = _clock(rule, memory, memory.state_visits[first])
@@ -141,7 +141,7 @@ def _move_actor_and_critic(
 def _move_gain(rule: Rule, memory: Memory, reward: float, rise: float) -> None:
     """R-SMART's ρ, after a greedy action that changed the state's worth by `rise`.
 
-    Exploration changes which states are seen, and so the printed mean of greedy rewards. Reward
+    Exploration changes which states are seen, and so the published mean of greedy rewards. Reward
     plus rise has the same mean, ρ, in every state.
     """
     walk = memory.walk[0]

@@ -1,48 +1,39 @@
 """Drives the rules along a compiled simulator."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 import torch
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.compiled.kernel import FLOATS, FLOATS_2D, INT, INTS, STREAM, VOID, Kernel, kernel
-from rlrisk.compiled.random import Stream, start_streams
+from rlrisk.compiled.kernel import INT, INTS, VOID, Kernel, kernel
+from rlrisk.compiled.random import start_streams
 from rlrisk.papers.baselines.memory import MEMORY, RULE, Memory, Rule
 from rlrisk.papers.baselines.rules import advance, begin
-from rlrisk.problems.simulator import SIMULATOR
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.rollouts.loop_arguments import LOOP, SCRATCH, Constants, Scratch, new_scratch
 
 # Given itself and not a pointer, `step` is an eighth faster, but takes 0.1 ms a call to look up.
 LONG_STRETCH = 20_000
 
 
-@kernel(
-    VOID(
-        *(*SIMULATOR, INTS, FLOATS, FLOATS, INTS, INTS, FLOATS_2D, STREAM, STREAM),
-        *(RULE, MEMORY, INT, INT),
-    )
-)
+@kernel(VOID(*LOOP, SCRATCH, INTS, RULE, MEMORY, INT, INT))
 def _follow(
     reset: Kernel,
     step: Kernel,
     action_features: Kernel,
     state_features: Kernel,
-    reals: Floats,
-    ints: Ints,
+    constants: Constants,
+    scratch: Scratch,
     first_pairs: Ints,
-    state: Floats,
-    signals: Floats,
-    action: Ints,
-    blocks: Ints,
-    ones: Floats,
-    world: Stream,
-    chooser: Stream,
     rule: Rule,
     memory: Memory,
     steps: int,
     seed: int,
 ) -> None:
+    reals, ints = constants[:2]
+    world, chooser, state, action, signals, blocks, ones, _ = scratch
     start_streams(world, chooser, seed, 0)
     walk, ended = memory.walk[0], False
     while steps > 0:
@@ -71,25 +62,21 @@ class SimulatedDriver:
     def __init__(self, sampler: CompiledSampler) -> None:
         simulator = sampler.simulator
         assert simulator.state_of_parameter is not None
-        first_pairs = np.searchsorted(
+        self._first_pairs = np.searchsorted(
             simulator.state_of_parameter, np.arange(simulator.critic_shape[0] + 1)
         )
-        self.state = np.zeros(simulator.state_size)
-        self._step, self._simulator = simulator.step, sampler.arguments[: len(SIMULATOR)]
+        self._step, self._arguments = simulator.step, sampler.arguments
         # The loop is given its working arrays, so that it need not count references.
-        self._arguments = (
-            *(first_pairs, self.state, np.zeros(len(simulator.signals)), np.zeros(1, np.int64)),
-            *(np.zeros(simulator.slots, np.int64), np.zeros((simulator.slots, 1))),
-            *np.zeros((2, 1), np.uint64),
-        )
+        self._scratch = inspect.unwrap(new_scratch)(sampler.constants, 1)
+        self.state = self._scratch.state
 
     def follow(self, rule: Rule, memory: Memory, steps: int, seed: int) -> None:
-        reset, pointer, *others = self._simulator
+        reset, pointer, *others = self._arguments
         step = self._step if steps >= LONG_STRETCH else pointer
-        _follow(reset, step, *others, *self._arguments, rule, memory, steps, seed)
+        _follow(reset, step, *others, self._scratch, self._first_pairs, rule, memory, steps, seed)
 
     def by_action(self, scores: Floats, tried: Bools) -> tuple[Floats, Bools]:
-        """The rules number pairs as the policy does."""
+        """Give them unchanged, since the rules number pairs as the policy does."""
         return scores, tried
 
     def state_dict(self) -> dict[str, Any]:

@@ -8,7 +8,6 @@ import torch
 
 from rlrisk.algorithms.method import Method, Update, check_finite
 from rlrisk.arrays import Floats
-from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, warn
 from rlrisk.optim.projections import Projection
 from rlrisk.optim.schedules import step_size
@@ -29,11 +28,13 @@ ROUNDED_SIZE, DRAWN_SIZE = 0.55, 0.4
 
 
 class StagedMethod(Method):
-    """`memory` holds the arrays that a checkpoint must keep."""
+    """A method of Bhatnagar and Abdulla, with its budget and checkpoint.
 
-    def __init__(self, config: Config, sampler: StagedSampler) -> None:
-        assert config.steps is not None
-        self.name, self.budget, self.seed = config.algorithm.name, config.steps, config.seed
+    `memory` holds the arrays that a checkpoint must keep.
+    """
+
+    def __init__(self, name: str, sampler: StagedSampler, steps: int, seed: int) -> None:
+        self.name, self.budget, self.seed = name, steps, seed
         self.sampler, self.space = sampler, sampler.layout.actions
         self.stages = sampler.criterion.stages
         self.memory: dict[str, np.ndarray] = {}
@@ -62,7 +63,10 @@ class StagedMethod(Method):
         return derive_seed(self.seed, purpose, self.updates)
 
     def _publish(self, play: Play) -> None:
-        """A continuous actor is itself the saved policy; finite actions are saved as a table."""
+        """Set the policy to be saved.
+
+        A continuous actor is itself the saved policy; finite actions are saved as a table.
+        """
         if isinstance(self.space, FiniteActions):
             self.sampler.policy.set_table(self.space.table(play))
 
@@ -79,10 +83,11 @@ class StagedMethod(Method):
 class TwoTimescales(StagedMethod):
     """A critic that estimates the gradient, and a slower actor that follows it."""
 
-    def __init__(self, config: Config, sampler: StagedSampler) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, TwoTimescaleSettings)
-        self.settings = config.algorithm
+    def __init__(
+        self, settings: TwoTimescaleSettings, sampler: StagedSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings.name, sampler, steps, seed)
+        self.settings = settings
 
     def _start(self, actor: StagedPolicy, projections: list[Projection], sample_steps: int) -> None:
         """One sample of everything that an update measures takes `sample_steps`."""
@@ -137,7 +142,7 @@ class TwoTimescales(StagedMethod):
     def _check(self, name: str, values: Floats) -> None:
         check_finite({name: np.abs(values).max()}, self.used, "algorithm.actor.rate")
 
-    def _climb(self, direction: Floats) -> None:
+    def _ascend(self, direction: Floats) -> None:
         self._check("the gradient", direction)
         self.actor.theta.grad = torch.from_numpy(-direction)
         self.timescale.step(self.progress)

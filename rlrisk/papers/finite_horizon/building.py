@@ -3,13 +3,12 @@
 from collections.abc import Callable
 
 from rlrisk.algorithms.method import Method
-from rlrisk.config.schema import Config
 from rlrisk.papers.finite_horizon.polynomial import PolynomialActor
-from rlrisk.papers.finite_horizon.samplers import StagedSampler
 from rlrisk.papers.finite_horizon.samw import MultiplicativeWeights
 from rlrisk.papers.finite_horizon.tables import DeterministicActor, RandomisedActor
+from rlrisk.runs.setup import Setup
 
-_METHODS: dict[str, Callable[[Config, StagedSampler], Method]] = {
+_METHODS: dict[str, Callable[..., Method]] = {
     "aca": DeterministicActor,
     "dpafa": DeterministicActor,
     "rpafa": RandomisedActor,
@@ -18,5 +17,8 @@ _METHODS: dict[str, Callable[[Config, StagedSampler], Method]] = {
 }
 
 
-def make_method(config: Config, sampler: StagedSampler, sign: int) -> Method:
-    return _METHODS[config.algorithm.name](config, sampler)
+def make_method(setup: Setup) -> Method:
+    config = setup.config
+    return _METHODS[config.algorithm.name](
+        config.algorithm, setup.sampler, config.steps, config.seed
+    )

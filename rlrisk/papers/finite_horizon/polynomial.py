@@ -1,18 +1,17 @@
 """P-ACA: each stage's action is a polynomial in the state, so a policy is K × T numbers.
 
 From random states, the first action is perturbed both ways and the policy followed to the end.
-The slopes are fitted by least squares to the features, and the actor follows that fit.
+The gradients are fitted by least squares to the features, and the actor follows that fit.
 
 Departure: equation 11 clips the new actions and fits the polynomial again, which wears down a
 policy that should stay at a limit. By default actions are clipped only when played, and the
-slopes that push them further out are dropped. The two sides share random numbers, and each stage
+gradients that push them further out are dropped. The two sides share random numbers, and each stage
 scales its own step.
 """
 
 import numpy as np
 
 from rlrisk.arrays import Floats
-from rlrisk.config.schema import Config
 from rlrisk.papers.finite_horizon.base import (
     CHOOSING,
     DRAWN_SIZE,
@@ -29,13 +28,14 @@ SIZE_EXPONENT, STAGGER = 0.167, 0.25
 
 
 class PolynomialActor(TwoTimescales):
-    def __init__(self, config: Config, sampler: StagedSampler) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, PolynomialSettings)
+    def __init__(
+        self, settings: PolynomialSettings, sampler: StagedSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings, sampler, steps, seed)
         if isinstance(sampler, ContinuousSampler):
             actor = sampler.actor
         else:
-            shape = (config.algorithm.degree, self.space.dimensions)
+            shape = (settings.degree, self.space.dimensions)
             actor = PolynomialActions(self.stages, sampler.layout.places, *shape)
         assert isinstance(actor, PolynomialActions)
         self.features = actor.features[sampler.acting]
@@ -51,7 +51,7 @@ class PolynomialActor(TwoTimescales):
         return np.abs(now - then) * self.space.spans[self.sampler.acting]
 
     def _sampled_gradients(self, sizes: Floats) -> Floats:
-        """Shaped [stage, sample, feature, dimension]. The mean is the fit to the true slopes."""
+        """Shaped [stage, sample, feature, dimension]. The mean is the fit to the true gradients."""
         random, acting = np.random.default_rng(self._seed(CHOOSING)), self.sampler.acting
         stages = np.arange(self.stages).repeat(self.samples)
         picks = random.integers(len(acting), size=len(stages))
@@ -79,7 +79,7 @@ class PolynomialActor(TwoTimescales):
         if not self.settings.printed:
             gradients += critic_rate * (self._sampled_gradients(sizes).mean(1) - gradients)
             lengths = np.sqrt(((self.features @ gradients) ** 2).mean((1, 2), keepdims=True))
-            self._climb(self._in_scale(gradients, lengths))
+            self._ascend(self._in_scale(gradients, lengths))
             return
         sampled = self._sampled_gradients(sizes / self.updates**SIZE_EXPONENT)
         # The sum of the critic's recursion over the samples, each of which moves it by its rate.
@@ -88,5 +88,5 @@ class PolynomialActor(TwoTimescales):
             "m,rmkd->rkd", kept[1:], sampled
         )
         gains = self.updates ** (STAGGER * np.arange(self.stages) / self.stages)
-        self._climb(gains[:, None, None] * gradients)
+        self._ascend(gains[:, None, None] * gradients)
         self.actor.theta_array[:] = self.fit @ (self.features @ self.actor.theta_array).clip(0, 1)

@@ -13,7 +13,6 @@ from scipy.special import softmax
 
 from rlrisk.algorithms.method import Update, check_finite
 from rlrisk.arrays import Ints
-from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, suggestion, warn
 from rlrisk.papers.finite_horizon.action_spaces import FiniteActions, Play
 from rlrisk.papers.finite_horizon.base import LEARNING, UPDATES, StagedMethod
@@ -24,10 +23,11 @@ MOST_POLICIES, MOST_DECISIONS = 4096, 20_000_000
 
 
 class MultiplicativeWeights(StagedMethod):
-    def __init__(self, config: Config, sampler: StagedSampler) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, WeightsSettings)
-        self.settings = config.algorithm
+    def __init__(
+        self, settings: WeightsSettings, sampler: StagedSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings.name, sampler, steps, seed)
+        self.settings = settings
         self.plays = Play.surely(policy_set(self.settings.policies, sampler.layout, self.stages))
         self.totals = self.memory["totals"] = np.zeros(len(self.plays.actions))
         iteration_steps = len(self.totals) * self.stages

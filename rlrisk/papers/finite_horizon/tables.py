@@ -1,6 +1,6 @@
 """ACA, DPAFA and RPAFA: a table of values as the critic, and a table of decisions as the actor.
 
-As printed (equations 8, 9, 12 and 13), an update plays one row Δ of a Hadamard matrix, moves the
+As published (equations 8, 9, 12 and 13), an update plays one row Δ of a Hadamard matrix, moves the
 values V towards those of that perturbed policy, and steps along V / (δΔ). The large V cancels
 only over a cycle of rows, and only once the steps are tiny.
 
@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from rlrisk.arrays import Floats
-from rlrisk.config.schema import Config
 from rlrisk.estimators.perturbations import hadamard_rows
 from rlrisk.optim.projections import Projection, box, simplex
 from rlrisk.papers.finite_horizon.action_spaces import FiniteActions, Play
@@ -29,7 +28,7 @@ from rlrisk.papers.finite_horizon.base import (
 )
 from rlrisk.papers.finite_horizon.policies import StagedActions, StagedPolicy, StagedProbs
 from rlrisk.papers.finite_horizon.samplers import ContinuousSampler, StagedSampler
-from rlrisk.papers.finite_horizon.settings import DeterministicSettings
+from rlrisk.papers.finite_horizon.settings import DeterministicSettings, RandomisedSettings
 
 # A challenger wins when its lead is this many times the root of its summed squares.
 CLEAR_LEAD, MOST_ROUNDS = 2.5, 50
@@ -54,7 +53,10 @@ class TableActor(TwoTimescales):
 
     @abstractmethod
     def _step(self, gradient: Floats, means: Floats) -> None:
-        """`means` are the unperturbed policy's, on the same random numbers as the gradient."""
+        """Move the actor along an estimated gradient.
+
+        `means` are the unperturbed policy's, on the same random numbers as the gradient.
+        """
 
     def _sweep(self, play: Play, rate: float = 0.0) -> Floats:
         self.used += self.samples * self.stages * len(self.sampler.acting)
@@ -79,16 +81,17 @@ class TableActor(TwoTimescales):
 
 class DeterministicActor(TableActor):
     """ACA and DPAFA. Among finite actions both take the nearest, but for a perturbed position ACA
-    draws from the actions around it, which gives even a small δ a slope.
+    draws from the actions around it, which gives even a small δ a gradient.
 
     A gradient finds only the best action nearby. With `jumps`, which the paper does not have,
     each decision also meets a random challenger, and moves there if that is clearly better.
     """
 
-    def __init__(self, config: Config, sampler: StagedSampler) -> None:
-        super().__init__(config, sampler)
-        assert isinstance(config.algorithm, DeterministicSettings)
-        self.jumps = bool(config.algorithm.jumps)
+    def __init__(
+        self, settings: DeterministicSettings, sampler: StagedSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings, sampler, steps, seed)
+        self.jumps = bool(settings.jumps)
         if isinstance(sampler, ContinuousSampler):
             actor = sampler.actor
         else:
@@ -108,10 +111,10 @@ class DeterministicActor(TableActor):
 
     def _learn_published(self, delta: Floats, critic_rate: float) -> None:
         self._sweep(self._perturbed(delta), critic_rate)
-        self._climb(self.values[:-1, :, None] / (self.size * delta))
+        self._ascend(self.values[:-1, :, None] / (self.size * delta))
 
     def _step(self, gradient: Floats, means: Floats) -> None:
-        self._climb(self._in_scale(gradient, np.abs(gradient).max(-1, keepdims=True)))
+        self._ascend(self._in_scale(gradient, np.abs(gradient).max(-1, keepdims=True)))
         if self.jumps:
             self._challenge(means)
 
@@ -131,7 +134,7 @@ class DeterministicActor(TableActor):
 
 
 class RandomisedActor(TableActor):
-    """RPAFA. As printed it perturbs all chances but the first, and projects on the simplex.
+    """RPAFA. As published it perturbs all probabilities but the first, on the simplex.
 
     Departure: that projection bends the perturbation, so that a second-best action can be a fixed
     point. By default each of q actions has a share δ / q of the draws, which it takes where its Δ
@@ -140,12 +143,14 @@ class RandomisedActor(TableActor):
 
     space: FiniteActions
 
-    def __init__(self, config: Config, sampler: StagedSampler) -> None:
-        super().__init__(config, sampler)
-        legal, printed = self.space.legal, self.settings.printed
-        free = legal & (np.arange(legal.shape[1]) >= printed)
-        self.onto_simplex = simplex(torch.from_numpy(free), at_most=printed)
-        coordinates = max(legal.shape[1] - printed, 1)
+    def __init__(
+        self, settings: RandomisedSettings, sampler: StagedSampler, steps: int, seed: int
+    ) -> None:
+        super().__init__(settings, sampler, steps, seed)
+        legal, published = self.space.legal, self.settings.printed
+        free = legal & (np.arange(legal.shape[1]) >= published)
+        self.onto_simplex = simplex(torch.from_numpy(free), at_most=published)
+        coordinates = max(legal.shape[1] - published, 1)
         self._start_table(StagedProbs(self.stages, legal), self._project, coordinates)
 
     def _project(self, probs: Tensor) -> Tensor:
@@ -171,11 +176,11 @@ class RandomisedActor(TableActor):
         size, signs = self.settings.size, np.r_[0.0, delta][: self.space.legal.shape[1]]
         perturbed = self._project(torch.from_numpy(self.actor.theta_array + size * signs))
         self._sweep(self._play(perturbed.numpy()), critic_rate)
-        self._climb(self.values[:-1, :, None] / size * signs)
+        self._ascend(self.values[:-1, :, None] / size * signs)
 
     def _step(self, gradient: Floats, means: Floats) -> None:
         probs = self.actor.theta_array
         advantages = (gradient - (probs * gradient).sum(-1, keepdims=True)) * self.space.legal
         # An action that is dropped and would do worse must not set the scale.
         sizes = np.abs(advantages * ((probs > 0) | (advantages > 0))).max(-1, keepdims=True)
-        self._climb(self._in_scale(advantages, sizes))
+        self._ascend(self._in_scale(advantages, sizes))

@@ -90,7 +90,7 @@ def to_angles(first_pair: Ints, psi: Floats, gradients: Floats) -> None:
 
 @kernel(VOID(BOOL, INTS, FLOATS, FLOAT))
 def project(spherical: bool, first_pair: Ints, psi: Floats, exploration: float) -> None:
-    """Keep about `exploration` of each state's chance spread over its actions.
+    """Keep about `exploration` of each state's probability spread over its actions.
 
     With none, angles wrap round as in equation 25.
     """

@@ -1,6 +1,6 @@
 """Gradients of long-run averages from one batch of a table's path (G-2003-51, Sections 4 and 5).
 
-Each estimator adds to `gradients[pair, k]` the batch's length times the slope of average k in
+Each estimator adds to `gradients[pair, k]` the batch's length times the gradient of average k in
 that pair's softmax logit: π(i) θ_a Σ_b θ_b (Q(i, a) − Q(i, b)). A phantom takes action b where the
 path took a, and the difference between their costs until they meet measures Q(i, a) − Q(i, b).
 
@@ -154,7 +154,7 @@ def _follow(
 def frozen_phantoms(batch: Batch, frozen: Frozen, gradients: Floats) -> None:
     """Equation 60: a phantom waits until the path takes its action, and gathers c − Γ meanwhile.
 
-    Departures: every other action gets a phantom, weighted by its chance, where the print draws
+    Departures: every other action gets a phantom, weighted by its probability; the paper draws
     one. Those from a to b and from b to a measure the same difference, and are pooled in the ratio
     θ_b : θ_a. That mutes phantoms which wait for a rare action, and cancels most of Γ's error.
     Γ is taken off at each step, not at death, so a constant in the costs changes nothing.

@@ -1,27 +1,34 @@
 """The handlers on exact gradients (Sections 2 and 3). An iteration counts as one batch of steps."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rlrisk.algorithms.method import Method
-from rlrisk.config.schema import Config
 from rlrisk.exact.moments import long_run_states
 from rlrisk.papers.phantom.coordinates import project
 from rlrisk.papers.phantom.handlers import handle
 from rlrisk.papers.phantom.method import Phantom
+from rlrisk.papers.phantom.settings import PhantomSettings
 from rlrisk.problems.model import TabularModel
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 
-# What stands for a standard error in `margin`, as a share of a cost's spread.
+# What stands for a standard error in `margin`, as a share of a cost's standard deviation.
 CONVERGED = 1e-4
 
 
 class ExactPhantom(Phantom):
-    def __init__(self, config: Config, sampler: CompiledSampler, model: TabularModel) -> None:
-        super().__init__(config, sampler)
+    def __init__(
+        self,
+        settings: PhantomSettings,
+        sampler: CompiledSampler,
+        steps: int,
+        limits: Mapping[str, float],
+        model: TabularModel,
+    ) -> None:
+        super().__init__(settings, sampler, steps, limits)
         phases = (*(earlier for _, earlier in model.earlier), model)
         self.models = [replace(each, start=model.start) for each in phases]
         uniform = torch.from_numpy(model.normalised(np.ones(model.pairs)))
@@ -56,7 +63,3 @@ class ExactPhantom(Phantom):
             project(self.spherical, self.first_pair, self.psi, self.exploration)
             self.taken += batch
         return [means[0].item(), variances[0].item(), *means[1:].tolist()]
-
-
-def make_method(config: Config, sampler: CompiledSampler, model: TabularModel) -> Method:
-    return ExactPhantom(config, sampler, model)

@@ -1,4 +1,4 @@
-"""Four ways to climb a mean within limits on costs (G-2003-51, Section 3).
+"""Four ways to maximise a mean within limits on costs (G-2003-51, Section 3).
 
 Each gives every limit a weight, and ψ moves by ε(∇mean − Σ weight · ∇B), where B is a cost less
 its limit. Column 0 of the gradients is the mean reward's, and the others are the costs'.
@@ -11,7 +11,7 @@ its limit. Column 0 of the gradients is the mean reward's, and the others are th
 Departures: the print has no max(0, ·) on the weight, so its penalty also pulls a slack cost up to
 the limit; `two_sided` restores that. Equation 41 has a sign reversed; here its dual is solved by J
 sweeps of coordinate descent, which needs no step size. A projection removes the share ερ of an
-excess, at most all.
+violation, at most all.
 """
 
 import math
@@ -48,7 +48,7 @@ class Rules(NamedTuple):
 
 class Duals(NamedTuple):
     multipliers: Floats
-    excess_sums: Floats
+    violation_sums: Floats
     mean_gradients: Matrix
 
 
@@ -116,7 +116,10 @@ def handle(
         if rules.handler == PRIMAL_DUAL:
             gain = power_step(rules.multiplier_rate, rules.multiplier_exponent, done) * latest[k]
         elif rules.handler == MULTIPLIER:
-            duals.excess_sums[k] += latest[k]
+            duals.violation_sums[k] += latest[k]
             if (done + 1) % rules.period == 0:
-                gain, duals.excess_sums[k] = rules.penalty * duals.excess_sums[k] / rules.period, 0
+                gain, duals.violation_sums[k] = (
+                    rules.penalty * duals.violation_sums[k] / rules.period,
+                    0,
+                )
         multipliers[k] = min(max(multipliers[k] + gain, 0.0), rules.maximum)

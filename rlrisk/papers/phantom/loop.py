@@ -183,7 +183,7 @@ def run(
         if rules.normalise and done < WARM_UP:
             continue
         for k in range(averages):
-            # The spread is such that an average over n steps has the standard error spread / √n.
+            # The std is such that an average over n steps has the standard error std / √n.
             std = math.sqrt(memory.jitter[k] / (2 * max(done, 1)))
             scale = 1.0 if not rules.normalise else 1 / std if std > 0.0 else 0.0
             for pair in range(len(psi)):

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from rlrisk.algorithms.method import Method, Update, check_finite
 from rlrisk.arrays import Floats
 from rlrisk.compiled.bundles import bundle_state, load_bundle
-from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
 from rlrisk.optim.compiled_steps import as_power
 from rlrisk.papers.phantom.coordinates import Canonical, Spherical, fill_probs
@@ -25,10 +25,15 @@ FASTEST_PACE = 0.4
 
 
 class Phantom(Method):
-    def __init__(self, config: Config, sampler: CompiledSampler) -> None:
-        assert isinstance(config.algorithm, PhantomSettings) and config.steps
+    def __init__(
+        self,
+        settings: PhantomSettings,
+        sampler: CompiledSampler,
+        steps: int,
+        limits: Mapping[str, float],
+    ) -> None:
         assert sampler.simulator.state_of_parameter is not None
-        self.settings, self.budget, self.limits = config.algorithm, config.steps, config.constraints
+        self.settings, self.budget, self.limits = settings, steps, limits
         self.policy, self.pair_state = sampler.policy, sampler.simulator.state_of_parameter
         states = sampler.simulator.critic_shape[0]
         self.first_pair = np.searchsorted(self.pair_state, np.arange(states + 1))
@@ -58,8 +63,9 @@ class Phantom(Method):
             return 1.0 / counts[self.pair_state]
         if [len(row) for row in rows] != (wanted := counts[counts > 0].tolist()):
             raise RlriskError(
-                f"algorithm.first_policy must have {len(wanted)} rows, one a state, with a chance "
-                f"for each action ({wanted[0]} in the first). Follow the order of policy.csv."
+                f"algorithm.first_policy must have {len(wanted)} rows, one a state, with a "
+                f"probability for each action ({wanted[0]} in the first). Follow the order of "
+                "policy.csv."
             )
         return np.concatenate([np.divide(row, sum(row)) for row in rows])
 
@@ -101,7 +107,7 @@ class Phantom(Method):
 
     @abstractmethod
     def advance(self, steps: int) -> list[float]:
-        """Take whole batches until `steps` are passed, and return their figures."""
+        """Take whole batches until `steps` are passed, and return their statistics."""
 
     def update(self) -> Update:
         before, end = self.taken, [*self.changes, self.budget][self.phase]

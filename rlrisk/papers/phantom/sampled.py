@@ -1,14 +1,15 @@
 """`phantom` from samples alone (Sections 5 and 6)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
 from rlrisk.papers.phantom.estimators import Batch, new_doeblin, new_frozen
 from rlrisk.papers.phantom.loop import Plan, new_memory, run
 from rlrisk.papers.phantom.method import Phantom
+from rlrisk.papers.phantom.settings import PhantomSettings
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.sampler import derive_seed
 
@@ -22,14 +23,23 @@ NEGLIGIBLE = 1e-3
 
 
 class SampledPhantom(Phantom):
-    """Departure: it aims inside each limit by a few standard errors, and saves the frequencies of
+    """Maximise the mean within limits on costs, from sampled gradients.
+
+    Departure: it aims inside each limit by a few standard errors, and saves the frequencies of
     the actions taken late in the run. Costs are linear in those, so the saved policy has the costs
     that were seen, while the last iterate is outside a limit half of the time.
     """
 
-    def __init__(self, config: Config, sampler: CompiledSampler) -> None:
-        super().__init__(config, sampler)
-        settings, simulator, self.seed = self.settings, sampler.simulator, config.seed
+    def __init__(
+        self,
+        settings: PhantomSettings,
+        sampler: CompiledSampler,
+        steps: int,
+        limits: Mapping[str, float],
+        seed: int,
+    ) -> None:
+        super().__init__(settings, sampler, steps, limits)
+        simulator, self.seed = sampler.simulator, seed
         self.step, self.signals = sampler.arguments[1], len(simulator.signals)
         self.phases = [each[1:] for each in simulator.earlier] + [(simulator.reals, simulator.ints)]
         pairs, averages, length = len(self.psi), 1 + len(self.limits), self.length

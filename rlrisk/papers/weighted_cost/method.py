@@ -6,12 +6,10 @@ import numpy as np
 
 from rlrisk.algorithms.method import Method, Update, check_finite
 from rlrisk.compiled.bundles import bundle_state, load_bundle
-from rlrisk.config.schema import Config
 from rlrisk.optim.compiled_steps import as_power
 from rlrisk.papers.weighted_cost import recursion
 from rlrisk.papers.weighted_cost.recursion import Dynamics, Plan, new_memory
 from rlrisk.papers.weighted_cost.settings import TwoTimescaleSettings, WeightedCostSettings
-from rlrisk.problems.simulator import SIMULATOR
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.sampler import derive_seed
 
@@ -25,12 +23,16 @@ UNKNOWN = Dynamics(_NO_INTS, _NO_FLOATS, _NO_INTS, _NO_INTS, _NO_FLOATS)
 
 class WeightedCost(Method):
     def __init__(
-        self, config: Config, sampler: CompiledSampler, dynamics: Dynamics = UNKNOWN
+        self,
+        settings: WeightedCostSettings,
+        sampler: CompiledSampler,
+        steps: int,
+        seed: int,
+        bounds: tuple[float, float],
+        dynamics: Dynamics = UNKNOWN,
     ) -> None:
-        assert isinstance(config.algorithm, WeightedCostSettings)
-        assert config.steps and config.policy.box
-        self.settings, self.budget, self.seed = config.algorithm, config.steps, config.seed
-        self.sampler, self.dynamics, self.bounds = sampler, dynamics, config.policy.box
+        self.settings, self.budget, self.seed = settings, steps, seed
+        self.sampler, self.dynamics, self.bounds = sampler, dynamics, bounds
         self.memory = new_memory(len(sampler.policy.theta_array), sampler.simulator.critic_shape[0])
         self.moments = [0.0, 0.0]
 
@@ -39,7 +41,7 @@ class WeightedCost(Method):
         return int(self.memory.counts[recursion.STEPS])
 
     def _gain(self) -> float:
-        """1 / (the spread of the totals about their forecasts × √budget); 0 until that is known.
+        """1 / (the std of the totals about their forecasts × √budget); 0 until that is known.
 
         Noise adds up as the root of the steps, so its total is then the same at any budget.
         """
@@ -61,14 +63,13 @@ class WeightedCost(Method):
             self._gain(),
             *self.bounds,
             self.sampler.criterion.horizon,
-            self.sampler.simulator.slots,
         )
 
     def update(self) -> Update:
         steps = min(max(self.budget // STRETCHES, 1), self.budget - self.steps)
         theta, totals = self.sampler.policy.theta_array, np.zeros(3)
         recursion.run(
-            *(*self.sampler.arguments[: len(SIMULATOR)], self._plan(), self.dynamics, self.memory),
+            *(*self.sampler.arguments, self._plan(), self.dynamics, self.memory),
             *(theta, derive_seed(self.seed, self.steps), steps, totals),
         )
         episodes, mean, squares = totals.tolist()

@@ -1,4 +1,4 @@
-"""The one loop behind equations 7, 8 and 9: θ gains Σ α_k R_k at the end of each epoch.
+"""The loop that adds Σ α_k R_k to θ after each epoch (He, Fu and Marcus, equations 7 to 9).
 
 An epoch is an episode (`regenerative`), a step (`every-update`), or as many steps as it takes
 their α to add up to β (`two-timescale`, equation 10). With z the sum of the episode's scores so
@@ -8,9 +8,9 @@ far (equation 18), R_k is:
     printed   that, plus the last move's score times the episode's total (equation 20)
     sampled   z times the change in the forecast of the total, where a score is ∇μ / μ of the action
 
-Departures: the print adds the gradient of a cost; this climbs the reward. The printed extra term
-is biased, as the total does not follow the last move. `sampled` is ours and needs no model; its
-forecasts are first-visit averages, fixed within an episode, so they are a baseline with no bias.
+Departures: the paper adds the gradient of a cost; this ascends the reward. The published extra
+term is biased, as the total does not follow the last move. `sampled` is ours and needs no model;
+its forecasts are first-visit averages, fixed within an episode, so they are an unbiased baseline.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,8 @@ from rlrisk.compiled.kernel import FLOATS, FLOATS_2D, INT, VOID, Kernel, kernel
 from rlrisk.compiled.random import start_streams
 from rlrisk.models.policy import choose
 from rlrisk.optim.compiled_steps import power_step
-from rlrisk.problems.simulator import FIXED, SIMULATOR
+from rlrisk.problems.simulator import FIXED
+from rlrisk.rollouts.loop_arguments import LOOP, Constants, new_scratch
 
 SCHEMES = REGENERATIVE, EVERY_UPDATE, TWO_TIMESCALE = range(3)
 ESTIMATORS = SAMPLED, MARBACH, PUBLISHED = range(3)
@@ -48,7 +49,6 @@ class Plan(NamedTuple):
     lowest: float
     highest: float
     longest: int
-    slots: int
 
 
 class Dynamics(NamedTuple):
@@ -177,7 +177,7 @@ def _prob(dynamics: Dynamics, pair: int, destination: int) -> float:
 
 @kernel(
     VOID(
-        *(*SIMULATOR, *map(bundle_type, (Plan, Dynamics, Memory))),
+        *(*LOOP, *map(bundle_type, (Plan, Dynamics, Memory))),
         *(FLOATS_2D, INT, INT, FLOATS),
     ),
     allocates=True,
@@ -187,8 +187,7 @@ def run(
     step: Kernel,
     action_features: Kernel,
     state_features: Kernel,
-    reals: Floats,
-    ints: Ints,
+    constants: Constants,
     plan: Plan,
     dynamics: Dynamics,
     memory: Memory,
@@ -197,19 +196,18 @@ def run(
     steps: int,
     totals: Floats,
 ) -> None:
-    """`totals` gets the ended episodes' number, mean total and sum of squared deviations."""
-    world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-    blocks, values = np.zeros(plan.slots, np.int64), np.zeros((plan.slots, 1))
-    odds, posterior = np.zeros(plan.slots), np.zeros(plan.slots)
-    action, signal = np.zeros(1, np.int64), np.zeros(1)
+    """Take `steps`. `totals` gets the ended episodes' count, mean and sum of squared deviations."""
+    reals, ints = constants[:2]
+    world, chooser, _, action, signal, blocks, values, odds = new_scratch(constants, 1)
+    posterior = np.zeros(constants.slots)
     state, counts, sums = memory.state, memory.counts, memory.sums
     start_streams(world, chooser, seed, 0)
-    for _ in range(steps):
+    for _step in range(steps):
         if counts[LENGTH] == 0:
             reset(reals, ints, state, world)
         here, legal = int(state[0]), 0
         action_features(reals, ints, state, blocks, values)
-        while legal < plan.slots and blocks[legal] >= 0:
+        while legal < constants.slots and blocks[legal] >= 0:
             if blocks[legal] < FIXED:
                 _settle(plan, memory, theta, blocks[legal])
             legal += 1

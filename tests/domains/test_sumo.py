@@ -101,7 +101,7 @@ def config(network, tmp_path):
 
 @pytest.fixture(autouse=True)
 def short_evaluations(monkeypatch):
-    monkeypatch.setattr("rlrisk.evaluation.assessment.FEWEST_GYMNASIUM_STEPS", 4)
+    monkeypatch.setattr("rlrisk.evaluation.assessment.FEWEST_SLOW_STEPS", 4)
     monkeypatch.setattr("rlrisk.rollouts.measuring.BATCHES", 4)
 
 

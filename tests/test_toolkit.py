@@ -143,3 +143,34 @@ def test_every_public_part_is_documented():
     page = (ROOT / "docs" / "toolkit.md").read_text(encoding="utf-8")
     for name in toolkit.__all__:
         assert f"`{name}" in page and len(getattr(toolkit, name).__doc__) > 150, name
+
+
+@pytest.mark.parametrize(("aversion", "hard"), [(0.02, (1, 1)), (0.2, (0, 0))])
+def test_a_config_names_an_objective_of_ones_own(tmp_path, aversion, hard):
+    grid = np.meshgrid(*[np.linspace(0, 1, 101)] * 2)
+    means, variances = machine_moments(*grid)
+    best = (means - aversion * variances).max()
+    mean, variance = machine_moments(*hard)
+    assert mean - aversion * variance == pytest.approx(best)
+    config = ROOT / "examples" / "own_objective.yaml"
+    run = rlrisk.train(config, tmp_path / "run", overrides={"objective.aversion": aversion})
+    assert run.summary["mean"] - aversion * run.summary["variance"] > best - 0.01 * WIDTH
+    assert rlrisk.evaluate(run, steps=1000)[0]["exact_mean"] == run.summary["mean"]
+
+
+class Steady(toolkit.Objective):
+    def __init__(self, most: float):
+        super().__init__(lambda mean, _: mean, [toolkit.Constraint("variance", most)])
+
+
+class Rooted(toolkit.Objective):
+    def __init__(self):
+        super().__init__(lambda mean, variance: mean - np.sqrt(variance))
+
+
+def test_an_own_objective_gets_verdicts_on_its_constraints_or_a_clear_refusal(machine, tmp_path):
+    objective = {"name": f"{__name__}:Steady", "most": 0.05}
+    summary = rlrisk.train(machine | {"objective": objective, "steps": 1e5}, tmp_path / "a").summary
+    assert (summary["limit"], summary["verdict"]) == ("variance ≤ 0.05", "violated")
+    with pytest.raises(rlrisk.RlriskError, match="plain arithmetic"):
+        rlrisk.train(machine | {"objective": f"{__name__}:Rooted"}, tmp_path / "b")

@@ -1,5 +1,6 @@
 """Named tuples of arrays and numbers, which pass a recursion's whole state to a kernel."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, get_type_hints
 
 import numpy as np
@@ -24,10 +25,12 @@ def bundle_type(kind: type) -> Any:
     return types.BaseTuple.from_types(members, kind)
 
 
-def bundle_state(bundle: Any) -> dict[str, torch.Tensor]:
-    return {name: torch.from_numpy(array.copy()) for name, array in bundle._asdict().items()}
+def bundle_state(bundle: Any, keys: Mapping[str, str] = {}) -> dict[str, torch.Tensor]:
+    """Copy the arrays for a checkpoint, each under its field's name unless `keys` has another."""
+    arrays = bundle._asdict().items()
+    return {keys.get(name, name): torch.from_numpy(array.copy()) for name, array in arrays}
 
 
-def load_bundle(bundle: Any, state: dict[str, torch.Tensor]) -> None:
+def load_bundle(bundle: Any, state: dict[str, torch.Tensor], keys: Mapping[str, str] = {}) -> None:
     for name, array in bundle._asdict().items():
-        array[...] = state[name].numpy()
+        array[...] = state[keys.get(name, name)].numpy()

@@ -2,7 +2,7 @@
 
 import inspect
 import pkgutil
-from typing import Any
+from collections.abc import Callable
 
 from rlrisk.algorithms.method import Method
 from rlrisk.errors import RlriskError
@@ -19,7 +19,7 @@ def own_method(setup: Setup) -> Method:
     """Make the user's class that `algorithm.name` gives as module:Class."""
     config, settings = setup.config, setup.config.algorithm
     assert isinstance(settings, OwnMethod)
-    kind: Any = settings.load()
+    kind = settings.load()
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         raise RlriskError(
             f"algorithm.name: {settings.name} is not a method. Make it a subclass of "
@@ -29,7 +29,8 @@ def own_method(setup: Setup) -> Method:
         missing = ", ".join(sorted(kind.__abstractmethods__))
         raise RlriskError(f"algorithm.name: {settings.name} lacks {missing}. Define each.")
     supplied = (setup.task, setup.sampler, setup.goal.objective(), config.steps, config.seed)
-    method = kind(*supplied, **settings.arguments)
+    make: Callable[..., Method] = kind
+    method = make(*supplied, **settings.arguments)
     if not hasattr(method, "budget"):
         raise RlriskError(
             f"algorithm.name: {settings.name} has no budget. Set self.budget = steps in __init__."

@@ -52,7 +52,8 @@ def test_a_users_method_finds_the_optimum_and_resumes_exactly(tmp_path):
     config = config_for("Ascent", tmp_path, batch=2500)
     best = rlrisk.train(tabular(MACHINE_CSV, tmp_path, algorithm="exact"), tmp_path / "exact")
     whole = rlrisk.train(config, tmp_path / "whole")
-    assert whole.summary["exact"]["mean"] == pytest.approx(best.summary["exact"]["mean"], rel=0.01)
+    assert whole.summary["exact"]
+    assert whole.summary["mean"] == pytest.approx(best.summary["mean"], rel=0.01)
 
     rlrisk.train(config, tmp_path / "parts", callback=lambda point: point["steps"] > 20_000)
     stopped = torch.load(tmp_path / "parts" / "checkpoint.pt")

@@ -22,6 +22,8 @@ HANDLERS = ("primal-dual", "multiplier", "fixed", "projected")
 FINAL_EXPLORATION = 1e-4
 USUAL_BATCH, FEWEST_BATCHES = 1000, 5000
 FASTEST_PACE = 0.4
+# The keys that checkpoints have for these fields.
+_STORED_AS = {"violation_sums": "excess_sums"}
 
 
 class Phantom(Method):
@@ -123,11 +125,11 @@ class Phantom(Method):
         return {"duals": self.duals}
 
     def state_dict(self) -> dict[str, Any]:
-        arrays = {name: bundle_state(bundle) for name, bundle in self.bundles().items()}
+        arrays = {name: bundle_state(bundle, _STORED_AS) for name, bundle in self.bundles().items()}
         return arrays | {"steps": self.taken, "coordinates": self.coordinates.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.taken = state["steps"]
         self.coordinates.load_state_dict(state["coordinates"])
         for name, bundle in self.bundles().items():
-            load_bundle(bundle, state[name])
+            load_bundle(bundle, state[name], _STORED_AS)

@@ -9,7 +9,6 @@ from contextlib import suppress
 from inspect import Parameter
 from typing import Any, ClassVar
 
-import gymnasium
 from pydantic import (
     ConfigDict,
     Field,
@@ -153,9 +152,7 @@ class OwnProblem(OwnSection, OwnProblemSettings):
     domain = "rlrisk.runs.own_domain:OwnDomain"
 
     def defaults(self, traits: Traits) -> Defaults:
-        kind = self.load()
-        in_python = isinstance(kind, type) and issubclass(kind, gymnasium.Env)
-        return python_steps(traits) if in_python else {}
+        return python_steps(traits)
 
 
 class OwnObjective(OwnSection):

@@ -10,9 +10,8 @@ from rlrisk.compiled.threads import own_threads
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config, warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
-from rlrisk.evaluation import assessment
 from rlrisk.evaluation.comparison import measure_runs, result_of
-from rlrisk.evaluation.judgement import judgement
+from rlrisk.evaluation.summary import summary_of
 from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
 from rlrisk.runs.hooks import hooks_of, with_extras
@@ -21,7 +20,7 @@ from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.policy_table import write_policy_table
 from rlrisk.runs.session import Callback, learn
-from rlrisk.runs.setup import Setup, set_up
+from rlrisk.runs.setup import set_up
 
 PathName = str | os.PathLike[str]
 
@@ -69,10 +68,12 @@ def train(
                 checkpoint = learn(setup, method, directory, progress, callback)
                 if not checkpoint["finished"]:
                     warn(f"the callback stopped the run at step {checkpoint['steps']:,}.")
-                    return Run(directory.path, _summary(setup, checkpoint) | {"warnings": warnings})
+                    return Run(
+                        directory.path, summary_of(setup, checkpoint) | {"warnings": warnings}
+                    )
                 write_policy_table(setup, directory.path / POLICY_TABLE)
                 extras = hooks_of(settings.problem).results(setup, directory.path)
-                summary = _summary(setup, checkpoint)
+                summary = summary_of(setup, checkpoint)
                 directory.save_summary(with_extras(summary | {"warnings": warnings}, extras))
     return Run(directory.path, directory.summary() or {})
 
@@ -94,35 +95,6 @@ def _settings_of(
     if resume and out:
         RunDirectory(Path(out)).adopted(settings)
     return settings
-
-
-def _summary(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    steps = assessment.default_steps(setup)
-    found = assessment.assess(setup, assessment.SUMMARY, setup.config.seed, steps, go_on=True)
-    exact, statistics = found.exact, found.best_known
-    if (
-        setup.config.objective.name == "sharpe"
-        and setup.problem.sign * statistics.mean.estimate < 0
-    ):
-        warn(
-            "the mean is a loss, so its Sharpe ratio improves as the variance grows. "
-            "To trade a loss against risk, use objective mean-std."
-        )
-    return {
-        "quantity": setup.quantity,
-        "mean": statistics.mean.estimate,
-        "variance": statistics.variance.estimate,
-        "exact": exact is not None,
-        "mean_interval": None if exact else statistics.mean[1:],
-        "variance_interval": None if exact else statistics.variance[1:],
-        **assessment.tail_entries(setup, statistics),
-        **judgement(setup, statistics, found.findings),
-        "optimality": checkpoint.get("optimality"),
-        "steps": checkpoint["steps"],
-        "train_seconds": checkpoint["train_seconds"],
-        "evaluation_steps": found.sample.totals.steps,
-        "input": setup.problem.description or None,
-    }
 
 
 @own_threads()

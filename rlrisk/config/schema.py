@@ -18,7 +18,11 @@ from rlrisk.settings.sections import AlgorithmSection, ProblemSection
 from rlrisk.settings.traits import Traits
 
 # The keys that may name a user's function or class.
-_REFERENCES = {"problem": ("factory",), "policy": ("module", "critic_module")}
+_REFERENCES = {
+    "problem": ("factory",),
+    "objective": ("function",),
+    "policy": ("module", "critic_module"),
+}
 
 
 def needs_name(section: str) -> str:
@@ -96,6 +100,7 @@ class Config(Section):
             box=self.policy.box,
             initial=self.policy.initial,
             offset=self.policy.offset,
+            accumulated=self.policy.accumulated,
             uses_network=self.uses_network,
             uses_table=self.uses_table,
             steps=self.steps,

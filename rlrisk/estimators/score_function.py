@@ -13,7 +13,7 @@ from rlrisk.estimators.advantages import Valued, advantages
 from rlrisk.estimators.estimate import RAW_UNITS, Estimate, Units
 from rlrisk.estimators.scores import weighted_scores
 from rlrisk.models.critic import Critic, Targets
-from rlrisk.objectives.tails import RecentTail, Tail
+from rlrisk.objectives.tails import RecentTail
 from rlrisk.optim.timescale import Timescale
 from rlrisk.rollouts.batches import Transitions
 from rlrisk.rollouts.sampler import Sampler
@@ -61,11 +61,13 @@ class ScoreFunctionEstimator:
             self.pool = np.zeros((3, sampler.pairs))
         # From the critic's units back to the user's, a statistic at a time.
         shift, costs = self.units.mean * criterion.total_weight, len(criterion.costs)
-        self.shifts = np.array([shift, 0.0, *[0.0] * costs, shift][: criterion.statistics])
-        self.scales = self.units.std ** np.array([1, 2, *[0] * costs, 1][: criterion.statistics])
+        shifts, powers = [shift, 0.0, *[0.0] * costs], [1, 2, *[0] * costs]
         self.recent: RecentTail | None = None
         if tail := criterion.tail:
-            self.recent = RecentTail(Tail(tail.level, (tail.floor - shift) / self.units.std))
+            self.recent = RecentTail(tail.standardised(shift, self.units.std))
+            shifts.append(shift * tail.is_reward)
+            powers.append(int(tail.is_reward))
+        self.shifts, self.scales = np.array(shifts), self.units.std ** np.array(powers)
 
     def collect(self, steps: int, seed: int, scores_only: bool = False) -> Transitions:
         """Sample about `steps` transitions, in whole trajectories or from where the chains are.

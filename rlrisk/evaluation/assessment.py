@@ -15,7 +15,9 @@ from rlrisk.evaluation.verdicts import (
     look_sizes,
     settle,
 )
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
+from rlrisk.objectives.tails import Chance, Risk, Tail
 from rlrisk.rollouts.batches import Totals
 from rlrisk.rollouts.compiled_sampler import derive_seed
 from rlrisk.runs.hooks import hooks_of
@@ -29,6 +31,7 @@ FEWEST_SLOW_STEPS = 10_000
 STEPS_FOR_TAIL_ALONE = 500_000
 # A drift of this many widths of the mean's interval is warned of.
 UNSETTLED = 3.0
+UNSEEN_EVENTS = 3.7
 # An inconclusive evaluation goes on to this many times the steps of training, within a range.
 CAP_FACTOR, HIGHEST_CAP = 4, 100_000_000
 LINEAR_CAP, NETWORK_CAP = 50_000_000, 3_000_000
@@ -43,6 +46,14 @@ class Statistics:
     costs: Mapping[str, Interval] = field(default_factory=dict)
     var: Interval | None = None
     cvar: Interval | None = None
+    risk: Interval | None = None
+    """Any other statistic of the tail that the goal needs."""
+
+    def limited(self, limit: Constraint) -> Interval | None:
+        """The statistic that a limit is on."""
+        if limit.quantity == "cost":
+            return self.costs[limit.name]
+        return self.risk if limit.quantity == "chance" else getattr(self, limit.quantity)
 
 
 @dataclass(frozen=True)
@@ -54,9 +65,9 @@ class Assessment:
 
     @property
     def best_known(self) -> Statistics:
-        """The exact statistics if there are any. A tail is always sampled."""
-        sampled = self.sampled
-        return replace(self.exact, var=sampled.var, cvar=sampled.cvar) if self.exact else sampled
+        """Each statistic exactly where that is known, and otherwise from the sample."""
+        known = {key: each for key, each in vars(self.exact or self.sampled).items() if each}
+        return replace(self.sampled, **known)
 
 
 def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = False) -> Assessment:
@@ -64,13 +75,10 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
 
     With `go_on`, sample further while a verdict is inconclusive for lack of steps.
     """
-    statistics = tables_of(setup).exact_statistics()
-    exact = {
-        limit: exact_finding(limit, statistics)
-        for limit in setup.limits
-        if statistics and limit.quantity != "cvar"
-    }
-    if statistics and purpose == SUMMARY and not setup.criterion.tail:
+    statistics = exact_statistics(setup, with_tail=True)
+    exact = _exact_findings(setup, statistics) if statistics else {}
+    tail_known = statistics and (statistics.risk or statistics.cvar or not setup.criterion.tail)
+    if purpose == SUMMARY and tail_known and len(exact) == len(setup.limits):
         steps = min(steps, STEPS_FOR_TAIL_ALONE)
     sample, findings = settle(
         setup.sampler,
@@ -89,7 +97,18 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
             f"the mean still drifts along chains of {sample.chain_steps:,} steps, so its long-run "
             "value may lie outside its interval. Evaluate with more --steps."
         )
-    return Assessment(sample, sampled, _as_statistics(setup, statistics), {**exact, **findings})
+    return Assessment(sample, sampled, statistics, {**exact, **findings})
+
+
+def _exact_findings(setup: Setup, statistics: Statistics) -> dict[Constraint, Finding]:
+    """Judge the limits that the exact statistics decide."""
+    moments, findings = (statistics.mean.estimate, statistics.variance.estimate), {}
+    for limit in setup.limits:
+        if known := statistics.limited(limit):
+            of_reward = known.signed(setup.problem.sign if limit.is_floor else 1)
+            if finding := exact_finding(limit, of_reward, *moments):
+                findings[limit] = finding
+    return findings
 
 
 def default_steps(setup: Setup) -> int:
@@ -110,25 +129,46 @@ def step_cap(setup: Setup) -> int:
     return min(max(CAP_FACTOR * (setup.config.steps or 0), least), HIGHEST_CAP)
 
 
-def exact_statistics(setup: Setup) -> Statistics | None:
-    return _as_statistics(setup, tables_of(setup).exact_statistics())
-
-
-def _as_statistics(setup: Setup, statistics: tuple[float, ...] | None) -> Statistics | None:
-    if statistics is None:
+def exact_statistics(setup: Setup, with_tail: bool = False) -> Statistics | None:
+    """Compute the statistics from the model, each between proven bounds."""
+    tables, sign, criterion = tables_of(setup), setup.problem.sign, setup.criterion
+    if (values := tables.exact_statistics()) is None:
         return None
-    mean, variance, *costs = (Interval(each, each, each) for each in statistics)
-    named = dict(zip(setup.criterion.costs, costs, strict=True))
-    return Statistics(mean.signed(setup.problem.sign), variance, named)
+    pairs = zip(values, tables.exact_errors() or [0.0] * len(values), strict=True)
+    mean, variance, *costs = (Interval(each, each - error, each + error) for each, error in pairs)
+    found = Statistics(mean.signed(sign), variance, dict(zip(criterion.costs, costs, strict=True)))
+    if not with_tail:
+        return found
+    var, cvar = (
+        tables.exact_var(criterion.tail_level),
+        tables.exact_risk(Tail(criterion.tail_level)),
+    )
+    found = replace(found, var=var and var.signed(sign), cvar=cvar and cvar.signed(sign))
+    if (risk := _other_risk(criterion)) and (known := tables.exact_risk(risk)):
+        return replace(found, risk=known.signed(sign if risk.is_reward else 1))
+    return found
+
+
+def _other_risk(criterion: Criterion) -> Risk | None:
+    return None if isinstance(criterion.tail, Tail) else criterion.tail
 
 
 def sampled_statistics(sample: Sample, sign: int) -> Statistics:
     """Estimate the statistics. Each interval reaches further where the chains still drift."""
-    mean, variance, *costs, cvar = (
+    intervals = [
         mean_interval(terms).extended(drift.change)
         for terms, drift in zip(sample.terms, sample.drifts, strict=True)
-    )
-    draws = sample.totals.outcomes.draws
+    ]
+    draws, risk = sample.totals.outcomes.draws, None
+    if other := _other_risk(sample.criterion):
+        risk = intervals.pop().signed(sign if other.is_reward else 1)
+        if isinstance(other, Chance):
+            # An event that was never seen may still have this probability.
+            unseen = UNSEEN_EVENTS / draws.size
+            risk = Interval(
+                risk.estimate, max(min(risk.low, 1 - unseen), 0.0), min(max(risk.high, unseen), 1.0)
+            )
+    mean, variance, *costs, cvar = intervals
     var = quantile_interval(draws, sample.criterion.tail_level)
     if sample.in_tail < FEWEST_FOR_VIOLATED:
         # So few outcomes show nothing of the tail's own variance.
@@ -141,18 +181,19 @@ def sampled_statistics(sample: Sample, sign: int) -> Statistics:
         costs=dict(zip(sample.criterion.costs, costs, strict=True)),
         var=var.signed(sign),
         cvar=cvar.signed(sign),
+        risk=risk,
     )
 
 
 def tail_entries(setup: Setup, statistics: Statistics) -> dict[str, Any]:
-    assert statistics.var and statistics.cvar
-    return {
-        "tail_level": setup.criterion.tail_level,
-        "var": statistics.var.estimate,
-        "var_interval": list(statistics.var[1:]),
-        "cvar": statistics.cvar.estimate,
-        "cvar_interval": list(statistics.cvar[1:]),
-    }
+    named = {"var": statistics.var, "cvar": statistics.cvar}
+    if risk := _other_risk(setup.criterion):
+        named[risk.name] = statistics.risk
+    entries: dict[str, Any] = {"tail_level": setup.criterion.tail_level}
+    for name, known in named.items():
+        assert known
+        entries |= {name: known.estimate, f"{name}_interval": list(known[1:])}
+    return entries
 
 
 def measure_entries(setup: Setup, totals: Totals) -> dict[str, float | None]:

@@ -12,7 +12,6 @@ import numpy as np
 from rlrisk.arrays import Floats
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, kept_warnings, warn
-from rlrisk.estimators.intervals import mean_interval
 from rlrisk.evaluation.assessment import (
     EVALUATION,
     Assessment,
@@ -22,8 +21,10 @@ from rlrisk.evaluation.assessment import (
     measure_entries,
     tail_entries,
 )
+from rlrisk.evaluation.dominance import BUYS_NOTHING, buys_nothing, paired
 from rlrisk.evaluation.groups import without_seed
 from rlrisk.evaluation.judgement import judgement
+from rlrisk.evaluation.summary import optimality_entries
 from rlrisk.rollouts.batches import Totals
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.hooks import hooks_of, with_extras
@@ -82,7 +83,21 @@ def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[Me
             found = assess(setup, EVALUATION, seed, first_look, go_on=not steps)
         warnings = list(dict.fromkeys([*earlier, *fresh]))
         runs.append(MeasuredRun(name, setup, checkpoint, found, warnings, reference))
+    for run in runs:
+        _note_what_buys_nothing(run, runs)
     return runs
+
+
+def _note_what_buys_nothing(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> None:
+    """Set a run that trades mean for variance against a neutral one with its limits on costs."""
+    goal = run.setup.goal
+    if goal.name == "mean" or goal.risk:
+        return
+    for other in runs:
+        is_neutral = other.setup.goal.name == "mean" and other.setup.goal.costs == goal.costs
+        if is_neutral and buys_nothing(run.assessment.sample, other.assessment.sample):
+            run.warnings.append(BUYS_NOTHING.format(neutral=other.name))
+            return
 
 
 def _opened(directory: RunDirectory) -> tuple[Setup, dict[str, Any], list[str]]:
@@ -135,9 +150,9 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         "algorithm": setup.config.algorithm.name,
         "objective": setup.config.objective.name,
         "quantity": setup.quantity,
-        **judgement(setup, run.assessment.best_known, run.assessment.findings),
+        **judgement(setup, run.assessment.best_known, run.assessment.findings, run.checkpoint),
         "warnings": run.warnings,
-        "optimality": run.checkpoint.get("optimality"),
+        **optimality_entries(run.checkpoint),
     }
     result["group"] = next(each.name for each in runs if each.settings == run.settings)
     baseline = baseline_of(run, runs)
@@ -147,7 +162,7 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         result |= {moment: estimate, f"{moment}_interval": interval}
         result[f"exact_{moment}"] = run.exact and getattr(run.exact, moment).estimate
         result |= _change(run, baseline, moment)
-    result |= tail_entries(setup, run.sampled)
+    result |= tail_entries(setup, run.assessment.best_known)
     result |= measure_entries(setup, run.totals) | run.reference
     result |= {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
     return with_extras(result, hooks_of(setup.config.problem).results(setup, None))
@@ -163,8 +178,7 @@ def _change(run: MeasuredRun, baseline: MeasuredRun | None, moment: str) -> dict
             else each.setup.problem.sign * each.totals.outcomes.values
             for each in (run, baseline)
         )
-        shared = min(len(ours), len(theirs))
-        change, *interval = mean_interval(ours[:shared] - theirs[:shared])
+        change, *interval = paired(ours, theirs)
         if size := abs(getattr(baseline.sampled, moment).estimate):
             percent = 100 * change / size
     key = f"{moment}_change"

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rlrisk.estimators.intervals import Interval
 from rlrisk.evaluation.assessment import Statistics
 from rlrisk.evaluation.verdicts import Finding
 from rlrisk.objectives.objectives import Constraint
@@ -13,7 +12,10 @@ WORST_FIRST = ("violated", "inconclusive", "met")
 
 
 def judgement(
-    setup: Setup, statistics: Statistics, findings: Mapping[Constraint, Finding]
+    setup: Setup,
+    statistics: Statistics,
+    findings: Mapping[Constraint, Finding],
+    checkpoint: Mapping[str, Any],
 ) -> dict[str, Any]:
     """The worst of the limits' verdicts, with a sentence if that is not `met`."""
     verdicts = {limit: findings[limit].verdict for limit in setup.limits}
@@ -26,10 +28,9 @@ def judgement(
         if any(each.needs_steps for each in findings.values()):
             note += " Evaluate with more --steps to settle it."
     elif broken:
-        reached = (
-            f"{_reached(b, setup)} is {_limited(b, statistics).estimate:.6g}." for b in broken
-        )
-        note = f"No policy was found with {text}. {' '.join(reached)}"
+        reached = " ".join(_reached(limit, setup, statistics) for limit in broken)
+        proven = checkpoint.get("infeasible")
+        note = f"No policy {'can have' if proven else 'was found with'} {text}. {reached}"
     too_variable = any(limit.quantity == "variance" for limit in broken)
     return {
         "limit": text,
@@ -49,26 +50,29 @@ def judgement(
     }
 
 
-def _limited(limit: Constraint, statistics: Statistics) -> Interval:
-    if limit.quantity == "cost":
-        return statistics.costs[limit.name]
-    return getattr(statistics, limit.quantity)
-
-
 def _text(limit: Constraint, setup: Setup) -> str:
+    sign = setup.problem.sign
+    if limit.quantity == "chance":
+        event = f"{setup.quantity} {'<' if sign > 0 else '>'} {setup.goal.threshold:g}"
+        return f"P({event}) ≤ {limit.bound:g}"
     if not limit.is_floor:
         return f"{limit.name or 'variance'} ≤ {limit.bound:g}"
-    sign = setup.problem.sign
     name = (
         "mean" if limit.quantity == "mean" else f"{100 * setup.criterion.tail_level:g}% CVaR of the"
     )
     return f"{name} {setup.quantity} {'≥' if sign > 0 else '≤'} {sign * limit.bound:g}"
 
 
-def _reached(limit: Constraint, setup: Setup) -> str:
-    name = limit.name or {"cvar": "CVaR"}.get(limit.quantity, limit.quantity)
+def _reached(limit: Constraint, setup: Setup, statistics: Statistics) -> str:
+    name = limit.name or {"cvar": "CVaR", "chance": "probability"}.get(
+        limit.quantity, limit.quantity
+    )
     if not getattr(setup.config.algorithm, "check", 1.0):
-        return f"The last policy's {name}"
-    if len(setup.limits) > 1:
-        return f"The nearest policy's {name}"
-    return f"The {'nearest' if limit.is_floor else 'least'} {name} reached"
+        whose = f"The last policy's {name}"
+    elif len(setup.limits) > 1:
+        whose = f"The nearest policy's {name}"
+    else:
+        whose = f"The {'nearest' if limit.is_floor else 'least'} {name} reached"
+    known = statistics.limited(limit)
+    assert known
+    return f"{whose} is {known.estimate:.6g}."

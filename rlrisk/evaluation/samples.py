@@ -65,11 +65,18 @@ class Sample:
 
     @cached_property
     def terms(self) -> Floats:
-        """[statistic, trajectory], for the mean reward, the variance, each cost and the CVaR."""
+        """[statistic, trajectory], for the mean reward, the variance, each cost and the CVaR.
+
+        Any other statistic of the tail that the goal needs comes last.
+        """
         return self._terms(self.totals.outcomes)
 
     def _terms(self, outcomes: Outcomes) -> Floats:
-        return outcomes.terms(Tail(self.criterion.tail_level), self.value_at_risk)
+        terms = outcomes.terms(Tail(self.criterion.tail_level), self.value_at_risk)
+        if (risk := self.criterion.tail) is None or isinstance(risk, Tail):
+            return terms
+        threshold = risk.threshold(self.totals.outcomes.draws)
+        return np.vstack([terms, risk.terms(outcomes.draws, threshold).mean(0)])
 
     @cached_property
     def drifts(self) -> list[Drift]:

@@ -8,6 +8,11 @@ from typing import Any
 
 from rlrisk.runs.hooks import DomainHooks, Result
 
+OTHER_RISKS = {
+    "chance": "probability",
+    "certainty_equivalent": "certainty equivalent",
+    "expected_utility": "expected utility",
+}
 # What a fixed rule's row leaves empty.
 NO_RUN = dict.fromkeys(("algorithm", "optimality", "limit", "objective", "verdict"), "")
 
@@ -35,6 +40,10 @@ def _method(result: Result) -> str:
     return result["algorithm"] + (f" ({result['optimality']})" if result["optimality"] else "")
 
 
+def _statistic(key: str, result: Result) -> str | None:
+    return with_interval(result[key], result[f"{key}_interval"]) if key in result else None
+
+
 def _constraint(name: str, result: Result) -> str | None:
     found = result["constraints"].get(name)
     return found and f"{with_interval(found['mean'], found['mean_interval'])} {found['verdict']}"
@@ -53,6 +62,8 @@ def table_of(results: Sequence[Result], hooks: DomainHooks[Any]) -> list[list[st
         "exact variance": formatted("exact_variance", "{:.6g}"),
         "VaR [95%]": lambda r: with_interval(r["var"], r["var_interval"]),
         "CVaR [95%]": lambda r: with_interval(r["cvar"], r["cvar_interval"]),
+        **{title: partial(_statistic, key) for key, title in OTHER_RISKS.items()},
+        "best possible": formatted("best_possible", "{:.6g}"),
         "worst": lambda result: f"{100 * result['tail_level']:g}%",
         **{
             f"constraint {name}": partial(_constraint, name)

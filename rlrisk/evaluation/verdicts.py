@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from rlrisk.arrays import Floats
-from rlrisk.estimators.intervals import cautious_upper_bound
+from rlrisk.estimators.intervals import Interval, cautious_upper_bound
 from rlrisk.evaluation.samples import Sample, draw_sample
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.rollouts.chains import CHAIN_STEPS
@@ -38,10 +38,15 @@ def tolerance(limit: Constraint, mean: float, variance: float) -> float:
     return ROUNDING * abs(limit.bound) + from_mean
 
 
-def exact_finding(limit: Constraint, statistics: Sequence[float]) -> Finding:
-    """`statistics` are the mean reward, the variance and each limited cost."""
-    violation = limit.direction * (statistics[limit.place] - limit.bound)
-    return Finding("met" if violation <= tolerance(limit, *statistics[:2]) else "violated")
+def exact_finding(
+    limit: Constraint, known: Interval, mean: float, variance: float
+) -> Finding | None:
+    """Judge a statistic of the reward that lies within proven bounds, if they suffice."""
+    violations = [limit.direction * (end - limit.bound) for end in (known.low, known.high)]
+    allowed = tolerance(limit, mean, variance)
+    if max(violations) <= allowed:
+        return Finding("met")
+    return Finding("violated") if min(violations) > allowed else None
 
 
 def sampled_finding(limit: Constraint, sample: Sample, doubts: Sequence[str] = ()) -> Finding:
@@ -60,6 +65,10 @@ def sampled_finding(limit: Constraint, sample: Sample, doubts: Sequence[str] = (
         if not (drift.significant and worsening < 0):
             return Finding("violated")
         reason = unsettled
+    elif limit.quantity == "chance" and not limit.bound:
+        return Finding(
+            "inconclusive", "Rollouts cannot show a probability of 0. Allow a small one."
+        )
     elif too_few := _too_few(limit, sample):
         reason = too_few
     elif drift.persistent or (drift.significant and worsening > 0):
@@ -97,6 +106,9 @@ def _too_few(limit: Constraint, sample: Sample) -> str | None:
             return f"Chains of {length:,} steps are too short; {CHAIN_STEPS} are needed."
     elif count < FEWEST_OUTCOMES:
         return f"{count:,} outcomes are too few to show a rare loss; {FEWEST_OUTCOMES} are needed."
+    if limit.quantity == "chance" and in_all * limit.bound < FEWEST_IN_TAIL:
+        needed = math.ceil(FEWEST_IN_TAIL / limit.bound)
+        return f"{in_all:,} outcomes are too few for so small a probability; {needed:,} are needed."
     if limit.quantity == "cvar" and (in_tail := sample.in_tail) < FEWEST_IN_TAIL:
         return f"The tail holds {in_tail} of {in_all:,} outcomes, and {FEWEST_IN_TAIL} are needed."
     return None

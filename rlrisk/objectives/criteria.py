@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from rlrisk.arrays import Floats
-from rlrisk.objectives.tails import Tail
+from rlrisk.objectives.tails import REPORTED_LEVEL, Risk, Tail
 
 TRAINING_TAIL = 1e-2
 MEASURING_TAIL = 1e-5
-REPORTED_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,18 +22,18 @@ class Criterion:
     normalised: bool = False
     costs: tuple[str, ...] = ()
     """The named costs that are limited. They add up as the rewards do."""
-    tail: Tail | None = None
-    """Where a CVaR is limited."""
+    tail: Risk | None = None
+    """The statistic of the losses that the goal needs, such as a CVaR."""
 
     @property
     def statistics(self) -> int:
-        """How many there are: the mean, the variance, each cost, and perhaps the CVaR."""
+        """How many there are: the mean, the variance, each cost, and perhaps that of the tail."""
         return 2 + len(self.costs) + bool(self.tail)
 
     @property
     def tail_level(self) -> float:
         """The share of worst outcomes that VaR and CVaR are reported for."""
-        return self.tail.level if self.tail else REPORTED_LEVEL
+        return self.tail.level if isinstance(self.tail, Tail) else REPORTED_LEVEL
 
     @property
     def stages(self) -> int:

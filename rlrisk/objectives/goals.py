@@ -1,14 +1,17 @@
 """What a run is asked for, before the size of its rewards is known."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from rlrisk.objectives.criteria import REPORTED_LEVEL, Criterion
+from rlrisk.arrays import Floats
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint, Objective
-from rlrisk.objectives.tails import Tail
+from rlrisk.objectives.tails import REPORTED_LEVEL, Chance, Entropic, Risk, Tail, Utility
 
 # Keeps the root's gradient finite at no variance, in units of the outcomes' variance.
 VARIANCE_FLOOR = 1e-12
+LEAST_CHANCE_UNIT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,11 @@ class Goal:
     level: float = REPORTED_LEVEL
     target: float | None = None
     weight: float = 1.0
+    threshold: float = 0.0
+    probability: float = 0.0
+    aversion: float = 1.0
+    function: Callable[[Floats], Floats] | None = None
+    """The utility of outcomes in the user's sign. It takes and gives arrays."""
     sign: int = 1
     costs: Mapping[str, float] = field(default_factory=dict)
     own: Objective | None = None
@@ -29,11 +37,23 @@ class Goal:
     def is_neutral(self) -> bool:
         return self.name == "mean" and not self.costs
 
+    @property
+    def risk(self) -> Risk | None:
+        """The statistic of the losses that it maximises or limits. It is the last statistic."""
+        if self.name == "chance-constrained":
+            return Chance(self.sign * self.threshold)
+        if self.name == "entropic":
+            return Entropic(self.aversion)
+        if utility := self.function:
+            return Utility(lambda rewards: utility(self.sign * rewards))
+        floors = [each.bound for each in self.objective().constraints if each.quantity == "cvar"]
+        if floors or self.name == "cvar":
+            return Tail(self.level, max(floors, default=-math.inf))
+        return None
+
     def measured_by(self, criterion: Criterion) -> Criterion:
         """The criterion with the costs and the tail that this goal needs estimated."""
-        floors = [each.bound for each in self.objective().constraints if each.quantity == "cvar"]
-        tail = Tail(self.level, max(floors)) if floors else None
-        return replace(criterion, costs=tuple(self.costs), tail=tail)
+        return replace(criterion, costs=tuple(self.costs), tail=self.risk)
 
     def objective(self, std: float | None = None, cost_stds: Sequence[float] = ()) -> Objective:
         """Given the standard deviations of the outcomes and the costs, it has no units."""
@@ -42,6 +62,8 @@ class Goal:
         def sized(constraint: Constraint) -> Constraint:
             if std and constraint.quantity == "variance":
                 return replace(constraint, unit=max(constraint.bound, 1e-6 * std**2))
+            if std and constraint.quantity == "chance":
+                return replace(constraint, unit=max(constraint.bound, LEAST_CHANCE_UNIT))
             return replace(constraint, unit=std or 1.0)
 
         costs = (
@@ -51,7 +73,7 @@ class Goal:
         return Objective(risk.value, (*map(sized, risk.constraints), *costs))
 
     def _of_rewards(self, unit: float) -> Objective:
-        """The objectives of Prashanth and Ghavamzadeh's Section 3, and a limit on the CVaR."""
+        """The objectives of Prashanth and Ghavamzadeh's Section 3, and those of the tail."""
         floor, weight = VARIANCE_FLOOR * unit**2, self.weight
         if own := self.own:
             return Objective(
@@ -66,7 +88,11 @@ class Goal:
             )
         if self.name == "sharpe":
             return Objective(lambda mean, variance, *_: mean / (variance + floor) ** 0.5)
+        if self.name in ("cvar", "entropic", "utility"):
+            scale = 1.0 if self.name == "utility" else unit
+            return Objective(lambda *statistics: statistics[-1] / scale)
         constraints = {
+            "chance-constrained": [Constraint("chance", self.probability)],
             "variance-constrained": [Constraint("variance", self.bound)],
             "cvar-constrained": [Constraint("cvar", self.sign * self.bound)],
         }

@@ -1,8 +1,8 @@
 """Objectives: a value to maximise and any constraints, as functions of a policy's statistics.
 
-The *statistics* are the mean, the variance, each limited cost and, where it is limited, the CVaR,
-in that order. They may be floats, arrays or tensors, so autograd supplies every method's chain
-rule. The mean and the CVaR are of rewards here, whatever the user's sign.
+The *statistics* are the mean, the variance, each limited cost and any statistic of the tail, such
+as a CVaR, in that order. They may be floats, arrays or tensors, so autograd supplies every method's
+chain rule. The mean and the CVaR are of rewards here, whatever the user's sign.
 """
 
 from collections.abc import Callable, Iterable
@@ -17,7 +17,7 @@ from rlrisk.objectives.criteria import Criterion
 
 OfStatistics = Callable[..., Any]
 
-_PLACES = {"mean": 0, "variance": 1, "cvar": -1}
+_PLACES = {"mean": 0, "variance": 1, "cvar": -1, "chance": -1}
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ class Objective:
 
 
 def _numbered(constraint: Constraint, criterion: Criterion) -> Constraint:
-    if constraint.quantity == "cvar" and not criterion.tail:
-        raise RlriskError("A constraint on the CVaR needs a task with a `tail_level`. Give one.")
+    if constraint.place == -1 and constraint.quantity != getattr(criterion.tail, "name", None):
+        raise RlriskError(f"The task estimates no {constraint.quantity}. Give it a `tail_level`.")
     if constraint.quantity != "cost":
         return constraint
     if constraint.name not in criterion.costs:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rlrisk.arrays import Floats
-from rlrisk.objectives.tails import Tail
+from rlrisk.objectives.tails import Risk
 
 
 class Outcomes(NamedTuple):
@@ -50,7 +50,7 @@ class Outcomes(NamedTuple):
     def variance(self) -> Floats:
         return self.variance_terms.mean(-1)
 
-    def terms(self, tail: Tail | None, threshold: float | None = None) -> Floats:
+    def terms(self, tail: Risk | None, threshold: float | None = None) -> Floats:
         """A row for each statistic, whose mean over the trajectories estimates it."""
         rows = [self.values, self.variance_terms, *self.costs]
         if tail:

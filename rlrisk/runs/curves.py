@@ -2,7 +2,6 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats
-from rlrisk.objectives.objectives import Constraint
+from rlrisk.objectives.goals import Goal
 from rlrisk.runs.events import EventLog
 
 POINTS = 200
@@ -24,11 +23,11 @@ class Curves:
         self,
         folder: Path,
         budget: int,
-        sign: int,
-        limits: Sequence[Constraint],
+        goal: Goal,
         saved: dict[str, Any] | None,
     ) -> None:
-        self.interval, self.sign, self.limits = max(budget // POINTS, 1), sign, limits
+        self.interval, self.sign = max(budget // POINTS, 1), goal.sign
+        self.limits, self.tail = goal.objective().constraints, goal.risk
         self.history: list[list[float]] = saved["history"] if saved else []
         self.logged = saved["logged"] if saved else 0
         self.log = EventLog(folder, self.logged)
@@ -39,10 +38,11 @@ class Curves:
         """Note an update. A survey optimises other objectives, so it has curves of its own."""
         prefix = "survey/" * surveying
         moments = {f"{prefix}mean": self.sign * update.mean, f"{prefix}variance": update.variance}
+        if self.tail and update.extras:
+            sign = self.sign if self.tail.is_reward else 1
+            moments[prefix + self.tail.name] = sign * update.extras[-1]
         for limit in self.limits if update.extras else ():
-            if limit.quantity == "cvar":
-                moments[f"{prefix}cvar"] = self.sign * update.statistics[limit.place]
-            elif limit.quantity == "cost":
+            if limit.quantity == "cost":
                 moments[f"{prefix}constraint/{limit.name}"] = update.statistics[limit.place]
         for tag, value in {**moments, **update.curves}.items():
             self.pending[tag].append(float(value))

@@ -1,14 +1,22 @@
 """From settings to a criterion and a goal."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
+import numpy as np
+
+from rlrisk.arrays import Floats
+from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
-from rlrisk.objectives.criteria import REPORTED_LEVEL, Criterion
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Objective
+from rlrisk.objectives.tails import REPORTED_LEVEL
 from rlrisk.optim.multiplier import tangent
-from rlrisk.settings.goals import CriterionSettings, ObjectiveSettings
+from rlrisk.settings.goals import CriterionSettings, UtilitySettings
 from rlrisk.settings.own import OwnObjective
+from rlrisk.settings.references import resolve
 
 
 def criterion_of(settings: CriterionSettings) -> Criterion:
@@ -22,7 +30,10 @@ def criterion_of(settings: CriterionSettings) -> Criterion:
     return Criterion(settings.name)
 
 
-def goal_of(settings: ObjectiveSettings, sign: int, costs: Mapping[str, float]) -> Goal:
+def goal_of(config: Config, sign: int) -> Goal:
+    settings, costs = config.objective, config.constraints
+    if isinstance(settings, UtilitySettings):
+        return Goal(settings.name, function=_utility(settings, config.code), sign=sign, costs=costs)
     if not isinstance(settings, OwnObjective):
         return Goal(**settings.model_dump(), sign=sign, costs=costs)
     own = _own_objective(settings)
@@ -44,3 +55,37 @@ def _own_objective(settings: OwnObjective) -> Objective:
             "plain arithmetic on the mean and the variance."
         ) from None
     return own
+
+
+def _utility(settings: UtilitySettings, folder: str | None) -> Callable[[Floats], Floats]:
+    """Take the user's function to arrays, though it may be written for one number."""
+
+    def utility(outcomes: Floats) -> Floats:
+        function, flat = (
+            resolve(settings.function, "objective.function", folder),
+            np.ravel(outcomes),
+        )
+        try:
+            with np.errstate(all="ignore"):
+                values = _applied(function, flat)
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise RlriskError(
+                f"objective.function failed on outcomes from {flat.min():g} to {flat.max():g}: "
+                f"{error}. It must give a number for every outcome."
+            ) from None
+        for outcome in flat[~np.isfinite(values)][:1]:
+            raise RlriskError(
+                f"objective.function is not finite at the outcome {outcome:g}. Give it a finite "
+                "value everywhere, say by going on along a straight line."
+            )
+        return values.reshape(np.shape(outcomes))
+
+    return utility
+
+
+def _applied(function: Callable[..., Any], outcomes: Floats) -> Floats:
+    with suppress(TypeError, ValueError):
+        if np.shape(values := function(outcomes.copy())) == outcomes.shape:
+            return np.asarray(values, np.float64)
+    distinct, places = np.unique(outcomes, return_inverse=True)
+    return np.array([float(function(each)) for each in distinct.tolist()])[places]

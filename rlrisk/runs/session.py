@@ -80,9 +80,7 @@ def learn(
         load_weights(setup, {"policy": saved.get("unpruned", saved["policy"])}, directory)
         training.load_state_dict(saved["training"])
     every = setup.config.checkpoint_every or training.budget
-    curves = Curves(
-        directory.path, training.budget, setup.problem.sign, setup.limits, saved.get("curves")
-    )
+    curves = Curves(directory.path, training.budget, setup.goal, saved.get("curves"))
     began = time.perf_counter() - saved.get("train_seconds", 0.0)
 
     def save(finished: bool = False, **others: Any) -> dict[str, Any]:

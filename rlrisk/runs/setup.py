@@ -27,7 +27,7 @@ MOST_PARAMETERS = 50_000_000
 def set_up(config: Config, spaces: Spaces | None = None) -> Setup:
     """Build a run's parts. Given its `spaces`, an environment need not be made until stepped."""
     problem = hooks_of(config.problem).build(config, spaces)
-    goal = goal_of(config.objective, problem.sign, config.constraints)
+    goal = goal_of(config, problem.sign)
     criterion = goal.measured_by(criterion_of(config.criterion))
     task = Task(problem, criterion, config.problem.name)
     sampler: CompiledSampler | NetworkSampler

@@ -9,10 +9,12 @@ import torch
 
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.estimators.intervals import Interval
 from rlrisk.exact.moments import policy_table, table_costs, table_moments
 from rlrisk.models.features import Features
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
+from rlrisk.objectives.tails import Risk
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.problems.vector_env import Environment
@@ -82,6 +84,18 @@ class Tables:
         if not math.isfinite(mean + variance):
             return None
         return mean, variance, *table_costs(model, criterion, probs)
+
+    def exact_errors(self) -> tuple[float, ...] | None:
+        """Proven bounds on the errors of `exact_statistics`, or None if it has only rounding."""
+        return None
+
+    def exact_risk(self, risk: Risk) -> Interval | None:
+        """A statistic of the reward's tail, between proven bounds, where that is cheap."""
+        return None
+
+    def exact_var(self, level: float) -> Interval | None:
+        """The reward's value at risk, between proven bounds, where that is cheap."""
+        return None
 
     def solve(self) -> dict[str, Any]:
         """Set the policy to what `exact` finds, and give the checkpoint's entries about it."""

@@ -4,10 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rlrisk.settings.fields import Count, NonNegative, Section
+from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive, Section
 from rlrisk.settings.own import OwnObjective
+from rlrisk.settings.references import Reference
 
 Horizon = Annotated[Count, Field(le=1_000_000)]
+Level = Annotated[float, Field(gt=0, le=1)]
 
 
 class AverageSettings(Section):
@@ -44,8 +46,29 @@ class VarianceConstrainedSettings(Section):
 
 class CvarConstrainedSettings(Section):
     name: Literal["cvar-constrained"] = "cvar-constrained"
-    level: Annotated[float, Field(gt=0, le=1)] = 0.05
+    level: Level = 0.05
     bound: float
+
+
+class CvarSettings(Section):
+    name: Literal["cvar"] = "cvar"
+    level: Level = 0.05
+
+
+class ChanceConstrainedSettings(Section):
+    name: Literal["chance-constrained"] = "chance-constrained"
+    threshold: float
+    probability: Fraction
+
+
+class EntropicSettings(Section):
+    name: Literal["entropic"] = "entropic"
+    aversion: Positive
+
+
+class UtilitySettings(Section):
+    name: Literal["utility"] = "utility"
+    function: Reference
 
 
 class MinVarianceSettings(Section):
@@ -69,5 +92,9 @@ ObjectiveSettings = (
     | MeanStdSettings
     | SharpeSettings
     | CvarConstrainedSettings
+    | CvarSettings
+    | ChanceConstrainedSettings
+    | EntropicSettings
+    | UtilitySettings
     | OwnObjective
 )

@@ -30,6 +30,7 @@ class LinearSettings(Section):
     initial: float | None = None
     box: tuple[float, float] | None = None
     offset: NonNegative = 0.0
+    accumulated: bool = False
 
     @field_validator("box")
     @classmethod

@@ -7,6 +7,7 @@ Defaults = dict[str, Any]
 """Values by dotted key, such as {"algorithm.actor.rate": 0.1}."""
 Estimator = Literal["score", "perturbation", "exact", "other"]
 DEFAULT_BOX = (-30.0, 30.0)
+TAIL_OBJECTIVES = ("cvar-constrained", "cvar", "chance-constrained", "entropic", "utility")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,13 +69,20 @@ class Traits:
     box: tuple[float, float] | None
     initial: float | None
     offset: float
+    accumulated: bool
+    """Whether the policy sees the total so far."""
     uses_network: bool
     uses_table: bool
     steps: int | None
 
     @property
+    def needs_tail(self) -> bool:
+        """Whether the objective needs more of the outcome than its mean and its variance."""
+        return self.objective in TAIL_OBJECTIVES
+
+    @property
     def limits_cost_or_cvar(self) -> bool:
-        return self.has_constraints or self.objective == "cvar-constrained"
+        return self.has_constraints or self.needs_tail
 
     @property
     def needs_many_returns(self) -> bool:

@@ -6,6 +6,7 @@ from scipy import stats
 
 import rlrisk
 from benchmarks.verdicts import CASES, INSIDE, JUST_OUTSIDE, share_met, steps_for
+from rlrisk.estimators.intervals import Interval
 from rlrisk.evaluation.assessment import FEWEST_STEPS, LINEAR_CAP
 from rlrisk.evaluation.verdicts import exact_finding, look_sizes
 from rlrisk.objectives.objectives import Constraint
@@ -105,9 +106,13 @@ def test_rounding_is_allowed_for_in_the_units_of_the_limit(tmp_path):
     text = COSTED + "s,a,s,1,300000000,0.05\ns,b,s,1,300000001,0.5\n"
     config = tabular(text, tmp_path, algorithm="exact", constraints={"fuel": 0.01})
     assert rlrisk.train(config, tmp_path / "run").summary["verdict"] == "violated"
-    for limit in (Constraint("variance", 0.2, 1), Constraint("mean", 3e8 + 0.1, 1)):
-        assert exact_finding(limit, [3e8, 0.25]).verdict == "violated"
-    assert exact_finding(Constraint("variance", 0.25, 1), [3e8, 0.25 + 1e-12]).verdict == "met"
+
+    def verdict(quantity, bound, value):
+        known = Interval(value, value, value)
+        return exact_finding(Constraint(quantity, bound), known, 3e8, 0.25).verdict
+
+    assert verdict("variance", 0.2, 0.25) == verdict("mean", 3e8 + 0.1, 3e8) == "violated"
+    assert verdict("variance", 0.25, 0.25 + 1e-12) == "met"
 
 
 def test_intervals_of_short_chains_allow_for_their_warm_up(tmp_path):

@@ -7,6 +7,7 @@ from rlrisk.errors import warn
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
+from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Constraint
@@ -14,6 +15,7 @@ from rlrisk.problems.problem import Problem
 from rlrisk.problems.vector_env import Environment
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.network_sampler import NetworkSampler
+from rlrisk.rollouts.total_sampler import TotalSampler
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,8 @@ class Setup:
     problem: Problem | Environment
     task: Task
     goal: Goal
-    policy: LinearPolicy | PackedNetworkPolicy
-    sampler: CompiledSampler | NetworkSampler
+    policy: LinearPolicy | PackedNetworkPolicy | TotalPolicy
+    sampler: CompiledSampler | NetworkSampler | TotalSampler
 
     @property
     def criterion(self) -> Criterion:

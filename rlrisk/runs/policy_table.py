@@ -2,10 +2,18 @@
 
 from pathlib import Path
 
+import numpy as np
+
+from rlrisk.errors import warn
+from rlrisk.models.total_policy import TotalPolicy
+from rlrisk.models.total_table import TotalTable
 from rlrisk.runs.files import write_csv
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import Tables
+
+# A table that sees the total is written in full up to the first, and at all up to the second.
+FULL_LINES, MOST_LINES = 200_000, 1_000_000
 
 
 def tables_of(setup: Setup) -> Tables:
@@ -13,6 +21,8 @@ def tables_of(setup: Setup) -> Tables:
 
 
 def write_policy_table(setup: Setup, path: Path) -> None:
+    if isinstance(setup.policy, TotalPolicy):
+        return _write_total_table(setup, setup.policy.table, path)
     if (listing := tables_of(setup).listing()) is None:
         return
     states = [listing.states[state] for state in listing.pair_state.tolist()]
@@ -25,3 +35,38 @@ def write_policy_table(setup: Setup, path: Path) -> None:
         for state, action, prob in zip(states, actions.tolist(), probs.tolist(), strict=True)
     )
     write_csv(path, ("stage", "state", "action", "probability")[first:], rows)
+
+
+def _write_total_table(setup: Setup, table: TotalTable, path: Path) -> None:
+    """Write a line for each row and legal action. A long table loses only lines that say nothing."""
+    model = setup.problem.model
+    assert model
+    if np.diff(table.first_row) @ np.tile(model.action_counts, table.layers) <= FULL_LINES:
+        written = np.arange(table.probs.shape[1]) < model.action_counts[table.places()[1], None]
+    else:
+        table = table.thinned()
+        written = table.probs > 0
+    if (lines := int(written.sum())) > MOST_LINES:
+        warn(
+            f"{path.name} is not written, since it would have {lines:,} lines. "
+            "Use rlrisk.load_policy, or export the policy."
+        )
+        return
+    row, choice = written.nonzero()
+    layer, state = (each[row] for each in table.places())
+    # Adding 0 turns a cost of -0 into 0.
+    totals = model.sign * table.totals[row] + 0.0
+    order = np.lexsort((totals, state, layer))
+    columns = {
+        "stage": layer,
+        "state": np.array(model.states, object)[state],
+        "accumulated": totals,
+        "action": np.array(model.actions, object)[
+            model.pair_action[model.first_pair[state] + choice]
+        ],
+        "probability": table.probs[row, choice],
+    }
+    if table.layers == 1 and setup.criterion.name != "finite-horizon":
+        del columns["stage"]
+    rows = zip(*(column[order].tolist() for column in columns.values()), strict=True)
+    write_csv(path, tuple(columns), rows)

@@ -10,6 +10,7 @@ from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.problems.vector_env import Environment
@@ -89,6 +90,13 @@ class Policy:
 
         if accumulated is None and sees_accumulated(self._setup):
             raise RlriskError("This policy depends on the past. Give `accumulated` and `stage`.")
+        if isinstance(policy, TotalPolicy):
+            assert isinstance(problem, Problem) and accumulated is not None
+            encoded, table = self._tables.encoded(state, stage), policy.table
+            row = table.row(stage, int(encoded[0]), problem.sign * accumulated)
+            return [
+                dict(zip(problem.action_names(encoded), table.probs[row].tolist(), strict=False))
+            ]
         spaces = policy.spaces
         if isinstance(problem, Environment):
             observations, masks = _as_given(policy, state, mask)

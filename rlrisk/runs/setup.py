@@ -8,16 +8,18 @@ from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
+from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.spaces import Spaces
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.network_sampler import NetworkSampler
+from rlrisk.rollouts.total_sampler import TotalSampler
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.goals import criterion_of, goal_of
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.network_setup import network_sampler
 from rlrisk.runs.parts import Setup
-from rlrisk.settings.policies import LinearSettings
+from rlrisk.settings.policies import LinearSettings, no_table_for_total
 
 __all__ = ["Setup", "load_weights", "open_run", "set_up"]
 
@@ -30,14 +32,29 @@ def set_up(config: Config, spaces: Spaces | None = None) -> Setup:
     goal = goal_of(config, problem.sign)
     criterion = goal.measured_by(criterion_of(config.criterion))
     task = Task(problem, criterion, config.problem.name)
-    sampler: CompiledSampler | NetworkSampler
-    if isinstance(problem, Problem) and isinstance(config.policy, LinearSettings):
-        sampler = _linear_sampler(config, problem, task, config.policy)
-    else:
+    sampler: CompiledSampler | NetworkSampler | TotalSampler
+    if not (isinstance(problem, Problem) and isinstance(config.policy, LinearSettings)):
         sampler = network_sampler(config, task)
+    elif config.policy.accumulated:
+        sampler = _total_sampler(config, problem, task)
+    else:
+        sampler = _linear_sampler(config, problem, task, config.policy)
     # With continuous actions, the policy to save is the sampler's actor.
     policy: Any = getattr(sampler, "actor", sampler.policy)
     return Setup(config, problem, task, goal, policy, sampler)
+
+
+def _total_sampler(config: Config, problem: Problem, task: Task) -> TotalSampler:
+    """Make the table policy that sees the total so far, and its sampler."""
+    if (model := problem.model) is None:
+        raise RlriskError(no_table_for_total(config.problem.name))
+    if not task.criterion.of_return:
+        raise RlriskError(
+            "policy.accumulated serves the risk of a total, and this criterion measures that of "
+            "single rewards. Remove policy.accumulated, or criterion.normalised."
+        )
+    policy = TotalPolicy(model.pair_state, len(model.states))
+    return TotalSampler(problem.simulator, task.criterion, policy)
 
 
 def _linear_sampler(

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,12 +15,16 @@ from rlrisk.exact.moments import policy_table, table_costs, table_moments
 from rlrisk.models.features import Features
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.objectives.tails import Risk
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.parts import Setup
 from rlrisk.settings.exact import ExactSettings
+
+if TYPE_CHECKING:
+    from rlrisk.exact.totals.evaluating import TotalEvaluation
 
 STATES_AT_ONCE = 500
 
@@ -75,8 +80,20 @@ class Tables:
         probs[:, model.pair_state, model.pair_action] = listing.probs
         return probs
 
+    @cached_property
+    def _with_total(self) -> "TotalEvaluation | None":
+        """The law of the return, for a table that sees the total so far."""
+        model, policy = self.setup.problem.model, self.setup.policy
+        if model is None or not isinstance(policy, TotalPolicy):
+            return None
+        from rlrisk.exact.totals.evaluating import evaluate_total_table
+
+        return evaluate_total_table(model, self.setup.criterion, policy.table)
+
     def exact_statistics(self) -> tuple[float, ...] | None:
         """The policy's mean reward, its variance, and then the limited costs."""
+        if law := self._with_total:
+            return tuple(law.statistics.tolist()) if np.isfinite(law.errors).all() else None
         model, criterion = self.setup.problem.model, self.setup.criterion
         if model is None or (probs := _pair_probs(self.setup)) is None:
             return None
@@ -87,14 +104,18 @@ class Tables:
 
     def exact_errors(self) -> tuple[float, ...] | None:
         """Proven bounds on the errors of `exact_statistics`, or None if it has only rounding."""
-        return None
+        return tuple(law.errors.tolist()) if (law := self._with_total) else None
 
     def exact_risk(self, risk: Risk) -> Interval | None:
         """A statistic of the reward's tail, between proven bounds, where that is cheap."""
+        if law := self._with_total:
+            return _interval(law.risk(risk))
         return None
 
     def exact_var(self, level: float) -> Interval | None:
         """The reward's value at risk, between proven bounds, where that is cheap."""
+        if law := self._with_total:
+            return _interval(law.value_at_risk(level))
         return None
 
     def solve(self) -> dict[str, Any]:
@@ -108,6 +129,11 @@ class Tables:
         if result.frontier is not None:
             found["frontier"] = torch.from_numpy(result.frontier * [model.sign, 1])
         return found
+
+
+def _interval(bounded: tuple[float, float, float] | None) -> Interval | None:
+    """A value between its bounds, unless they say nothing."""
+    return Interval(*map(float, bounded)) if bounded and np.isfinite(bounded).all() else None
 
 
 def sees_accumulated(setup: Setup) -> bool:

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator
 
 from rlrisk.settings.fields import Count, NonNegative, Section
 from rlrisk.settings.references import Reference
+from rlrisk.settings.traits import Traits
 
 
 class NetworkSettings(Section):
@@ -21,6 +22,9 @@ class NetworkSettings(Section):
     initial: ClassVar[float] = 0.0
     offset: ClassVar[float] = 0.0
     box: ClassVar[tuple[float, float]] = (-1e6, 1e6)
+
+    def conflict(self, traits: Traits) -> str | None:
+        return None
 
 
 class LinearSettings(Section):
@@ -38,3 +42,30 @@ class LinearSettings(Section):
         if box is not None and box[0] > box[1]:
             raise ValueError("write it as [lowest, highest]")
         return box
+
+    def conflict(self, traits: Traits) -> str | None:
+        """Why the table cannot see the total so far. On an environment it is a network, and can."""
+        if not self.accumulated or traits.problem.is_environment:
+            return None
+        if not traits.problem.has_model:
+            return no_table_for_total(traits.problem.name)
+        if traits.criterion == "average":
+            return (
+                "under criterion 'average' risk is that of single rewards, so the total so far "
+                "is of no use. Remove policy.accumulated, or use another criterion."
+            )
+        if traits.algorithm.estimator not in ("exact", "score"):
+            return (
+                f"algorithm '{traits.algorithm.name}' cannot make a table that sees the total so "
+                "far. Use exact or actor-critic, or remove policy.accumulated."
+            )
+        if self.offset:
+            return "a table that sees the total so far has no offset. Remove policy.offset."
+        return None
+
+
+def no_table_for_total(problem: str) -> str:
+    return (
+        f"a linear policy sees the total so far only on a plain table of transitions, and {problem} "
+        "is none. Use policy mlp with accumulated, or remove policy.accumulated."
+    )

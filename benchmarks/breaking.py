@@ -43,7 +43,7 @@ def logged_steps(run: Path) -> list[int]:
     """Every point in the event files, including any that TensorBoard might hide."""
     files = sorted(run.glob("events.*"))
     events = (event for file in files for event in LegacyEventFileLoader(str(file)).Load())
-    return [event.step for event in events if event.HasField("summary")]
+    return [event.step for event in events if event.HasField("summary") and event.step]
 
 
 def _plain(value: Any) -> Any:

@@ -11,6 +11,7 @@ from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config, warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation.comparison import measure_runs, result_of
+from rlrisk.evaluation.opening import open_runs
 from rlrisk.evaluation.summary import summary_of
 from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
@@ -104,10 +105,12 @@ def evaluate(
     *,
     steps: int | None = None,
     seed: int = 0,
+    baseline: PathName | None = None,
 ) -> list[dict[str, Any]]:
     """Measure runs on `steps` fresh steps each, and return the entries of results.json.
 
     Without `steps`, a run goes on while its verdict is inconclusive for lack of them.
+    The others are set against the `baseline` run, which is added in front if not among them.
     With `out`, also write report.html, results.json and results.csv there.
     """
     paths = [Path(runs)] if isinstance(runs, str | os.PathLike) else [Path(run) for run in runs]
@@ -115,8 +118,12 @@ def evaluate(
         raise RlriskError("There is nothing to evaluate. Give at least one run directory.")
     if (steps is not None and not 1 <= steps < 2**63) or seed < 0:
         raise RlriskError("`steps` must be at least 1, and `seed` at least 0.")
-    measured = measure_runs(paths, steps and int(steps), int(seed))
-    results = [result_of(run, measured) for run in measured]
+    resolved = [path.resolve() for path in paths]
+    if baseline is not None and Path(baseline).resolve() not in resolved:
+        paths, resolved = [Path(baseline), *paths], [Path(baseline).resolve(), *resolved]
+    measured = measure_runs(open_runs(paths), steps and int(steps), int(seed))
+    chosen = None if baseline is None else measured[resolved.index(Path(baseline).resolve())]
+    results = [result_of(run, measured, chosen) for run in measured]
     if out is not None:
         # Matplotlib is slow to import, and training never needs it.
         from rlrisk.evaluation.report import write_report

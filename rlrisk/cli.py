@@ -14,7 +14,7 @@ from rlrisk.config.loading import load_config, parse_overrides
 from rlrisk.config.schema import KINDS
 from rlrisk.config.shipped import shipped_configs
 from rlrisk.errors import RlriskError, RlriskWarning
-from rlrisk.evaluation.table import aligned, group_table, terminal_table, with_interval
+from rlrisk.evaluation.table import aligned, group_table, risk_title, terminal_table, with_interval
 from rlrisk.runs.hooks import Rows, hooks_of
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -41,16 +41,27 @@ def _train(arguments: argparse.Namespace) -> None:
     mean = with_interval(summary["mean"], summary["mean_interval"])
     variance = with_interval(summary["variance"], summary["variance_interval"])
     basis = [
-        "exact" if summary["exact"] else "fresh rollouts, 95% intervals",
+        "exact" if summary["exact"] else "95% intervals",
         summary["optimality"],
     ]
     print(
         f"mean {summary['quantity']} {mean}, variance {variance} ({', '.join(filter(None, basis))})"
     )
+    _print_goal(summary)
     if summary["verdict"]:
         print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
     _print_tables(hooks_of(config.problem).terminal_tables([summary | {"name": "policy"}]))
     print(f"Saved in {run.path}")
+
+
+def _print_goal(summary: dict[str, Any]) -> None:
+    """Print the statistic of the tail that was maximised or limited, and any gap to the optimum."""
+    if key := summary.get("risk"):
+        print(
+            f"{risk_title(key, summary)} {with_interval(summary[key], summary[f'{key}_interval'])}"
+        )
+    if summary.get("best_possible") is not None and summary["optimality"] != "optimal":
+        print(f"No policy within the limits does better than {summary['best_possible']:.6g}.")
 
 
 def _print_tables(tables: dict[str, Rows]) -> None:
@@ -60,7 +71,11 @@ def _print_tables(tables: dict[str, Rows]) -> None:
 
 def _evaluate(arguments: argparse.Namespace) -> None:
     results = rlrisk.evaluate(
-        arguments.words, arguments.out, steps=arguments.steps, seed=arguments.seed
+        arguments.words,
+        arguments.out,
+        steps=arguments.steps,
+        seed=arguments.seed,
+        baseline=arguments.baseline,
     )
     # SciPy and torch are slow to import, and --help never needs them.
     from rlrisk.evaluation.groups import groups_of
@@ -129,6 +144,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--steps", type=float, help="fresh steps for each run, such as 1e7")
     evaluate.add_argument("--seed", type=int, default=0, help="the rollouts' seed (default: 0)")
+    evaluate.add_argument("--baseline", metavar="RUN", help="the run to set the others against")
     evaluate.set_defaults(run=_evaluate)
 
     sweep = commands.add_parser("sweep", help="train a grid of settings and draw the frontier")

@@ -59,6 +59,12 @@ class Method(ABC):
     def update(self) -> Update:
         """Learn a little. Give a learner's result, or the tuple (mean reward, variance, steps)."""
 
+    def inherit(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Keep what still holds from the state of the run that this one starts from.
+
+        That run had the same problem, criterion and algorithm, and perhaps another goal.
+        """
+
     def finish(self) -> None:  # noqa: B027
         """Set the policy to be saved, if that is not the last one."""
 

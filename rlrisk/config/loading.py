@@ -73,7 +73,7 @@ def read_config(
     names = [_name_of(each.get(key)) for each in layers for key in ("problem", "problem.name")]
     files = {key for name in names for key in file_keys(name)}
     locate(data.get("problem"), files)
-    locate(data, ["code"])
+    locate(data, ["code", "start_from"])
     _override_all(data, overrides or {})
     swept = _plain(point or {}, own=_own_sections(data, point or {}))
     locate(swept, (f"problem.{key}" for key in files))
@@ -121,6 +121,8 @@ def load_config(
     for key in config.problem.files:
         if path := getattr(config.problem, key):
             setattr(config.problem, key, str(_located(path, Path.cwd(), origin)))
+    if config.start_from:
+        config.start_from = str(_located(config.start_from, Path.cwd(), origin))
     if config.names_code:
         config.code = code_folder()
     return config

@@ -41,6 +41,7 @@ class Config(Section):
     steps: Count | None = None
     checkpoint_every: Count | None = None
     seed: Whole = 0
+    start_from: Label | None = None
     device: str = "cpu"
     code: Label | None = None
 

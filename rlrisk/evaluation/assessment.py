@@ -6,7 +6,7 @@ from typing import Any
 
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, beyond_largest, mean_interval, quantile_interval
-from rlrisk.evaluation.samples import Sample
+from rlrisk.evaluation.samples import Sample, draw_sample
 from rlrisk.evaluation.verdicts import (
     FEWEST_FOR_VIOLATED,
     Finding,
@@ -19,7 +19,7 @@ from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Chance, Risk, Tail
 from rlrisk.rollouts.batches import Totals
-from rlrisk.rollouts.compiled_sampler import derive_seed
+from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
@@ -62,6 +62,8 @@ class Assessment:
     sampled: Statistics
     exact: Statistics | None
     findings: Mapping[Constraint, Finding]
+    from_rollouts: bool = True
+    """False if `sampled` comes from the data of an estimated model, and not from `sample`."""
 
     @property
     def best_known(self) -> Statistics:
@@ -75,6 +77,12 @@ def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = Fals
 
     With `go_on`, sample further while a verdict is inconclusive for lack of steps.
     """
+    if estimated := getattr(tables_of(setup), "estimated", None):
+        # Rollouts of a model that was itself estimated prove nothing, and serve only the plots.
+        steps, theta = min(steps, STEPS_FOR_TAIL_ALONE), setup.policy.theta_array
+        from_data, findings = estimated()
+        sample = draw_sample(setup.sampler, theta, steps, derive_seed(seed, purpose))
+        return Assessment(sample, from_data, None, findings, from_rollouts=False)
     statistics = exact_statistics(setup, with_tail=True)
     exact = _exact_findings(setup, statistics) if statistics else {}
     tail_known = statistics and (statistics.risk or statistics.cvar or not setup.criterion.tail)
@@ -189,7 +197,10 @@ def tail_entries(setup: Setup, statistics: Statistics) -> dict[str, Any]:
     named = {"var": statistics.var, "cvar": statistics.cvar}
     if risk := _other_risk(setup.criterion):
         named[risk.name] = statistics.risk
-    entries: dict[str, Any] = {"tail_level": setup.criterion.tail_level}
+    entries: dict[str, Any] = {
+        "tail_level": setup.criterion.tail_level,
+        "risk": setup.criterion.tail and setup.criterion.tail.name,
+    }
     for name, known in named.items():
         assert known
         entries |= {name: known.estimate, f"{name}_interval": list(known[1:])}

@@ -1,10 +1,8 @@
 """Several runs on the same fresh random numbers, each set against a risk-neutral one."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import numpy as np
 from rlrisk.arrays import Floats
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, kept_warnings, warn
+from rlrisk.estimators.intervals import Interval
 from rlrisk.evaluation.assessment import (
     EVALUATION,
     Assessment,
@@ -21,15 +20,15 @@ from rlrisk.evaluation.assessment import (
     measure_entries,
     tail_entries,
 )
-from rlrisk.evaluation.dominance import BUYS_NOTHING, buys_nothing, paired
+from rlrisk.evaluation.dominance import BUYS_NOTHING, buys_nothing, cvar_terms, paired
 from rlrisk.evaluation.groups import without_seed
 from rlrisk.evaluation.judgement import judgement
+from rlrisk.evaluation.opening import OpenRun
 from rlrisk.evaluation.summary import optimality_entries
 from rlrisk.rollouts.batches import Totals
-from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.hooks import hooks_of, with_extras
 from rlrisk.runs.sameness import comparable, first_difference
-from rlrisk.runs.setup import Setup, open_run
+from rlrisk.runs.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -64,47 +63,40 @@ class MeasuredRun:
         return without_seed(self.setup.config)
 
 
-def measure_runs(paths: Sequence[Path], steps: int | None, seed: int) -> list[MeasuredRun]:
+def measure_runs(opened: Sequence[OpenRun], steps: int | None, seed: int) -> list[MeasuredRun]:
     """Measure the runs. Without `steps`, one that is inconclusive for lack of them gets more."""
-    opened = [_opened(RunDirectory(path)) for path in paths]
-    for path, (setup, *_) in zip(paths, opened, strict=True):
-        if difference := first_difference(_task(opened[0][0]), _task(setup)):
+    first = opened[0].setup
+    for run in opened:
+        if difference := first_difference(_task(first), _task(run.setup)):
             raise RlriskError(
-                f"{paths[0]} and {path} cannot be compared: {difference}. Evaluate them apart."
+                f"{opened[0].name} and {run.name} cannot be compared: {difference}. "
+                "Evaluate them apart."
             )
-    first_look = steps or max(default_steps(setup) for setup, *_ in opened)
-    first = opened[0][0]
+    first_look = steps or max(default_steps(run.setup) for run in opened)
     runs, reference = [], hooks_of(first.config.problem).reference_results(first, first_look, seed)
-    for name, path, (setup, checkpoint, earlier) in zip(_names(paths), paths, opened, strict=True):
+    for name, setup, checkpoint, earlier in opened:
         with kept_warnings() as fresh:
             if not checkpoint["finished"]:
                 at = checkpoint["steps"]
-                warn(f"{path} has not finished; this is its policy at step {at:,}.")
+                warn(f"{name} has not finished; this is its policy at step {at:,}.")
             found = assess(setup, EVALUATION, seed, first_look, go_on=not steps)
         warnings = list(dict.fromkeys([*earlier, *fresh]))
         runs.append(MeasuredRun(name, setup, checkpoint, found, warnings, reference))
-    for run in runs:
-        _note_what_buys_nothing(run, runs)
+    for each in runs:
+        _note_what_buys_nothing(each, runs)
     return runs
 
 
 def _note_what_buys_nothing(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> None:
     """Set a run that trades mean for variance against a neutral one with its limits on costs."""
     goal = run.setup.goal
-    if goal.name == "mean" or goal.risk:
+    if goal.name == "mean" or goal.risk or not run.assessment.from_rollouts:
         return
     for other in runs:
         is_neutral = other.setup.goal.name == "mean" and other.setup.goal.costs == goal.costs
         if is_neutral and buys_nothing(run.assessment.sample, other.assessment.sample):
             run.warnings.append(BUYS_NOTHING.format(neutral=other.name))
             return
-
-
-def _opened(directory: RunDirectory) -> tuple[Setup, dict[str, Any], list[str]]:
-    """The run, with the warnings of its training or, where none were kept, of its files."""
-    with kept_warnings() as on_opening:
-        setup, checkpoint = open_run(directory)
-    return setup, checkpoint, (directory.summary() or {}).get("warnings", on_opening)
 
 
 def task_of(config: Config) -> dict[str, Any]:
@@ -123,15 +115,6 @@ def _task(setup: Setup) -> dict[str, Any]:
     return task
 
 
-def _names(paths: Sequence[Path]) -> list[str]:
-    """Folder names, with as much of the path as tells them apart."""
-    full = [path.resolve() for path in paths]
-    if len({path.name for path in full}) == len(set(full)):
-        return [path.name for path in full]
-    common = os.path.commonpath([path.parent for path in full])
-    return [path.relative_to(common).as_posix() for path in full]
-
-
 def baseline_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | None:
     """The first risk-neutral run of the same algorithm, or else of any."""
     if run.setup.config.is_neutral:
@@ -143,7 +126,10 @@ def baseline_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | 
     )
 
 
-def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
+def result_of(
+    run: MeasuredRun, runs: Sequence[MeasuredRun], chosen: MeasuredRun | None = None
+) -> dict[str, Any]:
+    """A run's entry in results.json. It is set against the `chosen` baseline, if there is one."""
     setup = run.setup
     result: dict[str, Any] = {
         "name": run.name,
@@ -155,31 +141,42 @@ def result_of(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> dict[str, Any]:
         **optimality_entries(run.checkpoint),
     }
     result["group"] = next(each.name for each in runs if each.settings == run.settings)
-    baseline = baseline_of(run, runs)
+    baseline = None if run is chosen else chosen or baseline_of(run, runs)
     result["baseline"] = baseline and baseline.name
     for moment in ("mean", "variance"):
         estimate, *interval = getattr(run.sampled, moment)
         result |= {moment: estimate, f"{moment}_interval": interval}
         result[f"exact_{moment}"] = run.exact and getattr(run.exact, moment).estimate
         result |= _change(run, baseline, moment)
-    result |= tail_entries(setup, run.assessment.best_known)
+    result |= tail_entries(setup, run.assessment.best_known) | _change(run, baseline, "cvar")
     result |= measure_entries(setup, run.totals) | run.reference
     result |= {"trajectories": len(run.totals.outcomes.values), "steps": run.totals.steps}
     return with_extras(result, hooks_of(setup.config.problem).results(setup, None))
 
 
-def _change(run: MeasuredRun, baseline: MeasuredRun | None, moment: str) -> dict[str, Any]:
-    """A moment's change from the baseline, paired since both met the same random numbers."""
+def _change(run: MeasuredRun, baseline: MeasuredRun | None, name: str) -> dict[str, Any]:
+    """A statistic's change from the baseline, paired since both met the same random numbers."""
     change = interval = percent = None
     if baseline:
-        ours, theirs = (
-            each.totals.outcomes.variance_terms
-            if moment == "variance"
-            else each.setup.problem.sign * each.totals.outcomes.values
-            for each in (run, baseline)
-        )
-        change, *interval = paired(ours, theirs)
-        if size := abs(getattr(baseline.sampled, moment).estimate):
+        level = run.setup.criterion.tail_level
+        ours, theirs = (_terms(each, name, level) for each in (run, baseline))
+        if run.assessment.from_rollouts:
+            change, *interval = paired(ours, theirs)
+        elif name != "cvar" or level == baseline.setup.criterion.tail_level:
+            change, *interval = _apart(getattr(run.sampled, name), getattr(baseline.sampled, name))
+        if change is not None and (size := abs(float(theirs.mean()))):
             percent = 100 * change / size
-    key = f"{moment}_change"
+    key = f"{name}_change"
     return {key: change, f"{key}_interval": interval, f"{key}_percent": percent}
+
+
+def _terms(run: MeasuredRun, name: str, level: float) -> Floats:
+    sample, sign = run.assessment.sample, run.setup.problem.sign
+    if name == "variance":
+        return sample.terms[1]
+    return sign * (cvar_terms(sample, level) if name == "cvar" else sample.terms[0])
+
+
+def _apart(ours: Interval, theirs: Interval) -> Interval:
+    """The difference of two estimates, however their errors depend on each other."""
+    return Interval(ours.estimate - theirs.estimate, ours.low - theirs.high, ours.high - theirs.low)

@@ -38,7 +38,8 @@ def over_seeds(name: str, results: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "limit": first["limit"],
         "met": first["limit"] and sum(result["verdict"] == "met" for result in results),
     }
-    for statistic in ("mean", "variance", "cvar"):
+    others = [risk] if (risk := first.get("risk")) not in (None, "cvar") else []
+    for statistic in ("mean", "variance", "cvar", *others):
         known = (result.get(f"exact_{statistic}") for result in results)
         values = np.array(
             [r[statistic] if k is None else k for r, k in zip(results, known, strict=True)]

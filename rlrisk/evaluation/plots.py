@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
+from scipy import ndimage, special
 
 from rlrisk.arrays import Floats
 from rlrisk.evaluation.comparison import MeasuredRun
@@ -30,6 +31,9 @@ STYLE: Any = {
     "legend.frameon": False,
 }
 FEW_VALUES = 10
+LEAST_SHARE, SHARE_TICKS = 0.002, (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+# A learning curve is drawn faintly, under the running median of this share of its points.
+SMOOTHED_SHARE = 0.08
 # A legend's width in letters, those that a key takes up, and a row's height in inches.
 LEGEND_WIDTH, KEY_WIDTH, LEGEND_ROW = 76, 8, 0.19
 LIMIT_LINE: Any = {"color": "#333333", "linestyle": "--", "linewidth": 1}
@@ -121,10 +125,30 @@ def distributions(axes: Axes, runs: Runs) -> None:
         _side_by_side(axes, runs, values)
     else:
         _histograms(axes, runs, draws)
+    axes.set(xlabel=_outcome(runs), ylabel="share of outcomes")
+    _legend(axes, runs)
+
+
+def quantiles(axes: Axes, runs: Runs) -> None:
+    """Draw each run's outcomes from the worst to the best, with both ends stretched."""
+    setup = runs[0].setup
+    least = max(LEAST_SHARE, 5 / max(min(len(run.draws) for run in runs), 50))
+    shares = special.expit(np.linspace(special.logit(least), -special.logit(least), 301))
+    for run, shade in _coloured(runs):
+        levels = shares if setup.problem.sign > 0 else 1 - shares
+        axes.plot(shares, np.quantile(run.draws, levels, method="inverted_cdf"), color=shade)
+    ticks = [tick for tick in SHARE_TICKS if least <= min(tick, 1 - tick) + 1e-12]
+    axes.set_xscale("logit")
+    axes.set_xticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="share of outcomes that are worse", ylabel=_outcome(runs))
+    _legend(axes, runs)
+
+
+def _outcome(runs: Runs) -> str:
     setup = runs[0].setup
     kind = {"average": "one-step", "discounted": "discounted"}.get(setup.criterion.name, "total")
-    axes.set(xlabel=f"{kind} {setup.quantity}", ylabel="share of outcomes")
-    _legend(axes, runs)
+    return f"{kind} {setup.quantity}"
 
 
 def _bin_count(draws: Floats, span: float) -> int:
@@ -152,6 +176,12 @@ def mean_variance(axes: Axes, runs: Runs) -> None:
         efficient = slice(np.argmin(variances) + 1)
         style: Any = {"color": "#999999", "zorder": 0, "label": "exact frontier"}
         extras += axes.plot(variances[efficient], means[efficient], **style)
+    # What a learner's pooled samples suggest.
+    suggested = [run for run in runs if len(run.checkpoint.get("estimated_frontier", ())) > 1]
+    if suggested and not drawn:
+        means, variances = suggested[0].checkpoint["estimated_frontier"].numpy().T
+        style = {"color": "#999999", "linestyle": ":", "zorder": 0, "label": "estimated frontier"}
+        extras += axes.plot(variances, means, **style)
     axes.margins(0.15)
     axes.set(xlabel="variance", ylabel=f"mean {runs[0].setup.quantity}")
     _legend(axes, runs, extras)
@@ -164,12 +194,19 @@ def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
         if history := run.checkpoint.get("curves", {}).get("history"):
             steps, *moments = np.array(history).T
             curve = moments[moment == "variance"]
-            axes.plot(steps, curve, color=shade, linewidth=1)
-            in_view += [curve[0], *curve[len(curve) * 2 // 3 :]]
+            if not len(steps := steps[np.isfinite(curve)]):
+                continue
+            curve = curve[np.isfinite(curve)]
+            smooth = ndimage.median_filter(
+                curve, int(SMOOTHED_SHARE * len(curve)) | 1, mode="nearest"
+            )
+            axes.plot(steps, curve, color=shade, linewidth=0.7, alpha=0.25)
+            axes.plot(steps, smooth, color=shade, linewidth=1.6)
+            in_view += [curve[0], *smooth[len(curve) // 3 :]]
         elif run.exact:
             in_view.append(getattr(run.exact, moment).estimate)
             axes.axhline(in_view[-1], color=shade, linestyle=":")
-    if (span := np.nanmax(in_view) - np.nanmin(in_view)) > 0:
+    if in_view and (span := np.nanmax(in_view) - np.nanmin(in_view)) > 0:
         axes.set_ylim(np.nanmin(in_view) - span / 4, np.nanmax(in_view) + span / 4)
     name = "bound" if moment == "variance" else "target"
     extras = [axes.axhline(y, label=name, **LIMIT_LINE) for y in _levels(runs, moment)][:1]

@@ -12,11 +12,15 @@ from rlrisk.config.schema import Config
 from rlrisk.evaluation import plots
 from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import groups_of
+from rlrisk.evaluation.headline import headline
 from rlrisk.evaluation.policy_plots import policy_figures
-from rlrisk.evaluation.table import group_table, table_of, with_interval
+from rlrisk.evaluation.table import group_table, table_of, with_interval, within
 from rlrisk.runs.directory import FORMAT_VERSION
 from rlrisk.runs.files import replacing, write_csv, write_json
 from rlrisk.runs.hooks import Measure, Result, hooks_of
+
+# The letters that a table may take on a page of 1,200 pixels.
+PAGE_WIDTH = 140
 
 
 def write_report(folder: Path, runs: Sequence[MeasuredRun], results: Sequence[Result]) -> None:
@@ -32,7 +36,9 @@ def write_report(folder: Path, runs: Sequence[MeasuredRun], results: Sequence[Re
         config=runs[0].setup.config,
         criterion=runs[0].setup.criterion,
         results=results,
-        table=table_of(results, hooks),
+        headline=headline(results),
+        tables=within(table_of(results, hooks), PAGE_WIDTH),
+        from_rollouts=runs[0].assessment.from_rollouts,
         groups=groups and group_table(groups),
         domain_tables={title: rows for title, rows in sections.items() if title not in images},
         domain_note=hooks.report_note,
@@ -85,6 +91,7 @@ def _figures(
 ) -> dict[str, str]:
     figures = {
         "Mean against variance": plots.as_image(partial(plots.mean_variance, runs=runs)),
+        "Quantiles of outcomes": plots.as_image(partial(plots.quantiles, runs=runs)),
         "Distribution of outcomes": plots.as_image(partial(plots.distributions, runs=runs)),
     }
     if any(run.checkpoint.get("curves", {}).get("history") for run in runs):

@@ -8,6 +8,7 @@ from typing import Any
 
 from rlrisk.runs.hooks import DomainHooks, Result
 
+TERMINAL_WIDTH, LONGEST_NAME = 100, 50
 OTHER_RISKS = {
     "chance": "probability",
     "certainty_equivalent": "certainty equivalent",
@@ -49,33 +50,39 @@ def _constraint(name: str, result: Result) -> str | None:
     return found and f"{with_interval(found['mean'], found['mean_interval'])} {found['verdict']}"
 
 
+def risk_title(key: str, result: Result) -> str:
+    return OTHER_RISKS.get(key) or f"{100 * result['tail_level']:g}% CVaR"
+
+
 def table_of(results: Sequence[Result], hooks: DomainHooks[Any]) -> list[list[str]]:
     """The header, then a row a run. Columns that no run fills are left out."""
-    quantity = results[0]["quantity"]
     columns: dict[str, Callable[[Result], str | None]] = {
         "run": lambda result: result["name"],
-        "method": _method,
         "goal": lambda result: result["limit"] or result["objective"],
-        f"mean {quantity} [95%]": lambda r: with_interval(r["mean"], r["mean_interval"]),
-        "variance [95%]": lambda r: with_interval(r["variance"], r["variance_interval"]),
-        "exact mean": formatted("exact_mean", "{:.6g}"),
-        "exact variance": formatted("exact_variance", "{:.6g}"),
-        "VaR [95%]": lambda r: with_interval(r["var"], r["var_interval"]),
-        "CVaR [95%]": lambda r: with_interval(r["cvar"], r["cvar_interval"]),
-        **{title: partial(_statistic, key) for key, title in OTHER_RISKS.items()},
-        "best possible": formatted("best_possible", "{:.6g}"),
+        "verdict": lambda result: result["verdict"],
+        f"mean {results[0]['quantity']} [95%]": partial(_statistic, "mean"),
+        "variance [95%]": partial(_statistic, "variance"),
+        "CVaR [95%]": partial(_statistic, "cvar"),
         "worst": lambda result: f"{100 * result['tail_level']:g}%",
+        **{title: partial(_statistic, key) for key, title in OTHER_RISKS.items()},
         **{
             f"constraint {name}": partial(_constraint, name)
             for result in results
             for name in result["constraints"]
         },
+        "VaR [95%]": partial(_statistic, "var"),
+        "method": _method,
+        "exact mean": formatted("exact_mean", "{:.6g}"),
+        "exact variance": formatted("exact_variance", "{:.6g}"),
+        "best possible": formatted("best_possible", "{:.6g}"),
         "Δ mean": formatted("mean_change_percent", "{:+.1f}%"),
         "Δ variance": formatted("variance_change_percent", "{:+.1f}%"),
+        "Δ CVaR": formatted("cvar_change_percent", "{:+.1f}%"),
         **{each.title.lower(): formatted(key, each.style) for key, each in hooks.measures.items()},
-        "verdict": lambda result: result["verdict"],
     }
-    rules = [row | NO_RUN | {"constraints": {}} for row in hooks.reference_rows(results[0])]
+    rules: list[Result] = [
+        row | NO_RUN | {"constraints": {}} for row in hooks.reference_rows(results[0])
+    ]
     return filled_table(columns, [*results, *rules])
 
 
@@ -86,17 +93,15 @@ def shared_name(names: Sequence[str]) -> str:
 
 
 def group_table(groups: Sequence[Result]) -> list[list[str]]:
-    def statistic(name: str) -> Callable[[Result], str]:
-        return lambda group: with_interval(group[name], group[f"{name}_interval"])
-
     columns: dict[str, Callable[[Result], str | None]] = {
         "group": lambda group: (
             shared_name(group["runs"]) if group["name"] in group["runs"] else group["name"]
         ),
         "seeds": lambda group: str(len(group["runs"])),
-        f"mean {groups[0]['quantity']} [95% over seeds]": statistic("mean"),
-        "variance": statistic("variance"),
-        "CVaR": statistic("cvar"),
+        f"mean {groups[0]['quantity']} [95% over seeds]": partial(_statistic, "mean"),
+        "variance": partial(_statistic, "variance"),
+        "CVaR": partial(_statistic, "cvar"),
+        **{title: partial(_statistic, key) for key, title in OTHER_RISKS.items()},
         "limit": lambda group: group["limit"],
         "met": lambda group: group["limit"] and f"{group['met']} of {len(group['runs'])}",
     }
@@ -114,7 +119,29 @@ def filled_table(
     return [list(row) for row in zip(*filled, strict=True)]
 
 
+def within(rows: list[list[str]], width: int) -> list[list[list[str]]]:
+    """Split a table into some of at most `width` letters, each with the first column."""
+    first, *others = zip(*rows, strict=True)
+    parts: list[list[tuple[str, ...]]] = [[]]
+    for column in others:
+        used = sum(max(map(len, each)) + 2 for each in (first, *parts[-1], column)) - 2
+        if parts[-1] and used > width:
+            parts.append([])
+        parts[-1].append(column)
+    return [[list(row) for row in zip(first, *part, strict=True)] for part in parts]
+
+
 def aligned(rows: list[list[str]]) -> str:
+    """Lay a table out for a terminal, in several parts if it is too wide for one."""
+    short = [[_shortened(name), *cells] for name, *cells in rows]
+    return "\n\n".join(map(_ruled, within(short, TERMINAL_WIDTH)))
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= LONGEST_NAME else f"…{name[1 - LONGEST_NAME :]}"
+
+
+def _ruled(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in ruled)

@@ -10,10 +10,20 @@ import numpy as np
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats
 from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.runs.events import EventLog
 
 POINTS = 200
 THETA_TAGS = [f"theta/{number}" for number in range(16)]
+
+
+def _curve(limit: Constraint) -> str:
+    return f"constraint/{limit.name}" if limit.name else limit.quantity
+
+
+def _level(limit: Constraint) -> str:
+    """The tag of the level line at the limit's bound."""
+    return "target" if limit.quantity == "mean" else f"bound/{limit.name}".removesuffix("/")
 
 
 class Curves:
@@ -31,6 +41,9 @@ class Curves:
         self.history: list[list[float]] = saved["history"] if saved else []
         self.logged = saved["logged"] if saved else 0
         self.log = EventLog(folder, self.logged)
+        if not self.logged:
+            charts = {_curve(each): [_curve(each), _level(each)] for each in self.limits}
+            self.log.describe((folder / "config.yaml").read_text(encoding="utf-8"), charts)
         self.pending: dict[str, list[float]] = defaultdict(list, (saved or {}).get("pending", {}))
         self.pending_steps, self.since = 0, time.perf_counter()
 
@@ -43,7 +56,7 @@ class Curves:
             moments[prefix + self.tail.name] = sign * update.extras[-1]
         for limit in self.limits if update.extras else ():
             if limit.quantity == "cost":
-                moments[f"{prefix}constraint/{limit.name}"] = update.statistics[limit.place]
+                moments[prefix + _curve(limit)] = update.statistics[limit.place]
         for tag, value in {**moments, **update.curves}.items():
             self.pending[tag].append(float(value))
         self.pending_steps += update.steps
@@ -58,8 +71,7 @@ class Curves:
         point["theta/rms"] = float(np.sqrt(np.mean(theta**2)))
         point |= zip(THETA_TAGS, theta.flat[: len(THETA_TAGS)].tolist(), strict=False)
         for limit in self.limits:
-            tag = "target" if limit.quantity == "mean" else f"bound/{limit.name}".removesuffix("/")
-            point[tag] = self.sign * limit.bound if limit.is_floor else limit.bound
+            point[_level(limit)] = self.sign * limit.bound if limit.is_floor else limit.bound
         self.log.add(steps, point)
         self.history.append([steps, point.get("mean", np.nan), point.get("variance", np.nan)])
         self.pending.clear()

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import GymnasiumVectorEnv, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems.conventions import number
-from rlrisk.problems.environment import GymnasiumProblem, GymnasiumVectorEnv
+from rlrisk.problems.environment import GymnasiumProblem, Maker
 from rlrisk.problems.generators import globals_kept
 from rlrisk.problems.spaces import LARGEST
 from rlrisk.problems.trials import Episode, play, start
@@ -81,7 +82,8 @@ def check_environment(
     settings = load_config({"problem": given, "criterion": "episodic"}).problem
     assert isinstance(settings, GymnasiumSettings)
     named = (costs,) if isinstance(costs, str) else tuple(costs)
-    problem = GymnasiumProblem(settings, None, named)
+    source = str(settings.id or settings.factory).partition("#")[0]
+    problem = GymnasiumProblem(source, partial(Maker, settings, None), named, settings.copies)
     found = _check(problem.environment(), ("reward", *named), seconds)
     return replace(found, masks=found.masks and problem.mask_source.removesuffix(", if given"))
 

@@ -5,12 +5,16 @@ to hide what a killed run left behind, which not all of them do.
 """
 
 import os
+import re
+import textwrap
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.plugins.custom_scalar import layout_pb2 as layout
+from tensorboard.plugins.custom_scalar.metadata import CONFIG_SUMMARY_TAG
 
 from rlrisk.arrays import Ints
 from rlrisk.compiled.kernel import INT, INTS, kernel
@@ -47,7 +51,7 @@ class EventLog:
         self.path = folder / f"{PREFIX}{stamp:010d}.rlrisk"
         with write_errors(self.path):
             for file in earlier:
-                os.truncate(file, _size_until(file.read_bytes(), last_step))
+                os.truncate(file, _size_until(file.read_bytes(), last_step or -1))
         self._append(Event(file_version="brain.Event:2"))
         # For a TensorBoard that is running, and has already read what was dropped.
         self._append(
@@ -58,6 +62,24 @@ class EventLog:
         event = Event(step=step)
         for tag, value in point.items():
             event.summary.value.add(tag=tag, simple_value=value)
+        self._append(event)
+
+    def describe(self, settings: str, charts: Mapping[str, Sequence[str]]) -> None:
+        """Show the run's settings as text, and draw each chart's curves together."""
+        lines = (
+            layout.Chart(title=title, multiline={"tag": [f"^{re.escape(tag)}$" for tag in tags]})
+            for title, tags in charts.items()
+        )
+        drawn = layout.Layout(category=[layout.Category(title="limits", chart=lines)])
+        # Indented, it is a block of code, in which the user's text is never Markdown.
+        texts = [("settings", "text", textwrap.indent(settings, "    ").encode())]
+        if charts:
+            texts.append((CONFIG_SUMMARY_TAG, "custom_scalars", drawn.SerializeToString()))
+        event = Event(step=0)
+        for tag, plugin, content in texts:
+            metadata = {"plugin_data": {"plugin_name": plugin}}
+            tensor = {"dtype": "DT_STRING", "tensor_shape": {}, "string_val": [content]}
+            event.summary.value.add(tag=tag, metadata=metadata, tensor=tensor)
         self._append(event)
 
     def _append(self, content: Event) -> None:

@@ -9,19 +9,27 @@ from matplotlib.axes import Axes
 
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Floats
+from rlrisk.config.defaults import conflict
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
+from rlrisk.evaluation.assessment import exact_statistics
+from rlrisk.evaluation.groups import grouped
 from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.goals import Goal
 from rlrisk.runs.goals import criterion_of
 from rlrisk.runs.hooks import hooks_of
+from rlrisk.runs.policy_table import tables_of
+from rlrisk.runs.setup import set_up
+from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.policies import LinearSettings
+from rlrisk.settings.traits import DEFAULT_BOX
 
 # Beyond these many parameters the exact frontier would take longer than the sweep.
 MOST_FOR_PROGRAMS, MOST_FOR_SEARCH = 20_000, 200
 SEARCH = SolverOptions(starts=6)
 MOST_SEARCHES = 12
-PROVEN = "exact frontier"
+PROVEN, FROM_MODEL = "exact frontier", "best found from the model"
 
 
 class Series(NamedTuple):
@@ -30,6 +38,47 @@ class Series(NamedTuple):
     name: str
     groups: list[dict[str, Any]]
     runs: list[dict[str, Any]]
+
+
+def frontier_of(configs: Sequence[Config], risk: str) -> tuple[str, Floats] | None:
+    """The frontier for a sweep's runs on one task, as rows of the mean and of `risk`."""
+    first = configs[0]
+    # One frontier holds for one set of limits on costs.
+    if any(each.constraints != first.constraints for each in configs):
+        return None
+    if risk == "variance" and not any(each.policy.accumulated for each in configs):
+        objectives = [each.objective for each in configs]
+        bounds = {each.bound for each in objectives if each.name == "variance-constrained"}
+        return exact_frontier(first, list(bounds))
+    if not (first.problem.has_model and first.problem.tabular_policy):
+        return None
+    if all(each.algorithm.name == "exact" for each in configs):
+        return None
+    distinct = [same[0] for same in grouped(configs, lambda each: each.objective)]
+    sees_total = any(each.policy.accumulated for each in configs)
+    try:
+        some = distinct[:: -(-len(distinct) // MOST_SEARCHES)]
+        points = sorted(filter(None, (_optimum(each, risk, sees_total) for each in some)))
+    except RlriskError as fault:
+        warn(f"the plot has no exact frontier: {fault}")
+        return None
+    return (FROM_MODEL, np.array(points)) if points else None
+
+
+def _optimum(config: Config, risk: str, accumulated: bool) -> tuple[float, float] | None:
+    """Solve one run's goal from the model, and give its mean and its `risk`."""
+    policy = LinearSettings(initial=0.0, box=DEFAULT_BOX, accumulated=accumulated)
+    config = config.model_copy(
+        update={"algorithm": ExactSettings(starts=SEARCH.starts), "policy": policy}
+    )
+    if reason := conflict(config):
+        raise RlriskError(reason)
+    with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+        tables_of(setup := set_up(config)).solve()
+    if not (known := exact_statistics(setup, with_tail=True)):
+        return None
+    statistic = known.risk if risk == "chance" else getattr(known, risk)
+    return statistic and (known.mean.estimate, statistic.estimate)
 
 
 def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats] | None:
@@ -68,7 +117,7 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
     except RlriskError as fault:
         warn(f"the plot has no exact frontier: {fault}")
         return None
-    return ("best found from the model", np.array(points) * [model.sign, 1]) if points else None
+    return (FROM_MODEL, np.array(points) * [model.sign, 1]) if points else None
 
 
 def draw_frontier(
@@ -97,5 +146,7 @@ def draw_frontier(
         keys += axes.plot(exact[1][:, 1], exact[1][:, 0], style, color="#999999", zorder=0)
         names.append(exact[0])
     quantity = series[0].groups[0]["quantity"]
-    axes.set(xlabel="CVaR" if risk == "cvar" else risk, ylabel=f"mean {quantity}")
+    axes.set(
+        xlabel={"cvar": "CVaR", "chance": "probability"}.get(risk, risk), ylabel=f"mean {quantity}"
+    )
     legend_below(axes, keys, names)

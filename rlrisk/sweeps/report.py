@@ -12,7 +12,7 @@ from rlrisk.evaluation.groups import grouped, over_seeds, without_seed
 from rlrisk.evaluation.plots import as_image
 from rlrisk.evaluation.report import write_page, write_results
 from rlrisk.evaluation.table import group_table
-from rlrisk.sweeps.frontier import Series, draw_frontier, exact_frontier
+from rlrisk.sweeps.frontier import Series, draw_frontier, frontier_of
 from rlrisk.sweeps.grid import Point
 
 
@@ -40,12 +40,8 @@ def write_sweep_report(
         methods = grouped(task, lambda each: each.label("seed", "objective"))
         series = [_series(method, named=len(methods) > 1) for method in methods]
         own_groups = [group for each in series for group in each.groups]
-        first, objectives = task[0].config, [each.config.objective for each in task]
-        risk = "cvar" if any(each.name == "cvar-constrained" for each in objectives) else "variance"
-        bounds = {each.bound for each in objectives if each.name == "variance-constrained"}
-        # One frontier holds for one set of limits on costs.
-        same_limits = all(each.config.constraints == first.constraints for each in task)
-        exact = exact_frontier(first, list(bounds)) if risk == "variance" and same_limits else None
+        risk = _risk(task)
+        exact = frontier_of([each.config for each in task], risk)
         draw = partial(draw_frontier, series=series, risk=risk, exact=exact)
         sections.append(
             {
@@ -61,6 +57,21 @@ def write_sweep_report(
     write_results(folder, results, configs, groups=groups, failures=dict(failures))
     write_page(folder, "sweep", sections=sections, runs=results, failures=failures)
     return groups
+
+
+def _risk(task: list[Member]) -> str:
+    """The statistic to plot the mean against. It must be the same thing for every run."""
+    named = {_risk_of(each) for each in task}
+    thresholds = {getattr(each.config.objective, "threshold", None) for each in task}
+    if named == {"chance"} and len(thresholds) == 1:
+        return "chance"
+    return "cvar" if named - {None} else "variance"
+
+
+def _risk_of(member: Member) -> str | None:
+    # Summaries of formats 1 and 2 do not say.
+    limits_cvar = member.config.objective.name == "cvar-constrained"
+    return member.result.get("risk", "cvar" if limits_cvar else None)
 
 
 def _title(task: list[Member], alone: bool) -> str:

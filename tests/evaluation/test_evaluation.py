@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from matplotlib.statistic import Figure
+from matplotlib.figure import Figure
 
 import rlrisk
 from rlrisk.evaluation.policy_plots import action_probs, mean_actions

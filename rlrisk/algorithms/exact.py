@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import listing, warn
@@ -16,29 +17,57 @@ from rlrisk.exact.limited import GAP, Checked, Target, checked_policy
 from rlrisk.exact.linear_programs import INSIDE, OccupancyProgram, linear_program
 from rlrisk.exact.moments import common_offset, table_moments, with_rewards
 from rlrisk.exact.search import Search
+from rlrisk.exact.step_risks import StepRisks
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Constraint, Objective
+from rlrisk.objectives.tails import Tail
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import states_in_play
+from rlrisk.settings.exact import ExactSettings
 
 # Bad actions may raise the uniform policy's deviation to this many times the best policy's.
 MOST_STD = 30.0
 
 
+_DEFAULTS = ExactSettings()
+
+
 class ExactResult(NamedTuple):
-    table: Floats
+    table: Any
+    """Probabilities by stage and pair, or a `TotalTable` if the policy sees the total so far."""
     optimality: str
     """"optimal", or "best found" where the search is local or the proof fails."""
     frontier: Floats | None = None
+    best_possible: float | None = None
+    """A proven bound on the goal's value, over all policies within the limits, in the user's sign.
+    Under a limit on risk that value is the mean."""
+    infeasible: bool = False
+    """Whether it is proven that no policy is within the limits."""
+
+    def findings(self, sign: int) -> dict[str, Any]:
+        """Give the checkpoint's entries."""
+        found: dict[str, Any] = {"optimality": self.optimality}
+        if self.frontier is not None:
+            found["frontier"] = torch.from_numpy(self.frontier * [sign, 1])
+        if self.best_possible is not None:
+            found["best_possible"] = float(self.best_possible)
+        return found | ({"infeasible": True} if self.infeasible else {})
 
 
 class SolverOptions(NamedTuple):
-    method: str = "auto"
+    method: str = _DEFAULTS.method
     """For a best mean: "policy-iteration", "value-iteration" or "linear-program"."""
-    starts: int = 32
+    starts: int = _DEFAULTS.starts
     """Of the local search for a risk objective."""
-    max_iterations: int = 100_000
+    max_iterations: int = _DEFAULTS.max_iterations
+    accumulated: bool = False
+    """Whether the policy sees the total so far."""
+    progress: bool = False
+    effort: float = 1.0
+    """Scales the bounds on work, which is counted and never timed, so that results repeat."""
+    quiet: bool = False
+    """Leave out the warnings, the advice and the frontier."""
 
 
 USUAL_OPTIONS = SolverOptions()
@@ -56,7 +85,10 @@ def solve_exactly(
     States that cannot be reached from the start get the uniform policy over allowed actions.
     """
     goal = replace(goal, sign=model.sign)
-    criterion = replace(criterion, costs=tuple(goal.costs))
+    risk = goal.risk
+    # A limit's floor under the threshold helps gradients, but the statistic here is the true one.
+    tail = Tail(risk.level) if isinstance(risk, Tail) else risk
+    criterion = replace(criterion, costs=tuple(goal.costs), tail=tail)
     allowed = allowed_pairs(model, criterion, goal.costs)
     table, usable = _uniform(model, criterion, allowed), model
     kept: Bools = np.ones(model.pairs, bool)
@@ -64,7 +96,8 @@ def solve_exactly(
     if goal.is_neutral and criterion.name != "average":
         allowed = None
     if allowed is not None:
-        _note_forbidden(model, allowed)
+        if not options.quiet:
+            _note_forbidden(model, allowed)
         kept = np.asarray(allowed.any(0))
         usable = with_pairs(model, kept)
     in_play = states_in_play(usable)
@@ -105,20 +138,28 @@ class _Solver(NamedTuple):
         model, criterion = self.model, self.criterion
         if goal.is_neutral:
             best = best_mean(*self)
-            return self._labelled(Checked(best.table, best.proven))
+            bound = (best.mean, 0.0) if best.proven else None
+            return self._labelled(Checked(best.table, best.proven, bound), goal)
         # An offset that all rewards share would cost the variance its digits.
         offset = common_offset(model, criterion, model.probability)
         centred = self._replace(model=with_rewards(model, model.reward - offset))
         mean, std = centred._scale()
         units = [self._cost_unit(name, level) for name, level in goal.costs.items()]
-        objective = _centred(goal.objective(std, units), goal, offset * criterion.total_weight)
-        if criterion.name == "average" and goal.name != "mean":
-            result = centred._on_frontier(objective, mean, std)
-            assert result.frontier is not None
-            return result._replace(frontier=result.frontier + np.array([offset, 0.0]))
-        return centred._of_total(objective, goal.name, std, seed)
+        shift = offset * criterion.total_weight
+        objective = _centred(goal.objective(std, units), goal, shift)
+        if criterion.name != "average" or goal.name == "mean":
+            found = centred._of_total(objective, goal.name, std, seed)
+            return self._labelled(found, goal, shift, goal.name != "mean")
+        if criterion.tail:
+            risks = StepRisks(model, criterion, offset, std, self.options.max_iterations)
+            return self._labelled(risks.solve(objective), goal, shift)
+        found, polygon = centred._on_frontier(objective, mean, std)
+        frontier = None if self.options.quiet else polygon.frontier() + np.array([offset, 0.0])
+        return self._labelled(found, goal, shift)._replace(frontier=frontier)
 
-    def _on_frontier(self, objective: Objective, mean: float, std: float) -> ExactResult:
+    def _on_frontier(
+        self, objective: Objective, mean: float, std: float
+    ) -> tuple[Checked, Polygon]:
         risk = replace(objective, constraints=_limits(objective, costs=False))
 
         @cache
@@ -128,10 +169,9 @@ class _Solver(NamedTuple):
         def aim(margin: float) -> Target:
             return polygon(margin if self.criterion.costs else INSIDE).target(risk, margin)
 
-        result = self._labelled(checked_policy(objective, aim))
-        return result._replace(frontier=polygon(INSIDE).frontier())
+        return checked_policy(objective, aim), polygon(INSIDE)
 
-    def _of_total(self, objective: Objective, name: str, std: float, seed: int) -> ExactResult:
+    def _of_total(self, objective: Objective, name: str, std: float, seed: int) -> Checked:
         """The best mean within the limits on costs, and from there a search for any other goal."""
         model, criterion = self.model, self.criterion
         risks, costs = _limits(objective, costs=False), _limits(objective, costs=True)
@@ -142,12 +182,12 @@ class _Solver(NamedTuple):
             costs = tuple(map(Constraint.moved, costs, violation + GAP * (violation > 0)))
         else:
             neutral = best_mean(*self)
-            best = Checked(neutral.table, neutral.proven)
+            best = Checked(neutral.table, neutral.proven, (neutral.mean, 0.0))
         if name == "mean" and (best.proven or criterion.name == "average"):
-            return self._labelled(best)
+            return best
         limited = name == "variance-constrained" and best.proven
         if limited and risks[0].violation(*table_moments(model, criterion, best.table)) <= 0:
-            return self._labelled(best)
+            return best
         # With step costs and a way to dawdle, an episodic model has no worst policy.
         worst = _uniform(model, criterion, self.allowed)
         if criterion.name != "episodic":
@@ -156,11 +196,7 @@ class _Solver(NamedTuple):
             model, criterion, replace(objective, constraints=risks + costs), std, self.allowed
         )
         table = search.best_policy(np.atleast_2d(best.table), worst, self.options.starts, seed)
-        return (
-            self._labelled(Checked(table, False))
-            if name == "mean"
-            else ExactResult(table, "best found")
-        )
+        return Checked(table, False, None, best.infeasible)
 
     def _program(self, objective: Objective, margin: float) -> OccupancyProgram:
         costs, iterations = _limits(objective, costs=True), self.options.max_iterations
@@ -195,14 +231,34 @@ class _Solver(NamedTuple):
         mean, variance = table_moments(cost, self.criterion, uniform)
         return max(variance**0.5, 1e-6 * abs(mean)) or abs(level) or 1.0
 
-    def _labelled(self, found: Checked) -> ExactResult:
-        if not found.proven:
+    def _labelled(
+        self, found: Checked, goal: Goal, shift: float = 0.0, searched: bool = False
+    ) -> ExactResult:
+        if not (found.proven or searched or self.options.quiet):
             warn(
                 f"{self.model.source}: exact evaluation could not prove the policy optimal, so it "
                 "is the best found. Its mean, variance and costs are its own. The usual cause is "
                 "parts of the model that meet rarely or never."
             )
-        return ExactResult(found.table, "optimal" if found.proven else "best found")
+        label = "optimal" if found.proven else "best found"
+        bound = _figure(goal, found.bound, shift) if found.bound else None
+        return ExactResult(found.table, label, None, bound, found.infeasible)
+
+
+def _figure(goal: Goal, statistics: tuple[float, ...], shift: float) -> float | None:
+    """What the goal optimises, in the user's sign, from statistics that are less by `shift`."""
+    mean, variance = statistics[0] + shift, statistics[1]
+    if goal.own or (goal.name == "sharpe" and not variance):
+        return None
+    if goal.name == "min-variance":
+        return variance
+    if goal.name == "utility":
+        return statistics[-1]
+    if goal.name in ("cvar", "entropic"):
+        return goal.sign * (statistics[-1] + shift)
+    if goal.name == "sharpe":
+        return goal.sign * mean / variance**0.5
+    return goal.sign * (mean - (goal.name == "mean-std") * goal.weight * variance**0.5)
 
 
 def _limits(objective: Objective, costs: bool) -> tuple[Constraint, ...]:
@@ -213,6 +269,8 @@ def _centred(objective: Objective, goal: Goal, shift: float) -> Objective:
     """The objective for means that are less by `shift`, with a variance limit as its own unit."""
 
     def centred(limit: Constraint) -> Constraint:
+        if limit.quantity == "cvar":
+            return replace(limit, bound=limit.bound - shift)
         if limit.quantity == "mean":
             # The shift is added back with rounding.
             return replace(limit, bound=limit.bound - shift + ROUNDING * abs(shift))

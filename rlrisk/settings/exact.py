@@ -31,12 +31,12 @@ class ExactSettings(AlgorithmSection):
             )
         if traits.own_objective:
             return "algorithm 'exact' takes no objective of your own. Use actor-critic or spsa."
-        if objective == "cvar-constrained":
-            return "algorithm 'exact' cannot limit a CVaR. Use actor-critic, ppo, spsa or sf."
         if traits.uses_network:
             return "algorithm 'exact' gives a table, not a network. Use policy linear."
         if traits.offset:
             return "algorithm 'exact' searches all policies. Remove policy.offset."
+        if traits.accumulated and self.method != "auto":
+            return "policy.accumulated has a method of its own. Remove algorithm.method."
         if objective != "mean":
             methods = ["auto", "linear-program"] if criterion == "average" else ["auto"]
         elif traits.has_constraints:

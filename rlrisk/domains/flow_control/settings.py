@@ -128,6 +128,12 @@ class FlowControlSettings(ListedStatesSettings):
                 f"algorithm '{traits.algorithm.name}' does not use problem.features 'gap'. Remove "
                 "that, or use actor-critic, spsa or sf."
             )
+        if traits.algorithm.estimator == "exact" and (traits.needs_tail or traits.accumulated):
+            asked = "policy.accumulated" if traits.accumulated else f"objective {traits.objective}"
+            return (
+                f"algorithm 'exact' cannot take {asked} on flow-control, whose costs change with "
+                "the stage. Use actor-critic, or give the model as a tabular problem."
+            )
         if self.rate_levels is not None:
             return None
         exact_risk = traits.algorithm.estimator == "exact" and traits.objective != "mean"

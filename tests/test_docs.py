@@ -31,6 +31,11 @@ REQUIRED = {
     "finite-horizon": {"horizon": 3},
     "variance-constrained": {"bound": 1},
     "cvar-constrained": {"bound": 1},
+    "chance-constrained": {"threshold": 0, "probability": 0.1},
+    "entropic": {"aversion": 1},
+    "utility": {"function": "a:utility"},
+    "logged": {"path": "a.csv"},
+    "fixed": {"rule": "a:rule"},
 }
 # Runs with curves that no algorithm logs by default.
 SPECIAL_RUNS = {
@@ -41,6 +46,15 @@ SPECIAL_RUNS = {
         "constraints": {"beta1": 0},
         "algorithm": {"batch": 50},
         "steps": 60_000,
+    },
+    **{
+        name: {
+            "problem": "maintenance",
+            "criterion": "average",
+            "objective": {"name": name} | REQUIRED[name] | own,
+            "steps": 5 * FEW_STEPS,
+        }
+        for name, own in (("chance-constrained", {}), ("entropic", {}), ("utility", {"function": abs}))
     },
     "target": {
         "problem": "maintenance",

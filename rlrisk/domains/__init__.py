@@ -13,6 +13,8 @@ KINDS["problem"].register(
         "parking": "rlrisk.domains.parking.settings:ParkingSettings",
         "flow-control": "rlrisk.domains.flow_control.settings:FlowControlSettings",
         "inventory": "rlrisk.domains.inventory.settings:InventorySettings",
+        "hedging": "rlrisk.domains.hedging.settings:HedgingSettings",
+        "logged": "rlrisk.domains.logged.settings:LoggedSettings",
     }
 )
 

@@ -27,6 +27,7 @@ from rlrisk.evaluation.opening import OpenRun
 from rlrisk.evaluation.summary import optimality_entries
 from rlrisk.rollouts.batches import Totals
 from rlrisk.runs.hooks import hooks_of, with_extras
+from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.sameness import comparable, first_difference
 from rlrisk.runs.setup import Setup
 
@@ -157,15 +158,14 @@ def result_of(
 def _change(run: MeasuredRun, baseline: MeasuredRun | None, name: str) -> dict[str, Any]:
     """A statistic's change from the baseline, paired since both met the same random numbers."""
     change = interval = percent = None
-    if baseline:
+    if baseline and run.assessment.from_rollouts:
         level = run.setup.criterion.tail_level
         ours, theirs = (_terms(each, name, level) for each in (run, baseline))
-        if run.assessment.from_rollouts:
-            change, *interval = paired(ours, theirs)
-        elif name != "cvar" or level == baseline.setup.criterion.tail_level:
-            change, *interval = _apart(getattr(run.sampled, name), getattr(baseline.sampled, name))
-        if change is not None and (size := abs(float(theirs.mean()))):
-            percent = 100 * change / size
+        (change, *interval), size = paired(ours, theirs), abs(float(theirs.mean()))
+    elif baseline and (known := _estimated_changes(run, baseline).get(name)):
+        (change, *interval), size = known, abs(getattr(baseline.sampled, name).estimate)
+    if change is not None and size:
+        percent = 100 * change / size
     key = f"{name}_change"
     return {key: change, f"{key}_interval": interval, f"{key}_percent": percent}
 
@@ -177,6 +177,6 @@ def _terms(run: MeasuredRun, name: str, level: float) -> Floats:
     return sign * (cvar_terms(sample, level) if name == "cvar" else sample.terms[0])
 
 
-def _apart(ours: Interval, theirs: Interval) -> Interval:
-    """The difference of two estimates, however their errors depend on each other."""
-    return Interval(ours.estimate - theirs.estimate, ours.low - theirs.high, ours.high - theirs.low)
+def _estimated_changes(run: MeasuredRun, baseline: MeasuredRun) -> dict[str, Interval]:
+    tables: Any = tables_of(run.setup)
+    return tables.estimated_change(tables_of(baseline.setup))

@@ -29,6 +29,8 @@ class ProblemSection(NamedSection):
     default_algorithm: ClassVar[str] = "actor-critic"
     default_policy: ClassVar[str] = "linear"
     is_environment: ClassVar[bool] = False
+    trains_in_phases: ClassVar[bool] = False
+    """Whether a network's `ppo` keeps the plan of phases, to which its defaults are tuned."""
     _stored_format: int | None = None
 
     @property

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from functools import GymnasiumVectorEnv, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems.conventions import number
-from rlrisk.problems.environment import GymnasiumProblem, Maker
+from rlrisk.problems.environment import GymnasiumProblem, GymnasiumVectorEnv, Maker
 from rlrisk.problems.generators import globals_kept
 from rlrisk.problems.spaces import LARGEST
 from rlrisk.problems.trials import Episode, play, start

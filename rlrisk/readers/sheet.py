@@ -138,6 +138,16 @@ def read_sheet(
     """
     if not isinstance(source, Table):
         source = read_table(TableSettings(name=kind, path=str(source), encoding=encoding), kind)
+    return next(read_sheets(source, expected, other_names))
+
+
+def read_sheets(
+    source: Table,
+    expected: Collection[str],
+    other_names: Collection[str] = (),
+    cells_at_once: int | None = None,
+) -> Iterator[Sheet]:
+    """Read a table as `read_sheet` does, in parts of about so many cells under one header."""
     origin, text, guessed_at = source
     path = origin.name
     spellings = {squeezed(name): name for name in expected}
@@ -158,17 +168,13 @@ def read_sheet(
     while not normal_name(header[-1]):
         header.pop()
     names = [spellings.get(squeezed(cell), normal_name(cell)) for cell in header]
-    sheet = Sheet(
-        origin,
-        delimiter,
-        guessed_at,
-        header_line,
-        names,
-        *read_body(origin, text, delimiter, header_line, header),
-    )
-    if not sheet.lines:
+    is_empty = True
+    for lines, cells in _body_parts(origin, text, delimiter, header_line, header, cells_at_once):
+        if lines:
+            is_empty = False
+            yield Sheet(origin, delimiter, guessed_at, header_line, names, lines, cells)
+    if is_empty:
         raise RlriskError(f"{path}: there are no rows under the header. Add some.")
-    return sheet
 
 
 def _early_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -184,6 +190,17 @@ def read_body(
     origin: Origin, text: str, delimiter: str, header_line: int, header: list[str]
 ) -> tuple[Sequence[int], list[str]]:
     """The line of each row under the header, and their cells."""
+    return next(_body_parts(origin, text, delimiter, header_line, header, None))
+
+
+def _body_parts(
+    origin: Origin,
+    text: str,
+    delimiter: str,
+    header_line: int,
+    header: list[str],
+    cells_at_once: int | None,
+) -> Iterator[tuple[Sequence[int], list[str]]]:
     # StringIO would take four bytes a character.
     stream = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8")
     rest = islice(stream, header_line, None)
@@ -225,10 +242,13 @@ def read_body(
             cells += row
             if len(cells) > MOST_CELLS:
                 raise fault(f"the limit is {MOST_CELLS:,} cells. Remove rows or unused columns.")
+            if cells_at_once and len(cells) >= cells_at_once:
+                yield lines, cells
+                lines, cells = array("q"), []
     except csv.Error as error:
         line = ended + 1
         raise fault(f"{error}. Check the quotes.") from None
-    return lines, cells
+    yield lines, cells
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:

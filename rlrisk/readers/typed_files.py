@@ -10,13 +10,13 @@ from contextlib import closing, contextmanager
 from decimal import Decimal
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 from rlrisk.errors import RlriskError, listing
 from rlrisk.settings.frames import MOST_CELLS, Column, Frame, csv_text, frame_of
 from rlrisk.text import check_size, normal_name
 
-ROWS_SAMPLED = 200
+ROWS_SAMPLED, ROWS_AT_ONCE = 200, 65_536
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 # In a number format, quoted or escaped text is only shown.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
@@ -170,13 +170,19 @@ def _arrow_frame(table: Any, name: str) -> Frame:
             index.append(Column((about.get("name"),), _arrow_values(column)))
         else:
             names = ast.literal_eval(field) if len(levels) > 1 else (field,)
-            columns.append(Column(names, _arrow_values(column)))
+            columns.append(Column(names, cast(Any, _in_parts(column))))
     for counted in notes.get("index_columns", []):
         # Evenly spaced numbers are stored as a range.
         if isinstance(counted, dict):
             values = range(counted["start"], counted["stop"], counted["step"])
             index += [Column((counted["name"],), values)] * (len(values) == table.num_rows)
     return frame_of(index, columns, levels, name)
+
+
+def _in_parts(column: Any) -> Iterator[Any]:
+    """A column's values. As Python objects, all at once would take many times the memory."""
+    for first in range(0, len(column), ROWS_AT_ONCE):
+        yield from _arrow_values(column.slice(first, ROWS_AT_ONCE))
 
 
 def _arrow_values(column: Any) -> list[Any]:

@@ -1,0 +1,109 @@
+"""Where a log's process starts and where it ends. Whatever is guessed is warned of."""
+
+import numpy as np
+
+from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.domains.logged.reading import Steps
+from rlrisk.errors import RlriskError, listing, suggestion, warn
+from rlrisk.text import normal_name
+
+# A state that was entered so often and never left is terminal, however the log was cut.
+SURELY_TERMINAL = 20
+# How likely it may be that the cuts alone explain some state's never being left.
+BY_LUCK = 0.01
+MOST_BREAKS = 0.05
+
+
+class Episodes:
+    """The order of a log's rows. Without an `episode` column, a break in it ends an episode."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
+        self.state, _, self.following = steps.indices.T
+        order: Ints | slice = slice(None)
+        if steps.episodes is not None:
+            order = np.argsort(steps.episodes, kind="stable")
+        breaks = self.following[order][:-1] != self.state[order][1:]
+        changes = breaks if steps.episodes is None else np.diff(steps.episodes[order]) != 0
+        rows = np.arange(len(self.state), dtype=np.int32)[order]
+        self.first_rows, self.last_rows = rows[np.r_[True, changes]], rows[np.r_[changes, True]]
+        self.broken_rows = rows[1:][breaks & ~changes]
+        self.left, self.entered = (
+            np.bincount(each, minlength=len(steps.states)) for each in (self.state, self.following)
+        )
+
+    def start_counts(self) -> Floats | None:
+        """How many episodes began in each state, if the log names its episodes."""
+        steps = self.steps
+        if steps.episodes is None:
+            return None
+        if count := len(self.broken_rows):
+            finding = (
+                f"{steps.place(self.broken_rows.min())}: the state is not the next_state of its "
+                f"episode's row before, as in {count:,} rows in all"
+            )
+            cure = "Put each episode's rows in order of time under a name of its own"
+            if count > MOST_BREAKS * len(self.first_rows):
+                raise RlriskError(
+                    f"{finding}, so the starts cannot be told. {cure}, or set problem.start."
+                )
+            warn(f"{finding}. {cure}, unless steps are missing.")
+        return 1.0 * np.bincount(self.state[self.first_rows], minlength=len(steps.states))
+
+    def terminal(self, given: list[str] | None, episodic: bool) -> Bools:
+        """The states in which the process ends: those given, or else those that the log shows."""
+        terminal = self._shown(episodic) if given is None else self._named(given)
+        steps = self.steps
+        if steps.flagged is not None and (on := steps.flagged & ~terminal[self.following]).any():
+            warn(
+                f"{steps.place(on.argmax())}: this row is flagged as the last, but its next state "
+                "is not terminal, so the process is taken to go on. If it ends here, lead such "
+                "rows to a state of their own, such as 'end'."
+            )
+        cut = self.last_rows[~terminal[self.following[self.last_rows]]]
+        if episodic and steps.episodes is not None and len(cut) > 1:
+            warn(
+                f"{steps.place(cut.min())}: {len(cut):,} of {len(self.last_rows):,} episodes stop "
+                "in a state that is not terminal, so they are taken as cut short. If they ended, "
+                "lead their last rows to a state of their own, such as 'end'."
+            )
+        return terminal
+
+    def _named(self, given: list[str]) -> Bools:
+        states, terminal = self.steps.states, np.zeros(len(self.left), bool)
+        for name in map(normal_name, given):
+            if name not in states:
+                raise RlriskError(
+                    f"problem.terminal: {self.steps.origin.name} has no state '{name}'. "
+                    f"{suggestion(name, states)}"
+                )
+            terminal[states.index(name)] = True
+        if (leaves := terminal[self.state]).any():
+            warn(
+                f"{self.steps.place(leaves.argmax())}: this row leaves a state of "
+                f"problem.terminal. All {leaves.sum():,} such rows are ignored."
+            )
+        return terminal
+
+    def _shown(self, episodic: bool) -> Bools:
+        steps, stops = self.steps, self.left == 0
+        if episodic:
+            # As in a model file, a state that only leads to itself for nothing is an end.
+            moves = (self.state != self.following) | steps.amounts.any(axis=1)
+            stays = np.bincount(self.state[moves], minlength=len(stops)) == 0
+            stops |= stays & (self.left >= SURELY_TERMINAL)
+        cuts = int((~stops[self.following[self.last_rows]]).sum())
+        by_luck = len(stops) * min((cuts + 1) / len(self.state), 1.0) ** self.entered
+        shown = ((by_luck < BY_LUCK) & (self.entered > 1)) | (self.entered >= SURELY_TERMINAL)
+        all_end = not cuts and len(self.last_rows) >= SURELY_TERMINAL
+        terminal = stops & (shown | all_end)
+        if steps.episodes is None and terminal.any():
+            warn(
+                f"{steps.origin.name}: these states are never left, so they are taken as terminal: "
+                f"{named(steps.states, terminal)}. To choose, set problem.terminal."
+            )
+        return terminal
+
+
+def named(states: list[str] | tuple[str, ...], chosen: Bools) -> str:
+    return listing(f"'{states[state]}'" for state in np.flatnonzero(chosen))

@@ -1,0 +1,73 @@
+"""Settings of a problem that is known only from observed steps."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+from pydantic import field_validator
+
+from rlrisk.errors import listing
+from rlrisk.settings.fields import Count, Label
+from rlrisk.settings.problems import ListedStatesSettings, TableSettings
+from rlrisk.settings.traits import Traits
+from rlrisk.text import cost_name
+
+LOG_COLUMNS = ("state", "action", "next_state", "reward", "cost", "episode")
+
+
+class LoggedSettings(TableSettings, ListedStatesSettings):
+    domain = "rlrisk.domains.logged.domain:LoggedDomain"
+    default_algorithm = "exact"
+    files: ClassVar[Mapping[str, str]] = {"path": "log.csv"}
+
+    name: Literal["logged"] = "logged"
+    columns: dict[str, Label] | None = None
+    terminal: list[Label] | None = None
+    """The states in which the process ends. None leaves them to be read from the log."""
+    min_rows: Count = 10
+    """The fewest rows of an action in a state for a policy to choose it there."""
+
+    @field_validator("terminal", mode="before")
+    @classmethod
+    def _one_terminal(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str | int | float) else given
+
+    @field_validator("columns")
+    @classmethod
+    def _known_columns(cls, given: dict[str, str] | None) -> dict[str, str] | None:
+        columns = _spelt(given or {})
+        for role in columns:
+            if role not in LOG_COLUMNS and not role.startswith("constraint_"):
+                known = f"{listing(LOG_COLUMNS)} or constraint_<name>"
+                raise ValueError(f"'{role}' is not one of {known}; write it like {{state: from}}")
+        if {"reward", "cost"} <= columns.keys():
+            raise ValueError("give a reward or a cost; name a cost to limit constraint_<name>")
+        headers = [header for role, header in columns.items() if role in LOG_COLUMNS]
+        if len(set(headers)) < len(headers):
+            raise ValueError("one column is given twice; give each its own")
+        return columns or None
+
+    @property
+    def can_end(self) -> bool:
+        return True
+
+    def spelt_as_costs(self, constraints: dict[str, float]) -> dict[str, float]:
+        return _spelt(constraints)
+
+    def conflict(self, traits: Traits) -> str | None:
+        if traits.algorithm.name not in ("exact", "fixed"):
+            return (
+                f"algorithm '{traits.algorithm.name}' needs a simulator, and a log has none. Use "
+                "exact to learn from the log, or fixed to judge a rule on it."
+            )
+        if traits.uses_network:
+            return "a log gives a table, not a network. Use policy linear."
+        if traits.accumulated:
+            return "a log cannot judge a policy that sees the total. Remove policy.accumulated."
+        return super().conflict(traits)
+
+
+def _spelt(given: dict[str, Any]) -> dict[str, Any]:
+    spelt = {cost_name(name): value for name, value in given.items()}
+    if len(spelt) < len(given):
+        raise ValueError(f"one of {listing(given)} is given twice, in two spellings; keep one")
+    return spelt

@@ -24,7 +24,6 @@ def report(title: str, results: Sequence[Result], largest_gap: float) -> None:
         f"{title}: {sum(result.succeeds(largest_gap) for result in results)} of {len(results)} "
         f"with gap <= {largest_gap:.0%} and variance <= 1.02 x bound; "
         f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met; "
-        f"{sum(result.own_result for result in results)} saved from the last two runs",
         flush=True,
     )
 

@@ -1,4 +1,5 @@
 import csv
+from functools import partialmethod
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,6 +19,7 @@ from rlrisk.optim.timescale import Timescale
 from rlrisk.problems.model_file import read_model
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.search.table_training import TableTraining
 from rlrisk.search.training import Training
 
 ROOT = Path(__file__).parent.parent
@@ -114,13 +116,14 @@ def assert_unbiased(samples, truth, bias=0.0, resolution=0.1):
 def train_until_interrupted(config, folder, steps):
     """As if by Ctrl-C, in the first update after so many steps."""
 
-    def update(training, real=Training.update):
+    def update(training, real):
         if training.steps > steps:
             raise KeyboardInterrupt
         return real(training)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Training, "update", update)
+        for kind in (Training, TableTraining):
+            patch.setattr(kind, "update", partialmethod(update, kind.update))
         rlrisk.train(config, folder)
 
 

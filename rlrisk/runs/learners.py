@@ -5,6 +5,8 @@ from typing import Any
 
 from rlrisk.algorithms.actor_critic import ActorCritic
 from rlrisk.algorithms.learner import Learner
+from rlrisk.algorithms.method import Method
+from rlrisk.algorithms.natural import NaturalActorCritic
 from rlrisk.algorithms.per_step import PerStepLearner
 from rlrisk.algorithms.perturbation import PerturbationLearner
 from rlrisk.algorithms.ppo import PPO
@@ -14,6 +16,7 @@ from rlrisk.estimators.perturbations import SIDES
 from rlrisk.estimators.score_function import ScoreFunctionEstimator
 from rlrisk.estimators.simultaneous import PerturbationEstimator
 from rlrisk.models.critic import Critic, LinearCritic
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.newton import NewtonPreconditioner
 from rlrisk.optim.optimisers import ADAM_BETAS, STEADY_BETAS
@@ -37,9 +40,15 @@ from rlrisk.settings.algorithms import (
 DAMPING = 0.05
 MOST_CRITIC_EPOCHS = 4
 TD_PERTURBATIONS = 4
+STEPS_A_PAIR = 5000
 
 
-def make_method(setup: Setup) -> Training:
+def make_method(setup: Setup) -> Method:
+    if setup.config.uses_network:
+        from rlrisk.runs.network_method import network_method, trains_in_one_run
+
+        if trains_in_one_run(setup.config):
+            return network_method(setup)
     config, settings = setup.config, setup.config.algorithm
     assert isinstance(settings, LearnerSettings) and config.steps and config.policy.box
     plan = Plan(
@@ -52,7 +61,37 @@ def make_method(setup: Setup) -> Training:
         check=settings.check,
         confirm=not config.problem.has_model,
     )
+    if pools_samples(setup):
+        from rlrisk.search.table_training import TableTraining
+
+        make = None if config.traits.accumulated else partial(_table_learner, setup)
+        return TableTraining(setup.sampler, setup.task.simulator, setup.goal, make, plan)
     return Training(setup.sampler, setup.goal, partial(make_learner, setup), plan)
+
+
+def pools_samples(setup: Setup) -> bool:
+    settings = setup.config.algorithm
+    return isinstance(settings, LearnerSettings) and settings.pools_samples(setup.config.traits)
+
+
+def grow_default_steps(setup: Setup) -> None:
+    """Give a large table more steps. Its size is not known when the config's defaults are set."""
+    if pools_samples(setup) and setup.config.steps:
+        pairs = setup.task.simulator.policy_shape[0]
+        setup.config.steps = max(setup.config.steps, STEPS_A_PAIR * pairs)
+
+
+def _table_learner(
+    setup: Setup, objective: Objective, units: Units, seed: int
+) -> Learner | NaturalActorCritic:
+    settings, bounds, policy = setup.config.algorithm, setup.config.policy.box, setup.policy
+    if not (isinstance(settings, ActorCriticSettings) and settings.update == "batch"):
+        return make_learner(setup, objective, units, seed)
+    pair_state = setup.task.simulator.state_of_parameter
+    assert isinstance(policy, LinearPolicy) and bounds and pair_state is not None
+    actor = timescale_of(settings.actor, [policy.theta], [box(*bounds)], damping=DAMPING)
+    multipliers = [multiplier_of(settings.multiplier) for _ in objective.constraints]
+    return NaturalActorCritic(policy, pair_state, objective, actor, multipliers, settings.smoothing)
 
 
 def make_learner(setup: Setup, objective: Objective, units: Units, seed: int) -> Learner:

@@ -2,9 +2,16 @@
 
 from typing import Any
 
+from rlrisk.algorithms.method import Method
+from rlrisk.config.defaults import DEFAULT_STEPS
 from rlrisk.config.schema import Config
+from rlrisk.errors import warn
 
-EARLIER_DEFAULTS = {"steps": 100_000_000, "algorithm.check": 0.2, "algorithm.actor.rate": 1.2}
+EARLIER_DEFAULTS = {
+    "steps": [100_000_000],
+    "algorithm.check": [0.2, 0.3],
+    "algorithm.actor.rate": [1.2],
+}
 
 
 def _at(settings: Any, key: str) -> Any:
@@ -15,13 +22,27 @@ def _at(settings: Any, key: str) -> Any:
 
 def earlier_defaults(given: dict[str, Any], stored: Config) -> dict[str, Any]:
     """Overrides that let the config which began a run resume it, though defaults have changed."""
-    settings = stored.model_dump()
+    settings, earlier = stored.model_dump(), dict(EARLIER_DEFAULTS)
+    if stored.uses_table and stored.steps and stored.steps > DEFAULT_STEPS:
+        # A table's default was once larger, and now grows with its size.
+        earlier["steps"] = [stored.steps]
     return {
-        key: value
-        for key, value in EARLIER_DEFAULTS.items()
-        if _at(given, key) is None and _at(settings, key) == value
+        key: _at(settings, key)
+        for key, values in earlier.items()
+        if _at(given, key) is None and _at(settings, key) in values
         if _at(given, "algorithm.name") == stored.algorithm.name
     }
+
+
+def go_on(method: Method, state: dict[str, Any], steps: int) -> None:
+    """Load a method's saved state. Its `take_over`, if any, may claim one from an earlier plan."""
+    if (take_over := getattr(method, "take_over", None)) and take_over(state):
+        warn(
+            "this run began under an earlier plan of training. It goes on from its saved policy, "
+            f"at step {steps:,}, under the present plan."
+        )
+    else:
+        method.load_state_dict(state)
 
 
 def from_format_1(checkpoint: dict[str, Any], config: Config) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from rlrisk.models.policy import NEVER, LinearPolicy
 from rlrisk.problems.problem import Problem
+from rlrisk.runs.learners import pools_samples
 from rlrisk.runs.setup import Setup
 from rlrisk.settings.algorithms import LearnerSettings
 
@@ -23,7 +24,8 @@ def prune(setup: Setup, steps: int) -> bool:
     policy, problem = setup.policy, setup.problem
     if not (isinstance(policy, LinearPolicy) and isinstance(problem, Problem)) or policy.offset:
         return False
-    if (pair_state := problem.simulator.state_of_parameter) is None:
+    # A search gives exact zeros, and needs whatever small probabilities it leaves.
+    if (pair_state := problem.simulator.state_of_parameter) is None or pools_samples(setup):
         return False
     logits = policy.theta_array.reshape(-1, len(pair_state))
     _, firsts, group = np.unique(pair_state, return_index=True, return_inverse=True)

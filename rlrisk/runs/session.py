@@ -13,6 +13,7 @@ from tqdm import tqdm
 from rlrisk.algorithms.method import Method, Update
 from rlrisk.runs.curves import Curves
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.migration import go_on
 from rlrisk.runs.pruning import prune
 from rlrisk.runs.setup import Setup, load_weights
 
@@ -78,7 +79,7 @@ def learn(
     if saved:
         # A pruned action has no gradient, so an extension goes on from the policy before pruning.
         load_weights(setup, {"policy": saved.get("unpruned", saved["policy"])}, directory)
-        training.load_state_dict(saved["training"])
+        go_on(training, saved["training"], saved["steps"])
     every = setup.config.checkpoint_every or training.budget
     curves = Curves(directory.path, training.budget, setup.goal, saved.get("curves"))
     began = time.perf_counter() - saved.get("train_seconds", 0.0)
@@ -108,8 +109,8 @@ def learn(
         with _stop_requests() as stop:
             save()
             while training.learning and not stop:
-                before, surveying = training.steps, training.phase_name == "survey"
-                curves.add(Update(*training.update()), surveying)
+                before = training.steps
+                curves.add(Update(*training.update()), False)
                 if curves.due(training.steps) or not training.learning:
                     point = curves.write(training.steps, setup.policy.theta_array)
                     if progress:
@@ -137,5 +138,5 @@ def learn(
         bar.update(training.steps - bar.n)
         unpruned = deepcopy(setup.policy.state_dict())
         if prune(setup, training.steps):
-            return save(finished=True, unpruned=unpruned)
-        return save(finished=True)
+            return save(finished=True, unpruned=unpruned, **training.findings())
+        return save(finished=True, **training.findings())

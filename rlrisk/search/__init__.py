@@ -1,1 +1,1 @@
-"""The plan that takes a learner from its first policy to one that meets the limits."""
+"""What takes a learner from its first policy to one that meets the limits."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from rlrisk.arrays import Floats
 from rlrisk.objectives.objectives import Objective
 
-# Starts closer than both of these, in share of the range of means and in violation, count as one.
+# Starts closer than both of these, in deviations of the outcome and in violation, count as one.
 SAME_MEAN, SAME_VIOLATION = 0.02, 0.08
 # The violation that refining can be counted on to remove.
 REPARABLE = 0.015
@@ -25,7 +25,7 @@ class Candidate(NamedTuple):
     statistics: Sequence[float]
     multipliers: Sequence[float]
     noise: float
-    """The standard error of its largest violation of a limit; infinite after only a rough look."""
+    """The standard error of its largest violation of a limit; infinite after too few updates."""
 
     @property
     def mean(self) -> float:

@@ -3,8 +3,7 @@
 A learner hovers on its limit, so its policy is as likely to be just outside as just inside.
 Training therefore ends with two policies on the frontier, one at the limit and one well inside.
 The saved policy lies on the line between them, as near the limit as fresh samples allow with
-97.5% confidence. Where the range of values is known, the confidence follows its cost: 99% where
-that is cheap, and down to 90% where it is dear.
+97.5% confidence.
 """
 
 from typing import NamedTuple
@@ -17,17 +16,14 @@ from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import Objective
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.sampler import Sampler, derive_seed
-from rlrisk.search.candidates import SURELY, Candidate
+from rlrisk.search.candidates import Candidate
 
 # Shares of the steps: for each end of the line, and for each later round.
 END_SHARE, ROUND_SHARES = 0.14, (0.3, 0.24, 0.18)
-RIVAL_SHARE = 0.3
 # Places on the line run from 0 (bold) to 1 (safe), and may overshoot by this much.
 OVERSHOOT = 0.6
 # Checks whose violations differ by fewer margins than this are taken to lie on one straight piece.
 NEAR = 3.0
-# The share of the range of values that a margin may cost, and how far that can scale it.
-AFFORDABLE, MARGIN_SCALES = 0.004, (0.66, 1.2)
 
 
 class Checked(NamedTuple):
@@ -39,29 +35,17 @@ class Checked(NamedTuple):
 
 
 class Selector:
-    def __init__(
-        self, sampler: Sampler, objective: Objective, seed: int, caution: float, surveyed: bool
-    ) -> None:
+    def __init__(self, sampler: Sampler, objective: Objective, seed: int, caution: float) -> None:
         self.sampler, self.objective, self.seed, self.caution = sampler, objective, seed, caution
-        self.surveyed, self.steps = surveyed, 0
+        self.steps = 0
 
-    def select(self, candidates: list[Candidate], steps: int, rival: Candidate | None) -> Floats:
-        """The refined candidate comes last or, if there is a limit, just before the safer one.
-
-        A `rival` is known to beat them both, and is kept unless fresh samples show it is outside.
-        """
-        if rival:
-            checked = self._check(rival.theta, RIVAL_SHARE * steps, 1 + len(ROUND_SHARES))
-            known = max(self.objective.violation(*rival.statistics) + SURELY * rival.noise, 0.0)
-            if (checked.violation - checked.margin).max() <= known:
-                return rival.theta
+    def select(self, candidates: list[Candidate], steps: int) -> Floats:
+        """The refined candidate comes last or, if there is a limit, just before the safer one."""
         if not self.objective.constraints:
             others = sorted(candidates[:-1], key=lambda each: each.rank(self.objective))
             return self._best_of([candidates[-1], *others[:2]], steps)[0]
         *others, bold, safe = candidates
-        values = [self.objective.value(*each.statistics) for each in candidates]
-        width = max(values) - min(values) if self.surveyed else None
-        theta, violation = self._slide(bold.theta, safe.theta, steps - self.steps, width)
+        theta, violation = self._slide(bold.theta, safe.theta, steps)
         if violation <= 0 or not others:
             return theta
         fallbacks = {
@@ -79,9 +63,7 @@ class Selector:
             checks, key=lambda c: ((c[1].violation + c[1].margin / 2).max(initial=0.0), -c[1].value)
         )
 
-    def _slide(
-        self, bold: Floats, safe: Floats, steps: int, width: float | None
-    ) -> tuple[Floats, float]:
+    def _slide(self, bold: Floats, safe: Floats, steps: int) -> tuple[Floats, float]:
         """The policy, and its largest estimated violation."""
         first, last = (self._check(theta, END_SHARE * steps, 0) for theta in (bold, safe))
         if (
@@ -96,9 +78,6 @@ class Selector:
 
         def settled(place: float, violation: Floats, margin: Floats) -> float:
             moves, room = (each[relief > 0] / relief[relief > 0] for each in (violation, margin))
-            if width:
-                cost = np.maximum(room * (first.value - last.value) / width, 1e-9)
-                room *= np.clip(AFFORDABLE / cost, *MARGIN_SCALES)
             moves += room
             return min(max(place + (moves.max() if len(moves) else 0.0), boldest), 1 + overshoot)
 

@@ -16,18 +16,12 @@ from rlrisk.errors import RlriskError, warn
 from rlrisk.estimators.estimate import Units
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.policy import LinearPolicy
-from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Objective
-from rlrisk.rollouts.compiled_sampler import CompiledSampler
-from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.sampler import Sampler, derive_seed
 from rlrisk.search.candidates import Candidate
-from rlrisk.search.deterministic import DeterministicPolicies
-from rlrisk.search.phases import MOST_PARAMETERS_FOR_NEIGHBOURS, Phase, Planner
+from rlrisk.search.phases import Phase, Planner
 from rlrisk.search.pilot import Pilot, run_pilot
-from rlrisk.search.pooled_critic import PooledCritic
-from rlrisk.search.pooled_survey import PooledSurvey
 from rlrisk.search.selection import Selector
 
 PILOT, START, UPDATE, CHECK = range(4)
@@ -69,8 +63,7 @@ class Position:
 class Training(Method):
     """Train any learner towards a goal: search from several starts, refine, and check.
 
-    This is the one way into the package. `make_learner` takes the objective, the rewards' units
-    and a seed.
+    `make_learner` takes the objective, the rewards' units and a seed.
     """
 
     def __init__(
@@ -98,13 +91,12 @@ class Training(Method):
         levels = list(self.goal.costs.values())
         return run_pilot(self.sampler, self.initial, budget, self._seed(PILOT), levels)
 
-    def _prepare(self, pilot: Pilot, budgets: list[int], pools: bool = True) -> None:
+    def _prepare(self, pilot: Pilot, budgets: list[int]) -> None:
         """`budgets` has the run's first budget, then each one that it was extended to."""
         self.pilot, self.budgets = pilot, budgets
         std = pilot.std if self.plan.normalise else None
         self.objective = self.goal.objective(std, pilot.cost_stds)
         self.learner = self.make_learner(self.objective, pilot.units, self._seed(START))
-        self.pooled = self._pooled_survey() if pools else None
         self.phases: list[Phase] = []
         self.phase_ends: list[int] = []
         for began, budget in pairwise([pilot.steps, *budgets]):
@@ -130,43 +122,11 @@ class Training(Method):
             objective=self.objective,
             initial=self.initial,
             std=self.pilot.std,
-            between_weight=self.sampler.criterion.between_weight,
-            deterministic=self._deterministic(),
-            search=self.pooled.search if self.pooled else None,
-            scouts=plan.scouts,
             trials=trials,
-            of_return=self.sampler.criterion.of_return,
             network=isinstance(self.policy, PackedNetworkPolicy) and not self.goal.is_neutral,
             caution=self.caution if checks and limited else 0,
         )
         return planner.extension() if again else planner.phases(), plan.check if checks else 0.0
-
-    def _deterministic(self) -> DeterministicPolicies | None:
-        state_of_parameter = (
-            self.sampler.simulator.state_of_parameter
-            if isinstance(self.sampler, CompiledSampler)
-            else None
-        )
-        if state_of_parameter is None:
-            return None
-        stages = np.arange(self.sampler.criterion.stages)[:, None]
-        return DeterministicPolicies(
-            (state_of_parameter + stages * (state_of_parameter[-1] + 1)).ravel(),
-            sum(self.bounds) / 2,
-        )
-
-    def _pooled_survey(self) -> PooledSurvey | None:
-        """Build the critic that pools samples across policies.
-
-        There is none for a CVaR, whose value depends on the total so far.
-        """
-        deterministic, criterion = self._deterministic(), self.sampler.criterion
-        small = deterministic and self.initial.size <= MOST_PARAMETERS_FOR_NEIGHBOURS
-        if not (deterministic and small and criterion.of_return) or criterion.tail:
-            return None
-        assert isinstance(self.policy, LinearPolicy)
-        critic = PooledCritic(deterministic.group, criterion, self.pilot.units, self.policy.offset)
-        return PooledSurvey(critic, deterministic, self.objective)
 
     @property
     def steps(self) -> int:
@@ -197,8 +157,6 @@ class Training(Method):
     def update(self) -> Update:
         at, phase, end = self.at, self.phases[self.at.phase], self.phase_ends[self.at.phase]
         span = max(end - at.phase_began, 1)
-        if not phase.updates:
-            return self._measure(span, phase.rough)
         done = (at.steps - at.phase_began) / span
         progress = phase.progress[0] + done * (phase.progress[1] - phase.progress[0])
         steps = self.learner.batch_for(span // phase.updates)
@@ -223,25 +181,6 @@ class Training(Method):
         if last:
             self._end_phase(self._averaged())
         return update
-
-    def _measure(self, steps: int, rough: bool) -> Update:
-        theta, seed = self.policy.theta_array.copy(), self._seed(UPDATE, self.at.updates)
-        if self.pooled:
-            steps = self.pooled.sample(self.sampler, steps, seed)
-            statistics, noise = self.pooled.statistics(theta), 0.0
-        else:
-            outcomes, steps, _ = measure(self.sampler, theta, steps, seed, TRAINING_TAIL)
-            terms = outcomes.terms(self.sampler.criterion.tail)
-            statistics = terms.mean(-1).tolist()
-            squares = [np.mean(each**2) for each in self.objective.violations(*terms)]
-            noise = self._noise(statistics, squares, terms.shape[1])
-        noise = math.inf if rough else noise
-        self.at.steps += steps
-        self.at.updates += 1
-        self._end_phase(
-            Candidate(theta, statistics, [0.0] * len(self.objective.constraints), noise)
-        )
-        return Update(statistics[0], statistics[1], steps, {}, tuple(statistics[2:]))
 
     def _noise(self, statistics: list[float], mean_squares: list[float], count: int) -> float:
         """The standard error of the largest violation, from each one's mean square."""
@@ -269,8 +208,6 @@ class Training(Method):
     def _end_phase(self, candidate: Candidate) -> None:
         at = self.at
         self.candidates.append(candidate)
-        if self.pooled and self.pooled.has_samples and candidate.trusted:
-            self.candidates = self.pooled.judged(self.candidates)
         self.at = Position(self._no_theta(), at.steps, at.updates, at.phase + 1, at.steps)
         if self.at.phase < len(self.phases):
             self._begin_phase()
@@ -285,14 +222,8 @@ class Training(Method):
             )
         if unfinished or not self.check_share:
             return
-        surveyed = self.caution == 1 and any(phase.name == "survey" for phase in self.phases)
-        selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution, surveyed)
-        pooled = self.pooled if self.pooled and self.pooled.has_samples else None
-        rival = pooled.rival(self.candidates) if pooled and self.objective.constraints else None
-        theta = selector.select(self.candidates, self.budget - self.steps, rival)
-        none_allowed = any(not (each.bound or each.is_floor) for each in self.objective.constraints)
-        if none_allowed and (deterministic := self._deterministic()):
-            theta = deterministic.pruned(theta)
+        selector = Selector(self.sampler, self.objective, self._seed(CHECK), self.caution)
+        theta = selector.select(self.candidates, self.budget - self.steps)
         self.policy.theta_array[:] = np.clip(theta, *self.bounds)
         self.at.steps += selector.steps
 
@@ -306,7 +237,7 @@ class Training(Method):
             "sampler": self.sampler.state_dict(),
             "pilot": list(self.pilot),
             "budgets": self.budgets,
-            "pooled": self.pooled and self.pooled.state_dict(),
+            "surveys": False,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -317,13 +248,22 @@ class Training(Method):
         self.candidates = [Candidate(theta.numpy(), *rest) for theta, *rest in state["candidates"]]
         pilot = Pilot(*state["pilot"]) if "pilot" in state else self._run_pilot(budgets[0])
         budgets = [*budgets, self.budget] if self.budget > budgets[-1] else budgets
-        # A run that began without a pooled critic goes on without.
-        self._prepare(pilot, budgets, pools=bool(state.get("pooled")))
-        if self.pooled:
-            self.pooled.load_state_dict(state["pooled"])
+        self._prepare(pilot, budgets)
         self.learner.load_state_dict(state["learner"])
         self.sampler.load_state_dict(state["sampler"])
         if not self.at.phase_updates:
             self.at.phase_began = self.at.steps
         if self.at.phase < len(self.phases):
             self.start = self.phases[self.at.phase].start(self.candidates)
+
+    def take_over(self, state: dict[str, Any]) -> bool:
+        """Refine the saved policy of a run whose plan had a survey, as an extension would."""
+        updates = state["budgets"][0] // self._smallest_update
+        searched = self.goal.name != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH
+        had_survey = state.get("surveys", True) and searched and self.plan.scouts
+        if not (had_survey and self.plan.trials and state["candidates"]):
+            return False
+        steps, updates = state["position"]["steps"], state["position"]["updates"]
+        at = Position(self._no_theta(), steps, updates, len(self._plan(steps, False)[0]), steps)
+        self.load_state_dict(state | {"position": vars(at), "budgets": [steps]})
+        return True

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive, Section, Whole
 from rlrisk.settings.sections import AlgorithmSection, under
-from rlrisk.settings.traits import AlgorithmTraits, Defaults, Estimator, Traits
+from rlrisk.settings.traits import DEFAULT_BOX, AlgorithmTraits, Defaults, Estimator, Traits
 
 Optimiser = Literal["adam", "sgd"]
 ScheduleName = Literal["anneal", "constant", "power", "harmonic", "inverse-square", "log"]
@@ -79,6 +79,25 @@ class LearnerSettings(AlgorithmSection):
             uses_adam=self.actor.optimiser == "adam",
         )
 
+    def pools_samples(self, traits: Traits) -> bool:
+        """Whether the run pools its samples in a table, and searches what they estimate."""
+        problem, (low, high) = traits.problem, traits.box or DEFAULT_BOX
+        plain = problem.has_model and not (problem.changes or problem.ordered_actions)
+        free = low <= DEFAULT_BOX[0] and high >= DEFAULT_BOX[1] and not traits.offset
+        # The tail of a total has no Bellman equation in the state alone.
+        solvable = traits.accumulated or traits.criterion == "average" or not traits.needs_tail
+        wanted = self.normalise and self.trials > 0
+        return traits.uses_table and plain and free and solvable and wanted
+
+    def conflict(self, traits: Traits) -> str | None:
+        if traits.accumulated and not (traits.uses_network or self.pools_samples(traits)):
+            return (
+                "a table that sees the total so far comes from the search of the pooled samples. "
+                "Leave algorithm.trials, algorithm.normalise, algorithm.update and policy.box at "
+                "their defaults, on a model that does not change, or remove policy.accumulated."
+            )
+        return None
+
     def defaults(self, traits: Traits) -> Defaults:
         table, adam = traits.uses_table, self.actor.optimiser == "adam"
         values = under("algorithm", scouts=10 if table else 0)
@@ -93,6 +112,8 @@ class LearnerSettings(AlgorithmSection):
         elif table and traits.needs_many_returns:
             # The check's margin is paid for in mean, and the price of variance can be steep.
             values |= under("algorithm", check=0.3)
+        if self.pools_samples(traits):
+            values |= under("algorithm", check=0.6)
         return values
 
 
@@ -124,7 +145,7 @@ class ScoreSettings(LearnerSettings):
             values |= under("algorithm", trace=0.5 if traits.criterion == "average" else 0.9)
         else:
             values |= under("algorithm", trace=0.97)
-        if traits.needs_many_returns:
+        if traits.needs_many_returns and not self.pools_samples(traits):
             values["steps"] = 150_000_000 if traits.uses_table else 30_000_000
         return values
 
@@ -187,8 +208,8 @@ class ActorCriticSettings(ScoreSettings):
         return values
 
     def conflict(self, traits: Traits) -> str | None:
-        if self.update == "batch":
-            return None
+        if (refusal := super().conflict(traits)) or self.update == "batch":
+            return refusal
         if traits.uses_network:
             return "algorithm.update 'per-step' needs a built-in problem and policy linear."
         if traits.criterion != "average":
@@ -238,10 +259,9 @@ class PerturbationSettings(LearnerSettings):
             deep = traits.policy == "mlp"
             values |= under("algorithm", size=0.02 if deep else 0.1, widening=4.0)
             values |= under("algorithm.actor", rate=0.02 if deep else 0.2)
-        elif traits.needs_many_returns:
-            values["steps"] = 200_000_000 if traits.uses_table else 100_000_000
-        else:
-            values["steps"] = 30_000_000
+        elif not self.pools_samples(traits):
+            many = 200_000_000 if traits.uses_table else 100_000_000
+            values["steps"] = many if traits.needs_many_returns else 30_000_000
         return values
 
     def conflict(self, traits: Traits) -> str | None:

@@ -1,0 +1,173 @@
+"""The default learner on the textbook models, judged exactly against the optimum.
+
+Each model has three goals: the best mean, a limit on the variance and a limit on the 10% CVaR.
+A limit lies half way from the neutral optimum's risk to the least. For a total, the policy sees
+the total so far, and the optimum is that over all policies.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.judging import trained
+from benchmarks.random_models import write_model
+from benchmarks.textbook import LARGE, SUITE, Textbook
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
+from rlrisk.compiled.threads import own_threads
+from rlrisk.exact.moments import table_moments
+from rlrisk.exact.risks import table_risk
+from rlrisk.exact.totals.evaluating import evaluate_total_table, plain_table
+from rlrisk.models.total_table import TotalTable
+from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.tails import Tail
+from rlrisk.problems.model import TabularModel
+from rlrisk.runs.learners import STEPS_A_PAIR
+from rlrisk.runs.policy_table import tables_of
+from rlrisk.search import table_training
+from rlrisk.search.table_training import TableTraining
+
+LEVEL = 0.1
+GOALS = {"mean": "mean", "variance": "variance-constrained", "cvar": "cvar-constrained"}
+GIVEN_BOUNDS = {
+    ("forest", "variance"): 1.8985,
+    ("river swim", "variance"): 3_120_385,
+    ("seats", "variance"): 151.9,
+    ("seats", "cvar"): 113.59,
+}
+MODELS = SUITE | {LARGE.name: LARGE}
+
+
+class Target(NamedTuple):
+    goal: Goal
+    best: float
+    width: float
+    """The range of means. Under `episodic` it starts at the uniform policy's."""
+
+
+def _statistics(book: Textbook, model: TabularModel, table: Any) -> tuple[float, ...]:
+    """The mean, the variance and the CVaR."""
+    if book.criterion.name == "average":
+        cvar = table_risk(model, book.criterion, np.atleast_2d(table), Tail(LEVEL))
+        assert cvar
+        return *table_moments(model, book.criterion, table), cvar[0]
+    table = table if isinstance(table, TotalTable) else plain_table(model, np.atleast_2d(table))
+    law = evaluate_total_table(model, book.criterion, table)
+    assert law
+    return *law.statistics, law.risk(Tail(LEVEL)).value
+
+
+@cache
+def _optimum(name: str, goal: str, bound: float = 0.0) -> tuple[float, ...]:
+    book = MODELS[name]
+    accumulated = book.criterion.name != "average" and goal != "mean"
+    options, wanted = SolverOptions(accumulated=accumulated, quiet=True), Goal(goal, bound, LEVEL)
+    found = solve_exactly(book.model, book.criterion, wanted, options)
+    return _statistics(book, book.model, found.table)
+
+
+@cache
+def target(name: str, kind: str) -> Target:
+    book, neutral, bound = MODELS[name], _optimum(name, "mean"), 0.0
+    model, criterion = book.model, book.criterion
+    worst = model.normalised(np.ones(model.pairs))
+    if criterion.name != "episodic":
+        worst = solve_exactly(replace(model, reward=-model.reward), criterion, Goal()).table
+    if (name, kind) in GIVEN_BOUNDS:
+        bound = GIVEN_BOUNDS[name, kind]
+    elif kind != "mean":
+        safest, place = ("min-variance", 1) if kind == "variance" else ("cvar", 2)
+        bound = float(neutral[place] + _optimum(name, safest)[place]) / 2
+    width = neutral[0] - table_moments(model, criterion, worst)[0]
+    return Target(Goal(GOALS[kind], bound, LEVEL), _optimum(name, GOALS[kind], bound)[0], width)
+
+
+def judged(name: str, kind: str, overrides: dict[str, Any]) -> tuple[float, float]:
+    """The gap, and the violation as a share of the bound."""
+    book, (goal, best, width) = MODELS[name], target(name, kind)
+    keys = {"mean": [], "variance": ["bound"], "cvar": ["bound", "level"]}[kind]
+    accumulated = book.criterion.name != "average" and kind != "mean"
+    with TemporaryDirectory() as folder:
+        config = {
+            "problem": {"name": "tabular", "path": write_model(book.model, Path(folder, "m.csv"))},
+            "criterion": book.criterion_config,
+            "objective": {key: getattr(goal, key) for key in ("name", *keys)},
+            "policy": {"name": "linear", "accumulated": accumulated},
+            "steps": max(10_000_000, STEPS_A_PAIR * book.model.pairs),
+        }
+        setup: Any = trained(config, overrides)
+    listing = None if accumulated else tables_of(setup).listing()
+    table = listing.probs if listing else setup.policy.table
+    mean, variance, cvar = _statistics(book, setup.problem.model, table)
+    violation = {"mean": 0.0, "variance": variance - goal.bound, "cvar": goal.bound - cvar}[kind]
+    return (best - mean) / width, violation / (abs(goal.bound) or width)
+
+
+def _without(part: str | None) -> AbstractContextManager[Any]:
+    """Take one part out of the plan."""
+
+    def sample(self: Any, probs: Any, steps: int, real: Any = TableTraining._sample) -> None:
+        real(self, self._learned() if probs is None else probs, steps)
+
+    def begin(self: Any, steps: int, real: Any = TableTraining._begin) -> None:
+        real(self, steps)
+        self.plan = self.plan._replace(check=0.0)
+
+    changes = {
+        "exploration": patch.object(TableTraining, "_sample", sample),
+        "search": patch.multiple(TableTraining, _begin=begin, finish=lambda _: None),
+        "actor": patch.object(table_training, "EXPLORING", 1.0),
+        "following": patch.object(table_training, "STRAYING", 1.0),
+        "margin": patch.object(table_training, "MARGIN", 0.0),
+    }
+    return changes[part] if part else nullcontext()
+
+
+def _runs(arguments: argparse.Namespace) -> Iterator[tuple[float, float, bool]]:
+    names = [name for name, book in SUITE.items() if book.held_out == arguments.held_out]
+    for name in arguments.models or names:
+        for kind in arguments.goals:
+            target(name, kind)
+            began, overrides = (
+                time.process_time(),
+                {"algorithm.trials": 0} if arguments.alone else {},
+            )
+            found = [judged(name, kind, overrides | {"seed": n}) for n in range(arguments.seeds)]
+            (gap, violation), seconds = np.max(found, 0), time.process_time() - began
+            line = f"{name}, {kind}: largest gap {gap:.2%}, largest violation {violation:.2%}"
+            print(f"{line}, {seconds / len(found):.1f} s a run", flush=True)
+            yield from ((*each, kind != "mean") for each in found)
+
+
+@own_threads()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", help="By default, those that are not held out.")
+    parser.add_argument("--held-out", action="store_true")
+    parser.add_argument("--goals", nargs="+", choices=GOALS, default=list(GOALS))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--alone", action="store_true", help="The gradient method alone.")
+    parser.add_argument(
+        "--without", choices=["exploration", "search", "actor", "following", "margin"]
+    )
+    arguments = parser.parse_args()
+    with warnings.catch_warnings(action="ignore"), _without(arguments.without):
+        gaps, violations, limited = np.array(list(_runs(arguments))).T
+    print(
+        f"{np.sum((gaps <= 0.01) & (violations <= 0.02))} of {len(gaps)} succeed; "
+        f"{np.sum((violations <= 1e-9) * limited):.0f} of {limited.sum():.0f} meet their limit; "
+        f"median gap {np.median(gaps):.2%}"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,192 @@
+"""The model that the pooled samples estimate, solved exactly. It is built from a `Pool` alone.
+
+Solving its Bellman equations is least-squares TD with one feature a state, for any policy.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
+from rlrisk.arrays import Bools, Floats
+from rlrisk.errors import RlriskWarning
+from rlrisk.exact.moments import (
+    exact_moments,
+    long_run_states,
+    occupancy_of,
+    table_costs,
+    table_moments,
+    with_rewards,
+)
+from rlrisk.models.total_table import TotalTable
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.goals import Goal
+from rlrisk.problems.model import TabularModel
+from rlrisk.problems.structure import reachable, state_graph
+from rlrisk.search.pool import Pool
+
+RESAMPLES = 40
+
+Table = Floats | TotalTable
+
+
+class Found(NamedTuple):
+    table: Table
+    probs: Floats
+    """[stage, pair], which visits each pair as often as `table` does."""
+
+
+class EstimatedModel:
+    """Each tried pair leads where it has led so far, as often. Tables are of the whole problem.
+
+    An untried pair is left out, so no solution takes it. A state with no tried pair, or under
+    `episodic` with no known way to an end, is taken to pay the worst that has been seen.
+    """
+
+    def __init__(self, pool: Pool, criterion: Criterion, sign: int) -> None:
+        self.pool, self.criterion = pool, criterion
+        self.choices = np.diff(pool.first_pair)
+        self.known = np.bincount(pool.pair_state, pool.visits, len(self.choices)) > 0
+        self.model = self._counted(self.known, sign)
+        if criterion.name == "episodic":
+            ending = reachable(state_graph(self.model).T.tocsr(), self.model.terminal)
+            if not ending.all():
+                self.known &= ending
+                self.model = self._counted(self.known, sign)
+        self.pairs = pool.first_pair[self.model.pair_state] + self.model.pair_action
+
+    def _counted(self, known: Bools, sign: int) -> TabularModel:
+        pool, name = self.pool, self.criterion.name
+        rows, signals = pool.rows[: pool.size], pool.signals[: pool.size]
+        worst = np.r_[signals[:, 0].min(), signals[:, 1:].max(0)]
+        kept = known[pool.pair_state[rows[:, 0]]]
+        unknown = np.flatnonzero(~known & (self.choices > 0))
+        onward = {"average": pool.starts.argmax(), "episodic": self.choices.argmin()}
+        guesses = np.broadcast_arrays(pool.first_pair[unknown], onward.get(name, unknown), 1)
+        pairs, following, counts = np.r_[rows[kept], np.transpose(guesses)].T
+        rewards, *costs = np.r_[signals[kept], np.tile(worst, (len(unknown), 1))].T
+        states = pool.pair_state[pairs]
+        model = TabularModel.from_rows(
+            "the samples",
+            list(map(str, range(len(known)))),
+            list(map(str, range(self.choices.max()))),
+            np.c_[states, pairs - pool.first_pair[states], following],
+            counts.astype(np.float64),
+            sign * rewards,
+            sign,
+            dict(zip(pool.simulator.signals[1:], costs, strict=True)),
+        )
+        return replace(model, start=pool.starts / pool.starts.sum())
+
+    def statistics(self, table: Table) -> Floats:
+        return self._statistics(self.model, self._narrowed(table))
+
+    def standard_errors(self, table: Table, seed: int) -> Floats:
+        """Of the statistics, by the Bayesian bootstrap (Rubin, 1981) of each pair's outcomes."""
+        model, table, random = self.model, self._narrowed(table), np.random.default_rng(seed)
+        counts = model.probability * np.maximum(self.pool.visits[self.pairs], 1)[model.outcome_pair]
+        found = []
+        for _ in range(RESAMPLES):
+            weights, start = random.gamma(counts), random.gamma(self.pool.starts)
+            weights /= np.bincount(model.outcome_pair, weights)[model.outcome_pair]
+            resampled = replace(model, probability=weights, start=start / start.sum())
+            found.append(self._statistics(resampled, table))
+        return np.std(np.subtract(found, found[0]), 0, ddof=1)
+
+    def _statistics(self, model: TabularModel, table: Table) -> Floats:
+        criterion, tail = self.criterion, self.criterion.tail
+        if isinstance(table, TotalTable) or (tail and criterion.name != "average"):
+            from rlrisk.exact.totals.evaluating import evaluate_total_table, plain_table
+
+            table = table if isinstance(table, TotalTable) else plain_table(model, table)
+            law = evaluate_total_table(model, criterion, table)
+            assert law
+            return np.r_[law.statistics, [law.risk(tail).value] if tail else []]
+        found = [*table_moments(model, criterion, table), *table_costs(model, criterion, table)]
+        if tail:
+            shares = occupancy_of(model, criterion, table[0])[model.outcome_pair]
+            found.append(tail.of(model.reward, shares * model.probability))
+        return np.array(found)
+
+    def differentiable(self, probs: Tensor) -> list[Tensor]:
+        """The statistics of [stage, pair] probabilities. A tail must be that of single rewards."""
+        model, criterion = self.model, self.criterion
+        table = probs[:, self.pairs]
+        totals = table.new_zeros(len(table), len(self.choices))
+        totals = totals.index_add(1, torch.from_numpy(model.pair_state), table)
+        table = table / totals[:, model.pair_state]
+        as_rewards = (with_rewards(model, model.costs[name]) for name in criterion.costs)
+        found = [*exact_moments(model, criterion, table)]
+        found += [exact_moments(each, criterion, table)[0] for each in as_rewards]
+        if tail := criterion.tail:
+            moves = table[0, model.outcome_pair] * torch.from_numpy(model.probability)
+            shares = long_run_states(model, moves)[model.outcome_state] * moves
+            threshold = tail.threshold(model.reward, shares.detach().numpy().clip(min=0))
+            found.append(shares @ torch.from_numpy(tail.terms(model.reward, threshold)))
+        return found
+
+    def occupancy(self, probs: Floats) -> Floats:
+        """[stage, pair]: the weight of each pair's reward in the mean."""
+        table, whole = self._on_tried(probs), np.zeros_like(probs)
+        staged = self.criterion.name == "finite-horizon"
+        found = occupancy_of(self.model, self.criterion, table if staged else table[0])
+        whole[:, self.pairs] = found.reshape(table.shape)
+        return whole
+
+    def solve(self, goal: Goal, accumulated: bool, starts: int, effort: float, seed: int) -> Found:
+        model = self.model
+        with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+            if accumulated and goal.name != "mean":
+                from rlrisk.exact.totals.solving import solve_with_total
+
+                best = solve_with_total(model, self.criterion, goal, effort=effort)
+                probs = np.stack([model.normalised(row) for row in best.pair_occupancy])
+                return Found(self._widened_rows(best.table), self._widened(probs))
+            options = SolverOptions(starts=starts, effort=effort, quiet=True)
+            table = solve_exactly(model, self.criterion, goal, options, seed).table
+        assert not isinstance(table, TotalTable)
+        probs = self._widened(np.atleast_2d(table))
+        return Found(probs, probs)
+
+    def frontier(self) -> Floats | None:
+        """Under `average`, rows of the mean reward and the least variance that it allows."""
+        with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+            plain = replace(self.criterion, tail=None)
+            return solve_exactly(self.model, plain, Goal("min-variance")).frontier
+
+    def _on_tried(self, probs: Floats) -> Floats:
+        return np.stack([self.model.normalised(row) for row in probs[:, self.pairs]])
+
+    def _narrowed(self, table: Table) -> Table:
+        """The policy on the estimated model's pairs."""
+        if not isinstance(table, TotalTable):
+            return self._on_tried(table)
+        states, rows, slots, choices = self._places(table)
+        probs = np.zeros((len(states), self.model.action_counts.max()))
+        probs[rows, slots] = table.probs[rows, choices]
+        return table._replace(probs=probs / probs.sum(1, keepdims=True))
+
+    def _widened(self, probs: Floats) -> Floats:
+        """The policy on all pairs. Where nothing is known it is uniform."""
+        states, whole = self.pool.pair_state, np.zeros((len(probs), len(self.pool.pair_state)))
+        whole[:, self.pairs] = probs
+        return np.where(self.known[states], whole, 1 / self.choices[states])
+
+    def _widened_rows(self, table: TotalTable) -> TotalTable:
+        states, rows, slots, choices = self._places(table)
+        probs, counts = np.zeros((len(states), self.choices.max())), self.choices[states, None]
+        probs[rows, choices] = table.probs[rows, slots]
+        uniform = (np.arange(probs.shape[1]) < counts) / counts
+        return table._replace(probs=np.where(self.known[states, None], probs, uniform))
+
+    def _places(self, table: TotalTable) -> tuple[np.ndarray, ...]:
+        """Each row's state. Then each tried choice's row, and its column here and in the whole."""
+        model, sizes = self.model, np.diff(table.first_row)
+        states = np.repeat(np.arange(len(sizes)) % table.states, sizes)
+        tried = np.arange(model.action_counts.max()) < model.action_counts[states, None]
+        rows, slots = tried.nonzero()
+        return states, rows, slots, model.pair_action[model.first_pair[states[rows]] + slots]

@@ -1,0 +1,95 @@
+"""The end of a network's run: try its best policies on fresh samples, and keep one."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rlrisk.objectives.criteria import TRAINING_TAIL
+from rlrisk.objectives.objectives import Objective
+from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.rollouts.measuring import measure
+from rlrisk.rollouts.network_sampler import NetworkSampler
+from rlrisk.rollouts.sampler import derive_seed
+
+# With limits, every candidate gets a part of this share. The leader of each round gets the rest.
+FIRST_SHARE, ROUNDS = 0.4, 4
+# The share of the check that the chosen policy can expect.
+LEADER_SHARE = 0.35
+# Standard errors kept between the estimate and the limit: the check's own, and the verdict's.
+CHECK_ERRORS, VERDICT_ERRORS = 2.0, 2.6
+FEWEST_EPISODES = 4
+
+
+def margin_in_stds(checked: float, judged: float) -> float:
+    """The room to leave, in deviations of one outcome, if so many are checked and then judged."""
+    return CHECK_ERRORS / math.sqrt(checked) + VERDICT_ERRORS / math.sqrt(judged)
+
+
+@dataclass
+class Trial:
+    """A policy's `state_dict`, and what fresh samples have shown of it."""
+
+    policy: dict[str, Any]
+    parts: list[Outcomes] = field(default_factory=list)
+    steps: int = 0
+    unended: int = 0
+
+
+class FinalCheck:
+    """`verdict_steps` is the most that the verdict may sample, or infinite where it is exact."""
+
+    def __init__(
+        self, sampler: NetworkSampler, objective: Objective, seed: int, verdict_steps: float
+    ) -> None:
+        self.sampler, self.objective, self.seed = sampler, objective, seed
+        self.verdict_steps, self.steps = verdict_steps, 0
+
+    def choose(self, policies: list[dict[str, Any]], steps: int, episode_steps: float) -> Any:
+        """The best that is safely inside the limits, or else the nearest to that.
+
+        Policies come in order of promise. Those that the steps do not reach are left out.
+        """
+        limited = bool(self.objective.constraints)
+        first = steps * (FIRST_SHARE if limited else 1.0)
+        trials = [Trial(each) for each in policies[: int(first / episode_steps / FEWEST_EPISODES)]]
+        if len(trials) < 2:
+            return policies[0]
+        for trial in trials:
+            self._sample(trial, first / len(trials), 0)
+        for number in range(ROUNDS * limited):
+            leader = min(trials, key=lambda each: self._rank(each, LEADER_SHARE * steps))
+            if (share := (steps - self.steps) / (ROUNDS - number)) > 2 * episode_steps:
+                self._sample(leader, share, 1 + number)
+        return min(trials, key=self._rank).policy
+
+    def _sample(self, trial: Trial, steps: float, round_number: int) -> None:
+        """Policies of one round meet the same random numbers."""
+        sampler, seed = self.sampler, derive_seed(self.seed, round_number)
+        sampler.policy.load_state_dict(trial.policy)
+        longest = max(int(steps) // 2, 1)
+        theta = sampler.policy.theta_array
+        totals = measure(sampler, theta, int(steps), seed, TRAINING_TAIL, longest=longest)
+        trial.parts.append(totals.outcomes)
+        trial.steps += totals.steps
+        self.steps += totals.steps
+        if sampler.criterion.name == "episodic":
+            trial.unended += len(totals.outcomes.values) - int(totals.signals["ended"])
+
+    def _rank(self, trial: Trial, hoped_steps: float = 0.0) -> tuple[bool, float, float]:
+        """Lower is better. With `hoped_steps`, the margin is the one that so many would need."""
+        tail, rows = self.sampler.criterion.tail, min(len(each.draws) for each in trial.parts)
+        outcomes = Outcomes.joined([each._replace(draws=each.draws[:rows]) for each in trial.parts])
+        terms, limits = outcomes.terms(tail), self.objective.constraints
+        if len({len(each.draws) for each in trial.parts}) > 1 or (tail is None and not rows):
+            terms = np.hstack([each.terms(tail) for each in trial.parts])
+        each_step = terms.shape[1] / trial.steps
+        room = margin_in_stds(
+            max(trial.steps, hoped_steps) * each_step, self.verdict_steps * each_step
+        )
+        violations = self.objective.violations(*terms)
+        worst = max((each.mean() + room * each.std() for each in violations), default=0.0)
+        value = float(self.objective.value(*terms.mean(1)))
+        # A policy without noise may go round in a circle for ever.
+        return trial.unended > 0, max(worst, 0.0) if limits else 0.0, -value

@@ -1,0 +1,120 @@
+"""A training network's recent statistics, and the prices that steer them inside the limits."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from rlrisk.arrays import Floats
+from rlrisk.estimators.utility import Levels
+from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.objectives import Constraint
+from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.optim.multiplier import Multiplier
+
+FEWEST_OUTCOMES = 16
+STDS_RENEWED = 0.1
+FIRST_MULTIPLIER = 0.3
+# A multiplier's rate is stated for a run of few updates.
+MULTIPLIER_GAIN = 0.25
+# Prices stay under a ceiling that doubles with each such share of the run. So the task is learned
+# before a limit can forbid the way to it, and a multiplier cannot wind up in the meantime.
+FIRST_CEILING, DOUBLING = 0.5, 0.1
+# A violation's unit is at least so many standard errors, or the price would follow the noise.
+ERRORS_A_UNIT = 12.0
+
+
+class Recent:
+    """The latest outcomes, and smoothed statistics of them."""
+
+    def __init__(self, criterion: Criterion, smoothing: float) -> None:
+        self.criterion, self.smoothing = criterion, smoothing
+        self.outcomes: Outcomes | None = None
+        self.statistics, self.stds = np.zeros((2, criterion.statistics))
+        """`stds` are those of one outcome's terms."""
+
+    def add(self, new: Outcomes, wanted: float) -> None:
+        """Take in some outcomes, and keep older ones too if they are fewer than `wanted`."""
+        if not (count := len(new.values)):
+            return
+        old, kept = self.outcomes, max(count, int(wanted), FEWEST_OUTCOMES)
+        joined = Outcomes.joined([old, new]) if old and len(old.draws) == len(new.draws) else new
+        self.outcomes = joined.mapped(lambda each: each[..., -kept:])
+        terms = self.outcomes.terms(self.criterion.tail)
+        self.statistics += (1 - self.smoothing if old else 1.0) * (terms.mean(1) - self.statistics)
+        self.stds += (STDS_RENEWED if old else 1.0) * (terms.std(1) - self.stds)
+
+    @property
+    def levels(self) -> Levels:
+        assert self.outcomes
+        draws, tail = self.outcomes.draws, self.criterion.tail
+        threshold = tail.threshold(draws) if tail else 0.0
+        return Levels(self.statistics, threshold, draws.min(), draws.max())
+
+    def unit(self, limit: Constraint) -> float:
+        """The size of a large violation."""
+        assert self.outcomes
+        std = self.stds[limit.place]
+        if limit.is_floor:
+            usual = math.sqrt(self.statistics[1])
+        elif limit.quantity == "cost":
+            # Under `average` an outcome is the mean of many steps, which hides their variance.
+            usual = max(std * math.sqrt(len(self.outcomes.draws)), abs(limit.bound) / 4)
+        else:
+            usual = limit.bound
+        noise = ERRORS_A_UNIT * std / math.sqrt(len(self.outcomes.values))
+        return max(usual, noise) or abs(self.statistics[limit.place] - limit.bound) or 1.0
+
+    def violations(self, limits: Sequence[Constraint], errors: float) -> Floats:
+        """In `unit`s, of limits that are tightened by `errors` times one outcome's deviation."""
+        found = []
+        for limit in limits:
+            margin = errors * self.stds[limit.place]
+            if not limit.is_floor and limit.bound >= 0:
+                margin = min(margin, limit.bound / 2 or margin)
+            outside = limit.direction * (self.statistics[limit.place] - limit.bound)
+            found.append((outside + margin) / self.unit(limit))
+        return np.array(found)
+
+    def state_dict(self) -> dict[str, Any]:
+        outcomes = [torch.tensor(np.array(each)) for each in self.outcomes or ()]
+        return {"outcomes": outcomes, "moments": [self.statistics.tolist(), self.stds.tolist()]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.statistics, self.stds = np.array(state["moments"])
+        if state["outcomes"]:
+            values, within, between, costs, draws = (each.numpy() for each in state["outcomes"])
+            self.outcomes = Outcomes(values, within, float(between), costs, draws)
+
+
+class Prices:
+    """One multiplier for each limit, with a proportional term as in Stooke, Achiam and Abbeel's
+    "Responsive Safety in Reinforcement Learning by PID Lagrangian Methods" (2020).
+    """
+
+    def __init__(self, limits: Sequence[Constraint], multipliers: Sequence[Multiplier]) -> None:
+        self.limits, self.multipliers = limits, multipliers
+        for multiplier in multipliers:
+            multiplier.restart(FIRST_MULTIPLIER)
+
+    def step(self, violations: Floats, statistics: Floats, progress: float) -> list[float]:
+        """Move the multipliers, and give the prices."""
+        ceiling, prices = FIRST_CEILING * 2 ** (progress / DOUBLING), []
+        each = zip(self.limits, self.multipliers, np.tanh(violations).tolist(), strict=True)
+        for limit, multiplier, violation in each:
+            # While no outcome clears the threshold, only a better mean can lead there.
+            hopeless = limit.quantity == "chance" and statistics[limit.place] > 0.99
+            prices.append(0.0 if hopeless else min(multiplier.price(violation), ceiling))
+            multiplier.step(violation, progress, MULTIPLIER_GAIN)
+            multiplier.parameter.clamp_(max=ceiling)
+        return prices
+
+    @property
+    def curves(self) -> dict[str, float]:
+        curves = {}
+        for limit, multiplier in zip(self.limits, self.multipliers, strict=True):
+            curves[f"multiplier/{limit.name}".removesuffix("/")] = multiplier.value
+            curves["step_size/multiplier"] = multiplier.timescale.rate
+        return curves

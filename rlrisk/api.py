@@ -6,22 +6,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rlrisk.algorithms.method import Method
 from rlrisk.compiled.threads import own_threads
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config, warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation.comparison import measure_runs, result_of
-from rlrisk.evaluation.opening import open_runs
+from rlrisk.evaluation.opening import Rule, open_runs
 from rlrisk.evaluation.summary import summary_of
 from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
 from rlrisk.runs.hooks import hooks_of, with_extras
+from rlrisk.runs.learners import grow_default_steps
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.policy_table import write_policy_table
 from rlrisk.runs.session import Callback, learn
-from rlrisk.runs.setup import set_up
+from rlrisk.runs.setup import Setup, set_up
+from rlrisk.runs.warm_start import start_from
 
 PathName = str | os.PathLike[str]
 
@@ -56,6 +59,10 @@ def train(
         settings = _settings_of(config, overrides, out, resume)
         warn_about_schedules(settings)
         setup = set_up(settings)
+        begun = RunDirectory(Path(out)) if resume and out else None
+        is_new = not (begun and begun.config_file.is_file())
+        if is_new and read_config(config, overrides).data.get("steps") is None:
+            grow_default_steps(setup)
         if progress and setup.problem.description:
             print(setup.problem.description, flush=True)
         name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem
@@ -63,7 +70,7 @@ def train(
         # Whatever can refuse the settings comes first, so that a refusal leaves no folder behind.
         check_update_fits(setup)
         setup.doubts()
-        method = make_method(setup)
+        method = _method_of(setup, from_scratch=not (begun and begun.checkpoint_file.is_file()))
         with directory.writing(settings, resume):
             if not directory.summary_file.exists():
                 checkpoint = learn(setup, method, directory, progress, callback)
@@ -77,6 +84,15 @@ def train(
                 summary = summary_of(setup, checkpoint)
                 directory.save_summary(with_extras(summary | {"warnings": warnings}, extras))
     return Run(directory.path, directory.summary() or {})
+
+
+def _method_of(setup: Setup, from_scratch: bool) -> Method:
+    """Make the method. The run in `start_from` is needed only until there is a checkpoint."""
+    inherited = start_from(setup) if setup.config.start_from and from_scratch else None
+    method = make_method(setup)
+    if inherited:
+        method.inherit(inherited)
+    return method
 
 
 def _settings_of(
@@ -100,29 +116,29 @@ def _settings_of(
 
 @own_threads()
 def evaluate(
-    runs: PathName | Iterable[PathName],
+    runs: PathName | Iterable[PathName | Rule],
     out: PathName | None = None,
     *,
     steps: int | None = None,
     seed: int = 0,
-    baseline: PathName | None = None,
+    baseline: PathName | Rule | None = None,
 ) -> list[dict[str, Any]]:
     """Measure runs on `steps` fresh steps each, and return the entries of results.json.
 
     Without `steps`, a run goes on while its verdict is inconclusive for lack of them.
+    A function from observation to action can stand beside the runs, as a fixed rule.
     The others are set against the `baseline` run, which is added in front if not among them.
     With `out`, also write report.html, results.json and results.csv there.
     """
-    paths = [Path(runs)] if isinstance(runs, str | os.PathLike) else [Path(run) for run in runs]
-    if not paths:
-        raise RlriskError("There is nothing to evaluate. Give at least one run directory.")
+    listed = [runs] if isinstance(runs, str | os.PathLike) or callable(runs) else list(runs)
     if (steps is not None and not 1 <= steps < 2**63) or seed < 0:
         raise RlriskError("`steps` must be at least 1, and `seed` at least 0.")
-    resolved = [path.resolve() for path in paths]
-    if baseline is not None and Path(baseline).resolve() not in resolved:
-        paths, resolved = [Path(baseline), *paths], [Path(baseline).resolve(), *resolved]
-    measured = measure_runs(open_runs(paths), steps and int(steps), int(seed))
-    chosen = None if baseline is None else measured[resolved.index(Path(baseline).resolve())]
+    keys = [_identity(each) for each in listed]
+    if baseline is not None and _identity(baseline) not in keys:
+        listed, keys = [baseline, *listed], [_identity(baseline), *keys]
+    opened = open_runs([each if callable(each) else Path(each) for each in listed])
+    measured = measure_runs(opened, steps and int(steps), int(seed))
+    chosen = None if baseline is None else measured[keys.index(_identity(baseline))]
     results = [result_of(run, measured, chosen) for run in measured]
     if out is not None:
         # Matplotlib is slow to import, and training never needs it.
@@ -131,3 +147,7 @@ def evaluate(
         make_folder(Path(out))
         write_report(Path(out), measured, results)
     return results
+
+
+def _identity(run: PathName | Rule) -> object:
+    return run if callable(run) else Path(run).resolve()

@@ -108,7 +108,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    print(f"Saved {rlrisk.export(arguments.directory, arguments.out)}")
+    print(f"Saved {rlrisk.export(arguments.directory, arguments.out, format=arguments.format)}")
 
 
 def _list(_: argparse.Namespace) -> None:
@@ -155,9 +155,12 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("words", nargs="*", metavar="dotted.key=value", help="settings to override")
     sweep.set_defaults(run=_sweep)
 
-    export = commands.add_parser("export", help="save a policy as a torch.export program")
+    export = commands.add_parser(
+        "export", help="save a policy as a torch.export program, or in ONNX"
+    )
     export.add_argument("directory", type=Path, metavar="RUN_DIR")
-    export.add_argument("--out", type=Path, help="the file (default: policy.pt2 in RUN_DIR)")
+    export.add_argument("--out", type=Path, help="the file (default: policy.FORMAT in RUN_DIR)")
+    export.add_argument("--format", choices=("pt2", "onnx"), default="pt2", help="default: pt2")
     export.set_defaults(run=_export)
 
     listing = commands.add_parser("list", help="name the problems, methods and shipped configs")

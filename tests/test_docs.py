@@ -54,7 +54,11 @@ SPECIAL_RUNS = {
             "objective": {"name": name} | REQUIRED[name] | own,
             "steps": 5 * FEW_STEPS,
         }
-        for name, own in (("chance-constrained", {}), ("entropic", {}), ("utility", {"function": abs}))
+        for name, own in (
+            ("chance-constrained", {}),
+            ("entropic", {}),
+            ("utility", {"function": abs}),
+        )
     },
     "target": {
         "problem": "maintenance",

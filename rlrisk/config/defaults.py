@@ -83,9 +83,20 @@ def conflict(config: Config) -> str | None:
         return f"policy.initial lies outside policy.box, {list(traits.box)}. Change either."
     if config.device != "cpu" and not traits.uses_network:
         return "a linear policy on a built-in problem runs on the CPU. Remove `device`."
+    if config.start_from and (
+        config.algorithm.name == "fixed" or not traits.algorithm.takes_any_policy
+    ):
+        return (
+            f"algorithm '{config.algorithm.name}' does not begin at a policy. Remove start_from, "
+            "or use actor-critic, ppo or spsa."
+        )
     if traits.criterion == "episodic" and not traits.problem.can_end:
         return (
             f"{traits.problem.name} never ends, so criterion 'episodic' does not fit. "
             "Use average, discounted or finite-horizon."
         )
-    return config.problem.conflict(traits) or config.algorithm.conflict(traits)
+    return (
+        config.problem.conflict(traits)
+        or config.policy.conflict(traits)
+        or config.algorithm.conflict(traits)
+    )

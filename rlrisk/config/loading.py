@@ -12,6 +12,7 @@ from rlrisk.config.defaults import conflict, default_name, resolve_defaults
 from rlrisk.config.schema import Config, needs_name
 from rlrisk.config.shipped import find_config
 from rlrisk.errors import RlriskError, suggestion, warn
+from rlrisk.settings.fixed import is_rule_file
 from rlrisk.settings.frames import is_pandas
 from rlrisk.settings.registry import KINDS, Kinds, file_keys
 from rlrisk.settings.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
@@ -74,9 +75,12 @@ def read_config(
     files = {key for name in names for key in file_keys(name)}
     locate(data.get("problem"), files)
     locate(data, ["code", "start_from"])
+    if isinstance(algorithm := data.get("algorithm"), dict) and is_rule_file(algorithm.get("rule")):
+        locate(algorithm, ["rule"])
     _override_all(data, overrides or {})
     swept = _plain(point or {}, own=_own_sections(data, point or {}))
     locate(swept, (f"problem.{key}" for key in files))
+    locate(swept, ["start_from", *["algorithm.rule"] * is_rule_file(swept.get("algorithm.rule"))])
     _override_all(data, swept)
     for section in ("algorithm", "policy", "objective"):
         data[section] = data.get(section) or {"name": _default_name(section, data)}

@@ -21,6 +21,7 @@ from rlrisk.settings.traits import Traits
 _REFERENCES = {
     "problem": ("factory",),
     "objective": ("function",),
+    "algorithm": ("rule",),
     "policy": ("module", "critic_module"),
 }
 

@@ -15,6 +15,7 @@ from rlrisk.evaluation.verdicts import (
     look_sizes,
     settle,
 )
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Chance, Risk, Tail
@@ -132,7 +133,7 @@ def step_cap(setup: Setup) -> int:
     hooks, least = hooks_of(setup.config.problem), LINEAR_CAP
     if hooks.is_slow(setup):
         least = hooks.slow_step_cap
-    elif setup.config.uses_network:
+    elif isinstance(setup.policy, NetworkPolicy):
         least = NETWORK_CAP
     return min(max(CAP_FACTOR * (setup.config.steps or 0), least), HIGHEST_CAP)
 

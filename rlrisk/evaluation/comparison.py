@@ -83,21 +83,20 @@ def measure_runs(opened: Sequence[OpenRun], steps: int | None, seed: int) -> lis
             found = assess(setup, EVALUATION, seed, first_look, go_on=not steps)
         warnings = list(dict.fromkeys([*earlier, *fresh]))
         runs.append(MeasuredRun(name, setup, checkpoint, found, warnings, reference))
-    for each in runs:
-        _note_what_buys_nothing(each, runs)
     return runs
 
 
-def _note_what_buys_nothing(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> None:
-    """Set a run that trades mean for variance against a neutral one with its limits on costs."""
-    goal = run.setup.goal
+def _dominating(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | None:
+    """Find a neutral run, with the same limits on costs, against which this one buys nothing."""
+    goal, sample = run.setup.goal, run.assessment.sample
     if goal.name == "mean" or goal.risk or not run.assessment.from_rollouts:
-        return
-    for other in runs:
-        is_neutral = other.setup.goal.name == "mean" and other.setup.goal.costs == goal.costs
-        if is_neutral and buys_nothing(run.assessment.sample, other.assessment.sample):
-            run.warnings.append(BUYS_NOTHING.format(neutral=other.name))
-            return
+        return None
+    neutral = (
+        each
+        for each in runs
+        if each.setup.goal.name == "mean" and each.setup.goal.costs == goal.costs
+    )
+    return next((each for each in neutral if buys_nothing(sample, each.assessment.sample)), None)
 
 
 def task_of(config: Config) -> dict[str, Any]:
@@ -131,14 +130,16 @@ def result_of(
     run: MeasuredRun, runs: Sequence[MeasuredRun], chosen: MeasuredRun | None = None
 ) -> dict[str, Any]:
     """A run's entry in results.json. It is set against the `chosen` baseline, if there is one."""
-    setup = run.setup
+    setup, better = run.setup, _dominating(run, runs)
+    in_vain = [BUYS_NOTHING.format(neutral=better.name)] if better else []
     result: dict[str, Any] = {
         "name": run.name,
         "algorithm": setup.config.algorithm.name,
         "objective": setup.config.objective.name,
         "quantity": setup.quantity,
         **judgement(setup, run.assessment.best_known, run.assessment.findings, run.checkpoint),
-        "warnings": run.warnings,
+        "warnings": run.warnings + in_vain,
+        "buys_nothing": bool(better),
         **optimality_entries(run.checkpoint),
     }
     result["group"] = next(each.name for each in runs if each.settings == run.settings)

@@ -22,10 +22,11 @@ def headline(results: Sequence[Result]) -> str:
     )
     mean = f"a mean {best['quantity']} of {_mean(best):.4g}"
     if best["verdict"]:
-        answer = f"{best['name']} {_CLAUSES[best['verdict']].format(**best)}, with {mean}"
+        answer = f"“{best['name']}” {_CLAUSES[best['verdict']].format(**best)}, with {mean}"
     else:
-        answer = f"{best['name']} has {mean}, with no limit on risk"
-    return f"{answer}{_against(best, sign)}."
+        answer = f"“{best['name']}” has {mean}, with no limit on risk"
+    caveat = ", but its worst outcomes are no better" * best["buys_nothing"]
+    return f"The policy {answer}{_against(best, sign)}{caveat}."
 
 
 def _mean(result: Result) -> float:
@@ -37,7 +38,7 @@ def _against(result: Result, sign: int) -> str:
         return ""
     low, high = result["mean_change_interval"]
     if low <= 0 <= high:
-        return f", which cannot be told from that of {baseline}"
+        return f", which cannot be told from that of “{baseline}”"
     percent, change = result["mean_change_percent"], result["mean_change"]
     size = f"{abs(change):.3g}" if percent is None else f"{abs(percent):.3g}%"
-    return f", which is {size} {'better' if sign * change > 0 else 'worse'} than {baseline}"
+    return f", which is {size} {'better' if sign * change > 0 else 'worse'} than “{baseline}”"

@@ -1,13 +1,16 @@
 """From what `evaluate` is given to named runs."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rlrisk.errors import kept_warnings
+from rlrisk.errors import RlriskError, kept_warnings
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.rules.method import rule_run
 from rlrisk.runs.setup import Setup, open_run
+
+Rule = Callable[..., Any]
 
 
 class OpenRun(NamedTuple):
@@ -18,10 +21,23 @@ class OpenRun(NamedTuple):
     """Those of its training or, where none were kept, of its files."""
 
 
-def open_runs(paths: Sequence[Path]) -> list[OpenRun]:
-    return [
+def open_runs(given: Sequence[Path | Rule]) -> list[OpenRun]:
+    """Open each run. A rule gets the problem, the criterion and the limits of the first of them."""
+    paths = [each for each in given if isinstance(each, Path)]
+    if not paths:
+        raise RlriskError("There is no run to evaluate. Give at least one run directory.")
+    runs = [
         _opened(name, RunDirectory(path)) for name, path in zip(_names(paths), paths, strict=True)
     ]
+    # One with limits, if any has them, so that the rule gets a verdict.
+    model = next((run for run in runs if run.setup.limits), runs[0])
+    for place, rule in enumerate(given):
+        if not isinstance(rule, Path):
+            name = getattr(rule, "__name__", "rule").replace("<lambda>", "rule")
+            name += f" {place}" * any(name == run.name for run in runs)
+            with kept_warnings() as warnings:
+                runs.insert(place, OpenRun(name, *rule_run(model.setup.config, rule), warnings))
+    return runs
 
 
 def _opened(name: str, directory: RunDirectory) -> OpenRun:

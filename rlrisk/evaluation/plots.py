@@ -198,7 +198,7 @@ def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
                 continue
             curve = curve[np.isfinite(curve)]
             smooth = ndimage.median_filter(
-                curve, int(SMOOTHED_SHARE * len(curve)) | 1, mode="nearest"
+                curve, int(SMOOTHED_SHARE * len(curve)) | 1, mode="reflect"
             )
             axes.plot(steps, curve, color=shade, linewidth=0.7, alpha=0.25)
             axes.plot(steps, smooth, color=shade, linewidth=1.6)

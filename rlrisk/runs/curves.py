@@ -47,16 +47,14 @@ class Curves:
         self.pending: dict[str, list[float]] = defaultdict(list, (saved or {}).get("pending", {}))
         self.pending_steps, self.since = 0, time.perf_counter()
 
-    def add(self, update: Update, surveying: bool) -> None:
-        """Note an update. A survey optimises other objectives, so it has curves of its own."""
-        prefix = "survey/" * surveying
-        moments = {f"{prefix}mean": self.sign * update.mean, f"{prefix}variance": update.variance}
+    def add(self, update: Update, _: bool = False) -> None:
+        moments = {"mean": self.sign * update.mean, "variance": update.variance}
         if self.tail and update.extras:
             sign = self.sign if self.tail.is_reward else 1
-            moments[prefix + self.tail.name] = sign * update.extras[-1]
+            moments[self.tail.name] = sign * update.extras[-1]
         for limit in self.limits if update.extras else ():
             if limit.quantity == "cost":
-                moments[prefix + _curve(limit)] = update.statistics[limit.place]
+                moments[_curve(limit)] = update.statistics[limit.place]
         for tag, value in {**moments, **update.curves}.items():
             self.pending[tag].append(float(value))
         self.pending_steps += update.steps

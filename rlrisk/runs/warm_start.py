@@ -39,7 +39,7 @@ def start_from(setup: Setup) -> dict[str, Any] | None:
         raise RlriskError(f"start_from: {error}") from None
     if not (_copied(setup, source) or _by_names(setup, source, path) or _imitated(setup, source)):
         raise RlriskError(
-            f"start_from: the policy of {path} does not fit this run's. Use the same kind of policy "
+            f"start_from: the policy of {path} does not fit this run. Use the same kind of policy "
             "on a problem with the same observations and actions, or remove start_from."
         )
     ours, theirs = (comparable(each.config) for each in (setup, source))

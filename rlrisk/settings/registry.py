@@ -89,6 +89,7 @@ KINDS = {
             "spsa-newton": "algorithms:NewtonSettings",
             "sf-newton": "algorithms:NewtonSettings",
             "exact": "exact:ExactSettings",
+            "fixed": "fixed:FixedSettings",
         },
         own="own:OwnMethod",
     ),

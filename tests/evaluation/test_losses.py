@@ -98,7 +98,7 @@ def test_a_limit_that_only_gives_up_good_outcomes_is_pointed_out(
     terminal, page = capsys.readouterr().out, (tmp_path / "report.html").read_text(encoding="utf-8")
     for text in (terminal, page):
         assert ("buys nothing. Against bold" in text) == buys_nothing
-    assert "Quantiles of outcomes" in page and "steady meets the limit variance ≤ 1, with" in page
+    assert "Quantiles of outcomes" in page and "“steady” meets the limit variance ≤ 1, with" in page
     assert max(len(line) for line in terminal.splitlines() if "  " in line) <= 100
 
 

@@ -38,6 +38,7 @@ SIZES = (1_000, 10_000, 100_000, 1_000_000)
 # The share of random actions. The others are those of the best risk-neutral policy.
 BEHAVIOURS = {"thorough": 1.0, "narrow": 0.1}
 EPISODE_STEPS = 50
+QUIET = SolverOptions(quiet=True)
 
 
 def logged_steps(
@@ -96,10 +97,10 @@ def case_of(name: str) -> Case:
     """The limit lies halfway between the least variance and that of the best mean."""
     model, criterion = SUITE[name].model, SUITE[name].criterion
     neutral = solve_exactly(model, criterion, Goal()).table
-    calmest = solve_exactly(model, criterion, Goal("min-variance")).table
+    calmest = solve_exactly(model, criterion, Goal("min-variance"), QUIET).table
     bound = np.mean([table_moments(model, criterion, each)[1] for each in (neutral, calmest)])
     goal = Goal("variance-constrained", float(bound))
-    best, _ = table_moments(model, criterion, solve_exactly(model, criterion, goal).table)
+    best, _ = table_moments(model, criterion, solve_exactly(model, criterion, goal, QUIET).table)
     return Case(goal, best, neutral.mean(axis=0))
 
 
@@ -185,12 +186,12 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=MODELS, choices=SUITE)
     parser.add_argument("--rows", nargs="+", type=int, default=SIZES)
     parser.add_argument("--logs", type=int, default=20, help="for each model, behaviour and size")
-    parser.add_argument("--starts", type=int, default=SolverOptions().starts)
+    parser.add_argument("--effort", type=float, default=1.0, help="of the search under a total")
     parser.add_argument("--path")
     given = parser.parse_args()
     warnings.simplefilter("ignore", RlriskWarning)
     if given.part == "verdicts":
-        verdicts(given.models, given.rows, given.logs, SolverOptions(starts=given.starts))
+        verdicts(given.models, given.rows, given.logs, SolverOptions(effort=given.effort))
     elif given.part == "loading":
         loading()
     else:

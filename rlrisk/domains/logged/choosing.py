@@ -17,7 +17,9 @@ from rlrisk.objectives.objectives import Constraint
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import reachable, state_graph
 
-REPEATS, STARTS_OF_A_REPEAT = 8, 2
+REPEATS = 8
+# A repeat needs only to be drawn to the same luck, so it gets a share of the solver's work.
+EFFORT_OF_A_REPEAT = 0.1
 MOST_AIMS = 4
 # Where unsupported actions have this share of a state's rows, the policy may keep to the behaviour.
 UNSUPPORTED_SHARE = 0.25
@@ -44,7 +46,7 @@ def choose(
     aim, found = goal, Evidence(log, criterion, solved(goal))
     if (moved := _aimed(aim, limits, found)) != aim:
         aim, found = moved, replace(found, table=solved(moved))
-    quick = options._replace(starts=min(options.starts, STARTS_OF_A_REPEAT))
+    quick = options._replace(effort=EFFORT_OF_A_REPEAT * options.effort)
     found = replace(found, repeats=_repeats(lambda draw: solved(aim, log.resampled(draw), quick)))
     for _ in range(MOST_AIMS):
         if (moved := _aimed(aim, limits, found)) == aim:

@@ -65,8 +65,13 @@ class LoggedTables(Tables):
         return statistics_of(evidence), {each: evidence.finding(each) for each in self.setup.limits}
 
     def estimated_change(self, baseline: "LoggedTables") -> dict[str, Interval]:
-        """The change in the mean and in the variance from another run on the same log."""
-        return change_of(self.evidence(), baseline.evidence())
+        """The change in the mean, the variance and the CVaR from another run on the same log."""
+        ours, theirs = self.evidence(), baseline.evidence()
+        changes = change_of(ours, theirs)
+        if ours.criterion.tail_level == theirs.criterion.tail_level:
+            _, cvar = ours.reported.minus(theirs.reported).intervals()
+            changes["cvar"] = cvar.signed(self.log.model.sign)
+        return changes
 
     def evidence(self) -> Evidence:
         """For the policy as it is now."""

@@ -1,6 +1,6 @@
 """Action against state, by stage."""
 
-from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from rlrisk.arrays import Floats, Ints
+from rlrisk.errors import RlriskError
 from rlrisk.evaluation.plots import Runs, as_image, colour
+from rlrisk.evaluation.policy_maps import can_map, network_map, short, some, total_map
+from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.readers.names import as_numbers
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.tables import Listing
@@ -22,9 +25,17 @@ def policy_figures(runs: Runs) -> dict[str, str]:
     """Draw each policy: numbers as lines, one figure a dimension, and other actions as dots."""
     figures = {}
     for run in runs[:MOST_RUNS]:
-        if (listing := tables_of(run.setup).listing()) is None:
+        title, setup = f"Policy: {run.name}", run.setup
+        if isinstance(setup.policy, TotalPolicy):
+            figures[title] = as_image(partial(total_map, setup=setup))
             continue
-        title, numbers = f"Policy: {run.name}", as_numbers(listing.actions)
+        if (listing := tables_of(setup).listing()) is None:
+            # A user's rule may have no answer between the states that it meets.
+            with suppress(RlriskError):
+                if can_map(setup):
+                    figures[title] = as_image(partial(network_map, setup=setup))
+            continue
+        numbers = as_numbers(listing.actions)
         if numbers is None:
             figures[title] = as_image(partial(action_probs, listing=listing))
             continue
@@ -34,30 +45,22 @@ def policy_figures(runs: Runs) -> dict[str, str]:
     return figures
 
 
-def _some(count: int, most: int) -> Ints:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
-
-
-def _short(names: Sequence[str], chosen: Ints) -> list[str]:
-    return [names[i] if len(names[i]) <= 16 else f"{names[i][:15]}…" for i in chosen]
-
-
 def _lay_out_states(axes: Axes, listing: Listing, most: int) -> tuple[Ints, Floats]:
     """Some of the states that have actions, from left to right, and their places on the axis."""
     states = np.unique(listing.pair_state)
     numbers = as_numbers([listing.states[state] for state in states])
     axes.set(xlabel="state")
     if numbers is not None and numbers.shape[1] == 1:
-        order = np.argsort(numbers[:, 0])[_some(len(states), most)]
+        order = np.argsort(numbers[:, 0])[some(len(states), most)]
         return states[order], numbers[order, 0]
-    states = states[_some(len(states), most)]
-    ticks = _some(len(states), MOST_NAMES)
-    axes.set_xticks(ticks, _short(listing.states, states[ticks]), rotation=60 * (len(ticks) > 4))
+    states = states[some(len(states), most)]
+    ticks = some(len(states), MOST_NAMES)
+    axes.set_xticks(ticks, short(listing.states, states[ticks]), rotation=60 * (len(ticks) > 4))
     return states, np.arange(len(states), dtype=float)
 
 
 def _stage_colours(axes: Axes, listing: Listing) -> dict[int, tuple[float, ...] | str]:
-    stages = _some(len(listing.probs), MOST_STAGES).tolist()
+    stages = some(len(listing.probs), MOST_STAGES).tolist()
     if len(stages) == 1:
         return {0: colour(0)}
     colours = {stage: colormaps["viridis"](0.9 * stage / stages[-1]) for stage in stages}
@@ -87,7 +90,7 @@ def action_probs(axes: Axes, listing: Listing) -> None:
         shown = np.isfinite(across) & (listing.probs[stage] > FAINT)
         up = listing.pair_action[stage, shown] + 0.7 * ((number + 0.5) / len(colours) - 0.5)
         axes.scatter(across[shown], up, area * listing.probs[stage, shown], color=shade, lw=0)
-    ticks = _some(len(listing.actions), MOST_NAMES)
-    axes.set_yticks(ticks, _short(listing.actions, ticks))
+    ticks = some(len(listing.actions), MOST_NAMES)
+    axes.set_yticks(ticks, short(listing.actions, ticks))
     axes.set(ylabel="action (area is probability)", ylim=(-0.5, len(listing.actions) - 0.5))
     axes.margins(x=0.5 / len(states) + 0.02)

@@ -46,7 +46,7 @@ def _nearest(totals: Floats, low: int, high: int, total: float) -> int:
 
 @kernel()
 def _drawn(probs: Floats, left: float) -> int:
-    """The choice that a linear policy makes with this uniform number. It never has probability 0."""
+    """The choice that a linear policy makes with this uniform number, if it is possible."""
     chosen = 0
     for choice in range(len(probs)):
         if probs[choice] > 0.0 and left >= 0.0:

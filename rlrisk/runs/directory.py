@@ -25,7 +25,9 @@ from rlrisk.runs.files import (
 )
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.migration import from_format_1
+from rlrisk.runs.rules.tabulating import rule_bytes
 from rlrisk.runs.sameness import comparable, contents, files_digest, first_difference
+from rlrisk.settings.fixed import RULE_COPY, is_rule_file, rule_file
 from rlrisk.settings.registry import KINDS, file_keys
 from rlrisk.text import read_bytes
 
@@ -88,13 +90,19 @@ class RunDirectory:
                 return
             names = {entry.name for entry in self.path.iterdir()}
         copies = config.problem.copy_names.values()
-        names -= {LOCK, *map(draft_of, (*copies, self.config_file.name))}
+        names -= {LOCK, *map(draft_of, (*copies, RULE_COPY, self.config_file.name))}
+        if resume and self._has_rule(config):
+            names.remove(RULE_COPY)
         begun = bool(names) and names <= set(copies) and self._has_copies(config, names)
         if names and not (begun and resume):
             cure = ", or add --resume to continue its run" * (begun or self.config_file.exists())
             raise RlriskError(
                 f"{self.path} already exists and is never overwritten. Choose another --out{cure}."
             )
+
+    def _has_rule(self, config: Config) -> bool:
+        given, copy = rule_file(config.algorithm), self.path / RULE_COPY
+        return bool(given and copy.is_file() and read_bytes(copy, "file") == rule_bytes(given))
 
     def _has_copies(self, config: Config, names: set[str]) -> bool:
         problem = config.problem
@@ -108,6 +116,11 @@ class RunDirectory:
         keys = file_keys(settings["problem"].get("name"))
         copies = {key: name for key in keys if (name := settings["problem"].get(key))}
         places = {f"problem.{key}": self.path / name for key, name in copies.items()}
+        if (
+            is_rule_file(settings["algorithm"].get("rule"))
+            and settings["algorithm"]["name"] == "fixed"
+        ):
+            places["algorithm.rule"] = self.path / RULE_COPY
         return self.adopted(load_config(settings, places))
 
     @cached_property
@@ -134,6 +147,8 @@ class RunDirectory:
         for key, name in config.problem.copy_names.items():
             if not (self.path / name).exists():
                 write_bytes(self.path / name, hooks_of(config.problem).kept_file(key))
+        if (rule := rule_file(config.algorithm)) and not (self.path / RULE_COPY).exists():
+            write_bytes(self.path / RULE_COPY, rule_bytes(rule))
         with replacing(self.config_file) as file:
             yaml.safe_dump(_settings(config), file, sort_keys=False, allow_unicode=True)
 
@@ -246,6 +261,8 @@ def _settings(config: Config) -> dict[str, Any]:
     """The content of config.yaml."""
     settings = config.model_dump(mode="json", exclude={"problem": {"arrays"}})
     settings["problem"] |= config.problem.copy_names
+    if rule_file(config.algorithm):
+        settings["algorithm"]["rule"] = RULE_COPY
     for key in KINDS:
         settings[key] = {"name": settings[key]["name"]} | settings[key]
     return settings

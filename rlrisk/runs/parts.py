@@ -16,6 +16,7 @@ from rlrisk.problems.vector_env import Environment
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.total_sampler import TotalSampler
+from rlrisk.runs.rules.policy import RulePolicy
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Setup:
     problem: Problem | Environment
     task: Task
     goal: Goal
-    policy: LinearPolicy | PackedNetworkPolicy | TotalPolicy
+    policy: LinearPolicy | PackedNetworkPolicy | TotalPolicy | RulePolicy
     sampler: CompiledSampler | NetworkSampler | TotalSampler
 
     @property

@@ -22,7 +22,8 @@ def tables_of(setup: Setup) -> Tables:
 
 def write_policy_table(setup: Setup, path: Path) -> None:
     if isinstance(setup.policy, TotalPolicy):
-        return _write_total_table(setup, setup.policy.table, path)
+        _write_total_table(setup, setup.policy.table, path)
+        return
     if (listing := tables_of(setup).listing()) is None:
         return
     states = [listing.states[state] for state in listing.pair_state.tolist()]
@@ -38,7 +39,7 @@ def write_policy_table(setup: Setup, path: Path) -> None:
 
 
 def _write_total_table(setup: Setup, table: TotalTable, path: Path) -> None:
-    """Write a line for each row and legal action. A long table loses only lines that say nothing."""
+    """Write a line for each row and legal action. A long table drops those that say nothing."""
     model = setup.problem.model
     assert model
     if np.diff(table.first_row) @ np.tile(model.action_counts, table.layers) <= FULL_LINES:

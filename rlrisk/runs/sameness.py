@@ -6,6 +6,8 @@ from typing import Any
 
 from rlrisk.config.schema import Config
 from rlrisk.runs.hooks import hooks_of
+from rlrisk.runs.rules.tabulating import rule_bytes
+from rlrisk.settings.fixed import rule_file
 from rlrisk.settings.sections import ProblemSection
 
 
@@ -20,6 +22,8 @@ def comparable(config: Config) -> dict[str, Any]:
         }
     )
     settings["problem"] |= contents(config.problem)
+    if rule := rule_file(config.algorithm):
+        settings["algorithm"]["rule"] = rule_bytes(rule).replace(b"\r\n", b"\n")
     return settings
 
 
@@ -47,6 +51,8 @@ def first_difference(old: Any, new: Any, key: str = "") -> str | None:
         return f"the models differ in the array {key.removeprefix('problem.path.')}"
     if old is None or new is None:
         return f"only one has {key}"
+    if isinstance(old, str) or isinstance(new, str):
+        return f"only one has a file as {key}"
     if type(old) is not type(new):
         return "one model is a table and the other is arrays"
     lines = enumerate(zip_longest(old.split(b"\n"), new.split(b"\n")), 1)

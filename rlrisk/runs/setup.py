@@ -19,6 +19,8 @@ from rlrisk.runs.goals import criterion_of, goal_of
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.network_setup import network_sampler
 from rlrisk.runs.parts import Setup
+from rlrisk.runs.rules.sampling import for_any_table, rule_sampler
+from rlrisk.settings.fixed import FixedSettings
 from rlrisk.settings.policies import LinearSettings, no_table_for_total
 
 __all__ = ["Setup", "load_weights", "open_run", "set_up"]
@@ -26,14 +28,21 @@ __all__ = ["Setup", "load_weights", "open_run", "set_up"]
 MOST_PARAMETERS = 50_000_000
 
 
-def set_up(config: Config, spaces: Spaces | None = None) -> Setup:
-    """Build a run's parts. Given its `spaces`, an environment need not be made until stepped."""
+def set_up(config: Config, spaces: Spaces | None = None, saved: bool = False) -> Setup:
+    """Build a run's parts. Given its `spaces`, an environment need not be made until stepped.
+
+    `saved` says that a checkpoint will be loaded, which has `spaces` unless its policy is linear.
+    """
     problem = hooks_of(config.problem).build(config, spaces)
+    if is_rule := isinstance(config.algorithm, FixedSettings):
+        problem = for_any_table(problem)
     goal = goal_of(config, problem.sign)
     criterion = goal.measured_by(criterion_of(config.criterion))
     task = Task(problem, criterion, config.problem.name)
     sampler: CompiledSampler | NetworkSampler | TotalSampler
-    if not (isinstance(problem, Problem) and isinstance(config.policy, LinearSettings)):
+    if is_rule and (stepping := rule_sampler(config, problem, task, saved, spaces is not None)):
+        sampler = stepping
+    elif not (isinstance(problem, Problem) and isinstance(config.policy, LinearSettings)):
         sampler = network_sampler(config, task)
     elif config.policy.accumulated:
         sampler = _total_sampler(config, problem, task)
@@ -93,7 +102,7 @@ def open_run(directory: RunDirectory) -> tuple[Setup, dict[str, Any]]:
     spaces = checkpoint["policy"].get("_extra_state")
     # Notes on its files were given when it was trained. Only the problem's cautions still matter.
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-        setup = set_up(config, spaces and Spaces(**spaces))
+        setup = set_up(config, spaces and Spaces(**spaces), saved=True)
     for caution in setup.problem.cautions:
         warn(caution)
     load_weights(setup, checkpoint, directory)

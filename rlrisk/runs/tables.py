@@ -12,6 +12,7 @@ from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.estimators.intervals import Interval
 from rlrisk.exact.moments import policy_table, table_costs, table_moments
+from rlrisk.exact.risks import table_risk, table_var
 from rlrisk.models.features import Features
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
@@ -21,6 +22,7 @@ from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.parts import Setup
+from rlrisk.runs.rules.policy import RulePolicy
 from rlrisk.settings.exact import ExactSettings
 
 if TYPE_CHECKING:
@@ -42,6 +44,9 @@ class Listing(NamedTuple):
 class Tables:
     """A run's tables, which a domain may subclass. An answer is None where no table can give it."""
 
+    progress = False
+    """Whether `solve` shows a progress bar."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
 
@@ -55,6 +60,8 @@ class Tables:
         return None
 
     def listing(self) -> Listing | None:
+        if isinstance(rule := self.setup.policy, RulePolicy):
+            return _rule_listing(rule) if rule.is_tabulated else None
         if (probs := _pair_probs(self.setup)) is None:
             return None
         states: Sequence[str]
@@ -79,6 +86,10 @@ class Tables:
         probs = np.zeros((len(listing.probs), len(model.states), len(model.actions)))
         probs[:, model.pair_state, model.pair_action] = listing.probs
         return probs
+
+    @cached_property
+    def _plain_probs(self) -> Floats | None:
+        return _pair_probs(self.setup) if self.setup.problem.model else None
 
     @cached_property
     def _with_total(self) -> "TotalEvaluation | None":
@@ -110,25 +121,39 @@ class Tables:
         """A statistic of the reward's tail, between proven bounds, where that is cheap."""
         if law := self._with_total:
             return _interval(law.risk(risk))
-        return None
+        model, probs = self.setup.problem.model, self._plain_probs
+        if model is None or probs is None:
+            return None
+        return _interval(table_risk(model, self.setup.criterion, probs, risk))
 
     def exact_var(self, level: float) -> Interval | None:
         """The reward's value at risk, between proven bounds, where that is cheap."""
         if law := self._with_total:
             return _interval(law.value_at_risk(level))
-        return None
+        model, probs = self.setup.problem.model, self._plain_probs
+        if model is None or probs is None:
+            return None
+        return _interval(table_var(model, self.setup.criterion, probs, level))
 
     def solve(self) -> dict[str, Any]:
         """Set the policy to what `exact` finds, and give the checkpoint's entries about it."""
         setup, config, model = self.setup, self.setup.config, self.setup.problem.model
         assert model and isinstance(config.algorithm, ExactSettings)
-        options = SolverOptions(**config.algorithm.model_dump(exclude={"name"}))
+        keys = config.algorithm.model_dump(exclude={"name"})
+        options = SolverOptions(**keys, accumulated=sees_accumulated(setup), progress=self.progress)
         result = solve_exactly(model, setup.criterion, setup.goal, options, config.seed)
-        setup.policy.set_table(result.table)
-        found: dict[str, Any] = {"optimality": result.optimality}
-        if result.frontier is not None:
-            found["frontier"] = torch.from_numpy(result.frontier * [model.sign, 1])
-        return found
+        policy: Any = setup.policy
+        policy.set_table(result.table)
+        return result.findings(model.sign)
+
+
+def _rule_listing(rule: RulePolicy) -> Listing:
+    """List an environment's rule, in the states for which it has an action."""
+    choices, table = rule.choices, rule.table.numpy()
+    pair_state, pair_action = np.broadcast_to(table.any((0, 2))[:, None], table.shape[1:]).nonzero()
+    probs = table[:, pair_state, pair_action]
+    pair_actions = np.broadcast_to(pair_action, probs.shape)
+    return Listing(choices.states, choices.actions, pair_state, pair_actions, probs)
 
 
 def _interval(bounded: tuple[float, float, float] | None) -> Interval | None:
@@ -137,25 +162,36 @@ def _interval(bounded: tuple[float, float, float] | None) -> Interval | None:
 
 
 def sees_accumulated(setup: Setup) -> bool:
-    return getattr(setup.config.policy, "accumulated", False)
+    if isinstance(setup.policy, RulePolicy):
+        return setup.policy.sees_accumulated
+    return setup.config.policy.accumulated
+
+
+def linear_log_probs(problem: Problem, policy: LinearPolicy, state: Floats, stage: int) -> Floats:
+    """[head, slot] in one encoded state."""
+    return batch_log_probs(problem, policy, [state], np.array([stage]))[0]
 
 
 @torch.no_grad()
-def linear_log_probs(problem: Problem, policy: LinearPolicy, state: Floats, stage: int) -> Floats:
-    """[head, slot] in one encoded state."""
-    simulator = problem.simulator
-    blocks = np.empty(simulator.heads * simulator.slots, np.int64)
-    values = np.empty((len(blocks), simulator.policy_shape[1]))
-    simulator.action_features(simulator.reals, simulator.ints, state, blocks, values)
-    blocks[blocks >= 0] += stage * policy.stage_blocks
-    return policy(Features(blocks, values)).T.numpy()
+def batch_log_probs(
+    problem: Problem, policy: LinearPolicy, states: Sequence[Floats], stages: Ints
+) -> Floats:
+    """[state, head, slot] in encoded states."""
+    simulator, width = problem.simulator, problem.simulator.policy_shape[1]
+    blocks = np.empty((len(states), simulator.heads * simulator.slots), np.int64)
+    values = np.empty((*blocks.shape, width))
+    for row, state in enumerate(states):
+        simulator.action_features(simulator.reals, simulator.ints, state, blocks[row], values[row])
+    blocks += (blocks >= 0) * stages[:, None] * policy.stage_blocks
+    log_probs = policy(Features(blocks.ravel(), values.reshape(-1, width))).T.numpy()
+    return log_probs.reshape(len(states), simulator.heads, -1)
 
 
 @torch.no_grad()
 def _pair_probs(setup: Setup) -> Floats | None:
     """[stage, legal (state, action) pair], or None if no table can describe the policy."""
     problem, policy = setup.problem, setup.policy
-    if sees_accumulated(setup):
+    if isinstance(policy, RulePolicy) or sees_accumulated(setup):
         return None
     if isinstance(problem, Environment):
         assert isinstance(policy, NetworkPolicy)

@@ -66,6 +66,6 @@ class LinearSettings(Section):
 
 def no_table_for_total(problem: str) -> str:
     return (
-        f"a linear policy sees the total so far only on a plain table of transitions, and {problem} "
-        "is none. Use policy mlp with accumulated, or remove policy.accumulated."
+        "a linear policy sees the total so far only on a plain table of transitions, and "
+        f"{problem} is none. Use policy mlp with accumulated, or remove policy.accumulated."
     )

@@ -1,0 +1,123 @@
+"""`fixed` as a method: it sets the policy to the user's rule, and learns nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from rlrisk.algorithms.method import Method, Update
+from rlrisk.arrays import Bools
+from rlrisk.config.schema import Config
+from rlrisk.errors import RlriskError, warn
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.problems.model import TabularModel
+from rlrisk.problems.structure import reachable, state_graph, states_in_play
+from rlrisk.rollouts.measuring import measure
+from rlrisk.runs.policy_table import tables_of
+from rlrisk.runs.rules.policy import RulePolicy
+from rlrisk.runs.rules.sampling import function_of, needs_history
+from rlrisk.runs.rules.tabulating import (
+    Choices,
+    RuleTable,
+    check_repeats,
+    observations_for,
+    table_of_file,
+    table_of_function,
+)
+from rlrisk.runs.setup import Setup, set_up
+from rlrisk.settings.fixed import STEPS, FixedSettings
+from rlrisk.settings.policies import LinearSettings
+
+TRIAL_STEPS = 200
+
+
+class Fixed(Method):
+    """The rule is read and tried at once, so that a refusal leaves no run directory."""
+
+    budget = steps = 0
+
+    def __init__(self, setup: Setup) -> None:
+        follow_rule(setup)
+
+    def update(self) -> Update:
+        raise TypeError("fixed makes no updates")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+def rule_run(config: Config, rule: Any) -> tuple[Setup, dict[str, Any]]:
+    """Make the parts and the checkpoint of a rule, with another run's problem, criterion and goal."""
+    policy = LinearSettings(initial=0.0, box=config.policy.box)
+    changes = {"algorithm": FixedSettings(rule=rule), "policy": policy, "steps": STEPS}
+    setup = set_up(config.model_copy(update=changes | {"start_from": None, "device": "cpu"}))
+    follow_rule(setup)
+    return setup, {"finished": True, "steps": 0, "train_seconds": 0.0}
+
+
+def follow_rule(setup: Setup) -> None:
+    """Set the policy to the config's rule, as a table if the states can be listed."""
+    policy, config = setup.policy, setup.config
+    if isinstance(policy, LinearPolicy):
+        _set_table(setup, policy)
+        return
+    assert isinstance(policy, RulePolicy)
+    function = function_of(config)
+    if policy.table.numel() and not (
+        needs_history(config) or (function and "mask" in function.extras)
+    ):
+        states = policy.spaces.starts[0] + np.arange(len(policy.legal), dtype=np.float64)
+        observations = function and policy.observations(states[:, None])
+        policy.set_rule_table(_table(config, policy.choices, observations))
+    elif not function:
+        raise RlriskError(
+            f"A rule in a file needs listed states and actions, and {config.problem.name} has "
+            "none here. Write the rule as a function, and give it as module:function."
+        )
+    measure(setup.sampler, policy.theta_array, TRIAL_STEPS, 0, tail=0.5, longest=TRIAL_STEPS)
+
+
+def _table(config: Config, choices: Choices, observations: Any = None) -> RuleTable:
+    assert isinstance(config.algorithm, FixedSettings)
+    if not (function := function_of(config)):
+        return table_of_file(config.algorithm.rule, choices)
+    observations = observations or observations_for(function, choices)
+    check_repeats(function, choices, observations)
+    return table_of_function(function, choices, observations)
+
+
+def _set_table(setup: Setup, policy: LinearPolicy) -> None:
+    """Refuse a gap that the rule can reach. Any other is filled with the uniform policy."""
+    listing, criterion, model = tables_of(setup).listing(), setup.criterion, setup.problem.model
+    assert listing
+    horizon = criterion.stages * (criterion.name == "finite-horizon")
+    choices = Choices(*listing[:3], listing.pair_action[0], horizon)
+    table = _table(setup.config, choices)
+    probs = np.broadcast_to(table.probs, listing.probs.shape)
+    sums = [np.bincount(choices.pair_state, row, len(choices.states)) for row in probs]
+    gaps = (np.stack(sums) == 0) & (np.diff(choices.first_pair) > 0)
+    reached = _reached(model, probs > 0, horizon) if model else np.ones_like(gaps)
+    if len(found := np.argwhere(gaps & reached)):
+        others = len(set(found[:, 1])) - 1
+        raise RlriskError(
+            f"{table.gap(choices, *found[0].tolist())}. Give a legal action for every state that "
+            f"the rule can reach{f'; {others:,} more lack one' * (others > 0)}."
+        )
+    if model and len(found := np.argwhere(gaps & states_in_play(model))):
+        warn(
+            f"{table.gap(choices, *found[0].tolist())}. The rule never gets there from the start, "
+            "so its figures stand. Wherever it has no action, the saved policy picks at random."
+        )
+    policy.set_table(np.where(gaps[:, choices.pair_state], listing.probs, probs))
+
+
+def _reached(model: TabularModel, taken: Bools, horizon: int) -> Bools:
+    """[stage, state], from the start, by the pairs that are `taken` at each stage."""
+    reached = [model.start > 0]
+    if not horizon:
+        return reachable(state_graph(model, taken[0, model.outcome_pair]), reached[0])[None]
+    for pairs in taken[:-1]:
+        reached.append(model.transitions.T @ (pairs & reached[-1][model.pair_state]) > 0)
+    return np.stack(reached)

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 
 from rlrisk.arrays import Bools, Floats
-from rlrisk.errors import listing, warn
+from rlrisk.errors import RlriskError, listing, warn
+from rlrisk.exact.advice import VARIANCE_GOALS, figure_of, note_if_dominated
 from rlrisk.exact.certified import ROUNDING, EndlessGainError, Rewards, Solution
 from rlrisk.exact.dynamic_programming import backward_induction, policy_iteration, value_iteration
 from rlrisk.exact.forbidden import PENALTY, allowed_pairs, with_pairs
@@ -16,15 +17,18 @@ from rlrisk.exact.frontier import Polygon
 from rlrisk.exact.limited import GAP, Checked, Target, checked_policy
 from rlrisk.exact.linear_programs import INSIDE, OccupancyProgram, linear_program
 from rlrisk.exact.moments import common_offset, table_moments, with_rewards
-from rlrisk.exact.search import Search
+from rlrisk.exact.risks import Law, table_law
 from rlrisk.exact.step_risks import StepRisks
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
-from rlrisk.objectives.objectives import Constraint, Objective
-from rlrisk.objectives.tails import Tail
+from rlrisk.objectives.objectives import Constraint, Objective, OfStatistics
+from rlrisk.objectives.tails import Risk, Tail
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import states_in_play
 from rlrisk.settings.exact import ExactSettings
+
+if TYPE_CHECKING:
+    from rlrisk.exact.search import Search
 
 # Bad actions may raise the uniform policy's deviation to this many times the best policy's.
 MOST_STD = 30.0
@@ -89,6 +93,53 @@ def solve_exactly(
     # A limit's floor under the threshold helps gradients, but the statistic here is the true one.
     tail = Tail(risk.level) if isinstance(risk, Tail) else risk
     criterion = replace(criterion, costs=tuple(goal.costs), tail=tail)
+    law = None
+    if options.accumulated:
+        result, law = _seeing_total(model, criterion, goal, options)
+    else:
+        result = _ignoring_total(model, criterion, goal, options, seed)
+    if goal.name in VARIANCE_GOALS and not (options.quiet or goal.own or result.infeasible):
+        _compare_tails(
+            model, criterion, goal, options, law or table_law(model, criterion, result.table)
+        )
+    return result
+
+
+def _seeing_total(
+    model: TabularModel, criterion: Criterion, goal: Goal, options: SolverOptions
+) -> tuple[ExactResult, Law]:
+    if not criterion.of_return:
+        raise RlriskError(
+            "policy.accumulated serves the risk of a total, and neither criterion average nor "
+            "`variance: normalised` has one. Remove it, or use `variance: return`."
+        )
+    # Like the search, it is imported, and so compiled, only when used.
+    from rlrisk.exact.totals.solving import solve_with_total
+
+    found = solve_with_total(
+        model, criterion, goal, progress=options.progress, effort=options.effort
+    )
+    result = ExactResult(found.table, found.optimality, None, found.best_possible, found.infeasible)
+    return result, found.evaluation
+
+
+def _compare_tails(
+    model: TabularModel, criterion: Criterion, goal: Goal, options: SolverOptions, law: Law | None
+) -> None:
+    if law is None:
+        return
+    neutral, options = Goal(costs=goal.costs), options._replace(quiet=True, method="auto")
+    try:
+        table = _ignoring_total(model, criterion, neutral, options, 0).table
+    except EndlessGainError:
+        return
+    if of_neutral := table_law(model, criterion, table):
+        note_if_dominated(law, of_neutral, goal.sign)
+
+
+def _ignoring_total(
+    model: TabularModel, criterion: Criterion, goal: Goal, options: SolverOptions, seed: int
+) -> ExactResult:
     allowed = allowed_pairs(model, criterion, goal.costs)
     table, usable = _uniform(model, criterion, allowed), model
     kept: Bools = np.ones(model.pairs, bool)
@@ -137,9 +188,7 @@ class _Solver(NamedTuple):
     def solve(self, goal: Goal, seed: int) -> ExactResult:
         model, criterion = self.model, self.criterion
         if goal.is_neutral:
-            best = best_mean(*self)
-            bound = (best.mean, 0.0) if best.proven else None
-            return self._labelled(Checked(best.table, best.proven, bound), goal)
+            return self._labelled(self._within_costs(goal.objective(), 1.0)[0], goal)
         # An offset that all rewards share would cost the variance its digits.
         offset = common_offset(model, criterion, model.probability)
         centred = self._replace(model=with_rewards(model, model.reward - offset))
@@ -148,8 +197,7 @@ class _Solver(NamedTuple):
         shift = offset * criterion.total_weight
         objective = _centred(goal.objective(std, units), goal, shift)
         if criterion.name != "average" or goal.name == "mean":
-            found = centred._of_total(objective, goal.name, std, seed)
-            return self._labelled(found, goal, shift, goal.name != "mean")
+            return self._of_total(goal, objective, offset, (mean, std), seed)
         if criterion.tail:
             risks = StepRisks(model, criterion, offset, std, self.options.max_iterations)
             return self._labelled(risks.solve(objective), goal, shift)
@@ -171,32 +219,83 @@ class _Solver(NamedTuple):
 
         return checked_policy(objective, aim), polygon(INSIDE)
 
-    def _of_total(self, objective: Objective, name: str, std: float, seed: int) -> Checked:
+    def _of_total(
+        self, goal: Goal, objective: Objective, offset: float, scale: tuple[float, float], seed: int
+    ) -> ExactResult:
         """The best mean within the limits on costs, and from there a search for any other goal."""
-        model, criterion = self.model, self.criterion
-        risks, costs = _limits(objective, costs=False), _limits(objective, costs=True)
-        if costs:
-            aim = cache(partial(self._best_within, objective, std))
-            best = checked_policy(Objective(lambda mean, *_: mean, costs), aim)
-            violation = aim(INSIDE).program.violation
-            costs = tuple(map(Constraint.moved, costs, violation + GAP * (violation > 0)))
-        else:
-            neutral = best_mean(*self)
-            best = Checked(neutral.table, neutral.proven, (neutral.mean, 0.0))
-        if name == "mean" and (best.proven or criterion.name == "average"):
-            return best
-        limited = name == "variance-constrained" and best.proven
-        if limited and risks[0].violation(*table_moments(model, criterion, best.table)) <= 0:
-            return best
-        # With step costs and a way to dawdle, an episodic model has no worst policy.
-        worst = _uniform(model, criterion, self.allowed)
-        if criterion.name != "episodic":
-            worst = best_mean(*self._replace(model=with_rewards(model, -model.reward))).table
+        criterion, (mean, std), shift = self.criterion, scale, offset * self.criterion.total_weight
+        centred = self._replace(model=with_rewards(self.model, self.model.reward - offset))
+        best, costs = centred._within_costs(objective, std)
+        if goal.name == "mean" and (best.proven or criterion.name == "average"):
+            return self._labelled(best, goal, shift)
+        from rlrisk.exact.scoring import Scorer
+        from rlrisk.exact.search import Search
+
+        risks, neutral = _limits(objective, costs=False), np.atleast_2d(best.table)
+        value = objective.value
+        if goal.name == "utility":
+            value = _in_units(criterion.tail, mean + shift, std)
         search = Search(
-            model, criterion, replace(objective, constraints=risks + costs), std, self.allowed
+            Scorer(self.model, criterion, offset),
+            Objective(value, risks + costs),
+            std,
+            self.allowed,
         )
-        table = search.best_policy(np.atleast_2d(best.table), worst, self.options.starts, seed)
-        return Checked(table, False, None, best.infeasible)
+        limited = goal.name.endswith("-constrained") and best.proven
+        if limited and risks[0].violation(*search.proven(neutral)) <= 0:
+            return self._labelled(best, goal, shift)
+        # With step costs and a way to dawdle, an episodic model has no worst policy.
+        worst = _uniform(self.model, criterion, self.allowed)
+        if criterion.name != "episodic":
+            losses = with_rewards(self.model, -centred.model.reward)
+            worst = np.atleast_2d(best_mean(*self._replace(model=losses)).table)
+        return self._searched(search, goal, objective, best, worst, seed)
+
+    def _searched(
+        self,
+        search: "Search",
+        goal: Goal,
+        limits: Objective,
+        best: Checked,
+        worst: Floats,
+        seed: int,
+    ) -> ExactResult:
+        from rlrisk.exact.yardstick import Yardstick
+
+        options, neutral = self.options, np.atleast_2d(best.table)
+        run = partial(
+            search.best_policy,
+            worst=worst,
+            starts=options.starts,
+            seed=seed,
+            effort=options.effort * max(options.starts / USUAL_OPTIONS.starts, 1.0),
+        )
+        yardstick = Yardstick.of(search, goal, limits, options.progress, options.effort)
+        if not yardstick:
+            table = run([neutral], is_optimal=lambda _: False)
+            if goal.name == "mean":
+                return self._labelled(best._replace(table=table), goal, search.scorer.shift)
+            return ExactResult(table, "best found", infeasible=best.infeasible)
+        table = run([yardstick.marginal(neutral), neutral], is_optimal=yardstick.is_optimal)
+        statistics, solution = search.proven(table), yardstick.solution
+        if not options.quiet:
+            yardstick.advise(statistics)
+        label = "optimal" if yardstick.is_optimal(statistics) else "best found"
+        infeasible = best.infeasible or solution.infeasible
+        return ExactResult(table, label, None, solution.best_possible, infeasible)
+
+    def _within_costs(
+        self, objective: Objective, std: float
+    ) -> tuple[Checked, tuple[Constraint, ...]]:
+        """The best mean, and the limits on costs, raised if need be to where they can be met."""
+        if not (costs := _limits(objective, costs=True)):
+            neutral = best_mean(*self)
+            bound = (neutral.mean, 0.0) if neutral.proven else None
+            return Checked(neutral.table, neutral.proven, bound), ()
+        aim = cache(partial(self._best_within, objective, std))
+        best = checked_policy(Objective(lambda mean, *_: mean, costs), aim)
+        violation = aim(INSIDE).program.violation
+        return best, tuple(map(Constraint.moved, costs, violation + GAP * (violation > 0)))
 
     def _program(self, objective: Objective, margin: float) -> OccupancyProgram:
         costs, iterations = _limits(objective, costs=True), self.options.max_iterations
@@ -231,34 +330,25 @@ class _Solver(NamedTuple):
         mean, variance = table_moments(cost, self.criterion, uniform)
         return max(variance**0.5, 1e-6 * abs(mean)) or abs(level) or 1.0
 
-    def _labelled(
-        self, found: Checked, goal: Goal, shift: float = 0.0, searched: bool = False
-    ) -> ExactResult:
-        if not (found.proven or searched or self.options.quiet):
+    def _labelled(self, found: Checked, goal: Goal, shift: float = 0.0) -> ExactResult:
+        if not (found.proven or self.options.quiet):
             warn(
                 f"{self.model.source}: exact evaluation could not prove the policy optimal, so it "
                 "is the best found. Its mean, variance and costs are its own. The usual cause is "
                 "parts of the model that meet rarely or never."
             )
         label = "optimal" if found.proven else "best found"
-        bound = _figure(goal, found.bound, shift) if found.bound else None
+        bound = figure_of(goal, found.bound, shift) if found.bound else None
         return ExactResult(found.table, label, None, bound, found.infeasible)
 
 
-def _figure(goal: Goal, statistics: tuple[float, ...], shift: float) -> float | None:
-    """What the goal optimises, in the user's sign, from statistics that are less by `shift`."""
-    mean, variance = statistics[0] + shift, statistics[1]
-    if goal.own or (goal.name == "sharpe" and not variance):
-        return None
-    if goal.name == "min-variance":
-        return variance
-    if goal.name == "utility":
-        return statistics[-1]
-    if goal.name in ("cvar", "entropic"):
-        return goal.sign * (statistics[-1] + shift)
-    if goal.name == "sharpe":
-        return goal.sign * mean / variance**0.5
-    return goal.sign * (mean - (goal.name == "mean-std") * goal.weight * variance**0.5)
+def _in_units(utility: Risk | None, mean: float, std: float) -> OfStatistics:
+    """An expected utility over the change in utility that a standard deviation makes."""
+    assert utility
+    with np.errstate(all="ignore"):
+        terms = utility.terms(mean + std * np.array([-0.5, -0.1, 0.0, 0.5]), 0.0)
+    unit = float(np.ptp(terms[np.isfinite(terms)])) if np.isfinite(terms).any() else 0.0
+    return lambda *statistics: statistics[-1] / (unit or 1.0)
 
 
 def _limits(objective: Objective, costs: bool) -> tuple[Constraint, ...]:

@@ -13,11 +13,14 @@ import numpy as np
 from rlrisk.arrays import Floats
 from rlrisk.exact.moments import occupancy_of
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.tails import Chance, Risk, Tail
+from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail
 from rlrisk.problems.model import TabularModel
+from rlrisk.problems.structure import reachable, state_graph
 
 # Rollouts tell more than bounds that are further apart than this share of a standard deviation.
 WIDEST = 0.03
+# Outcomes updated in about half a second, those that a sweep costs besides, and when sweeps end.
+BELLMAN_WORK, SWEEP_WORK, SETTLED = 1e7, 1000, 1e-14
 Bounded = tuple[float, float, float]
 
 
@@ -78,6 +81,8 @@ def table_risk(
     model: TabularModel, criterion: Criterion, probs: Floats, risk: Risk
 ) -> Bounded | None:
     """Give a statistic of the tail, or None where that is dear or its bounds say too little."""
+    if known := certainty_equivalent(model, criterion, probs, risk):
+        return known
     if (law := _kept_law(model, criterion, probs)) is None:
         return None
     value, low, high = law.risk(risk)
@@ -100,6 +105,42 @@ def table_var(
         return None
     value, low, high = law.value_at_risk(level)
     return (value, low, high) if high - low <= WIDEST * law.statistics[1] ** 0.5 else None
+
+
+def certainty_equivalent(
+    model: TabularModel, criterion: Criterion, probs: Floats, risk: Risk
+) -> Bounded | None:
+    """Solve the Bellman equation of an entropic risk of a total (Howard and Matheson, 1972).
+
+    None for any other risk, and if it is dear or does not settle.
+    """
+    if not isinstance(risk, Entropic) or criterion.name == "average":
+        return None
+    probs, most = np.atleast_2d(probs), int(BELLMAN_WORK / (len(model.reward) + SWEEP_WORK))
+    episodic = criterion.name == "episodic"
+    if (steps := most if episodic else criterion.length(SETTLED)) > most:
+        return None
+    used = probs.max(0)[model.outcome_pair] > 0
+    met = reachable(state_graph(model, used), model.start > 0)
+    acting, first = ~model.terminal, model.first_outcome[model.first_pair[:-1][~model.terminal]]
+    values = np.zeros(len(model.states))
+    for step in reversed(range(steps)):
+        shares = probs[min(step, len(probs) - 1), model.outcome_pair] * model.probability
+        ahead = criterion.gamma**step * model.reward + values[model.next_state]
+        before = values.copy()
+        values[acting] = np.minimum.reduceat(np.where(shares > 0, ahead, np.inf), first)
+        exponents = -risk.aversion * np.maximum(ahead - values[model.outcome_state], 0.0)
+        # Near risk neutrality the logarithm's argument is close to 1.
+        less_one = np.add.reduceat(shares * np.expm1(exponents), first)
+        logs = np.log(np.add.reduceat(shares * np.exp(exponents), first))
+        values[acting] -= np.log1p(less_one, out=logs, where=less_one > -0.5) / risk.aversion
+        if episodic and np.abs(values - before)[met].max() <= SETTLED * np.abs(values[met]).max():
+            break
+    else:
+        if episodic:
+            return None
+    value = risk.of(values, model.start)
+    return value, value, value
 
 
 def _kept_law(model: TabularModel, criterion: Criterion, probs: Floats) -> Law | None:

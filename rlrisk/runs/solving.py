@@ -11,6 +11,7 @@ class Exact(Method):
     """Solve the model in `finish`. It takes no steps, and so has nothing to resume."""
 
     budget = steps = 0
+    progress = False
 
     def __init__(self, setup: Setup) -> None:
         self.tables = tables_of(setup)
@@ -19,6 +20,7 @@ class Exact(Method):
         raise TypeError("exact makes no updates")
 
     def finish(self) -> None:
+        self.tables.progress = self.progress
         self._findings = self.tables.solve()
 
     def findings(self) -> dict[str, Any]:

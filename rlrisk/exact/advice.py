@@ -1,0 +1,70 @@
+"""What the user of an exact solution should know about the policies that were not asked for."""
+
+from rlrisk.errors import warn
+from rlrisk.exact.risks import WIDEST, Law
+from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.tails import REPORTED_LEVEL, Tail
+
+VARIANCE_GOALS = ("variance-constrained", "min-variance", "mean-std", "sharpe")
+LEVELS = (0.01, REPORTED_LEVEL, 0.25)
+# A loss of mean below this share of a standard deviation is not worth a warning.
+NOTICEABLE, ROUNDING = 1e-3, 1e-9
+FIGURES = {
+    "min-variance": "variance",
+    "mean-std": "mean-std value",
+    "sharpe": "Sharpe ratio",
+    "cvar": "CVaR",
+    "entropic": "certainty equivalent",
+    "utility": "expected utility",
+}
+
+
+def figure_of(goal: Goal, statistics: tuple[float, ...], shift: float) -> float | None:
+    """What the goal optimises, in the user's sign, from statistics that are less by `shift`."""
+    mean, variance = statistics[0] + shift, statistics[1]
+    if goal.own or (goal.name == "sharpe" and not variance):
+        return None
+    if goal.name == "min-variance":
+        return variance
+    if goal.name == "utility":
+        return statistics[-1]
+    if goal.name in ("cvar", "entropic"):
+        return goal.sign * (statistics[-1] + shift)
+    if goal.name == "sharpe":
+        return mean / variance**0.5
+    return goal.sign * (mean - (goal.name == "mean-std") * goal.weight * variance**0.5)
+
+
+def note_gain_from_total(goal: Goal, seeing: float, ignoring: float | None) -> None:
+    """Give the value of a policy that sees the total. `ignoring` is None if it broke a limit."""
+    name, cure = FIGURES.get(goal.name, "mean"), "Set `policy.accumulated: true` to get it."
+    if ignoring is None:
+        warn(
+            "no policy that ignores the total so far was found within the limits, but one that "
+            f"sees it meets them, and its {name} is {seeing:.6g}. {cure}"
+        )
+    else:
+        warn(
+            f"a policy that also sees the total so far does better: its {name} is {seeing:.6g}, "
+            f"against {ignoring:.6g}. {cure}"
+        )
+
+
+def note_if_dominated(law: Law, neutral: Law, sign: int) -> None:
+    """Warn if the mean is worse than the neutral optimum's and no CVaR is better."""
+    mean, (best, variance) = law.statistics[0], neutral.statistics[:2]
+    std = variance**0.5
+    if not mean < best - NOTICEABLE * std or not law.statistics[1] < variance:
+        return
+    cvars = {level: (law.risk(Tail(level)), neutral.risk(Tail(level))) for level in LEVELS}
+    for (ours, _, highest), (theirs, lowest, _) in cvars.values():
+        if ours > theirs + ROUNDING * std or highest > lowest + WIDEST * std:
+            return
+    ours, theirs = (sign * each[0] for each in cvars[REPORTED_LEVEL])
+    warn(
+        "the lower variance buys nothing. Against the risk-neutral optimum, the mean is worse "
+        f"({sign * mean:.6g} against {sign * best:.6g}) and the worst outcomes are no better "
+        f"({REPORTED_LEVEL:.0%} CVaR {ours:.6g} against {theirs:.6g}): the policy is steadier only "
+        "because it gives up good ones. To improve the worst outcomes, use objective "
+        "cvar-constrained or cvar."
+    )

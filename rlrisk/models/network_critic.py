@@ -29,6 +29,7 @@ class NetworkCritic(Critic):
             module from [rows, inputs] to [rows, outputs]. By default two tanh layers of 64.
         normalise: Whether to standardise real inputs by their running moments.
         accumulated: Whether it sees the reward so far in any case.
+        outputs: How many values it learns, if not one for each statistic.
         epochs: Passes over each batch.
         minibatches: Steps in each pass.
         device: Where the network runs.
@@ -43,6 +44,7 @@ class NetworkCritic(Critic):
         *,
         normalise: bool = True,
         accumulated: bool = False,
+        outputs: int | None = None,
         epochs: int = 1,
         minibatches: int = 8,
         device: torch.device | str = "cpu",
@@ -52,12 +54,9 @@ class NetworkCritic(Critic):
         accumulated |= criterion.tail is not None and criterion.name != "average"
         clock = accumulated or criterion.name in ("episodic", "finite-horizon")
         self.encoder = Encoder(task.environment.spaces, normalise, clock, accumulated)
-        self.targets, self.epochs, self.minibatches = (
-            Moments(criterion.statistics),
-            epochs,
-            minibatches,
-        )
-        self.network = checked_network(network, self.encoder.width, criterion.statistics).to(device)
+        outputs = outputs or criterion.statistics
+        self.targets, self.epochs, self.minibatches = Moments(outputs), epochs, minibatches
+        self.network = checked_network(network, self.encoder.width, outputs).to(device)
         self._perceptron = perceptron_of(self.network, self.device)
         self._layers = tuple(self.network.parameters())
 

@@ -12,12 +12,14 @@ from torch.func import functional_call, vmap
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.models.distributions import Categorical, Gaussian
 from rlrisk.models.encoder import Encoder
-from rlrisk.models.networks import Maker, checked_network, mlp
+from rlrisk.models.networks import Maker, Mlp, checked_network, mlp
 from rlrisk.models.perceptron import perceptron_of
 from rlrisk.models.policy import NEVER
 from rlrisk.models.task import Task
 
 FIRST_LOG_STD = -0.5
+# A policy without noise has this log-deviation, or its logits multiplied by this.
+LEAST_LOG_STD, SHARPENING = -20.0, 1000.0
 
 Acting = Callable[[Floats, Ints], Floats]
 """From raw rows, and the row of θ that each obeys, to the network's outputs."""
@@ -99,10 +101,14 @@ class NetworkPolicy(nn.Module):
         return self.log_prob_and_barrier(seen, actions)[0].double()
 
     def log_prob_and_barrier(self, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
+        return self.measure(self(seen.inputs), seen, actions)
+
+    def measure(self, outputs: Tensor, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
+        """The same, from the network's outputs."""
         taken = torch.from_numpy(actions)
         # Some devices, such as mps, have no float64.
         taken = (taken.float() if self.spaces.continuous else taken).to(self.device)
-        log_probs, log_barrier = self.distribution.measure(self(seen.inputs), seen.masks, taken)
+        log_probs, log_barrier = self.distribution.measure(outputs, seen.masks, taken)
         return log_probs.cpu(), log_barrier.cpu()
 
     def probs(self, observations: Any, time: int = 0, accumulated: float = 0.0) -> Floats:
@@ -218,6 +224,22 @@ class PackedNetworkPolicy(NetworkPolicy):
             return found
 
         return outputs
+
+    def without_noise(self, theta: Floats, bounds: tuple[float, float] = (-1e6, 1e6)) -> Floats:
+        """The θ within `bounds` that comes nearest to always taking the likeliest action.
+
+        It is `theta` itself for choices made by a user's module, whose last layer is unknown.
+        """
+        quiet = theta.copy()
+        if self._stds:
+            quiet[: self._stds] = max(LEAST_LOG_STD, bounds[0])
+        elif isinstance(self.network, Mlp):
+            last = quiet[-sum(each.numel() for each in self.network[-1].parameters()) :]
+            room = min(-bounds[0], bounds[1]) / (float(np.abs(last).max()) or 1.0)
+            last *= min(max(room, 1.0), SHARPENING)
+        else:
+            return theta
+        return quiet
 
     def set_table(self, probs: Floats) -> None:
         """Make a linear policy on listed states take these probabilities, [state, action]."""

@@ -96,6 +96,7 @@ class Specimen(NamedTuple):
     mask_method: str | None
     reward_normalisers: list[str]
     observation_normalisers: list[str]
+    observation_space: gymnasium.Space[Any]
 
 
 class GymnasiumProblem:
@@ -127,6 +128,7 @@ class GymnasiumProblem:
             description=f"{self.source}: {spaces.summary}{masks}; costs: {costs}"
             + "; one object, so one copy is stepped" * single,
             doubts=self.doubts,
+            observation_space=lambda: self.specimen.observation_space,
         )
 
     @cached_property
@@ -156,6 +158,7 @@ class GymnasiumProblem:
             method[0] if method else None,
             conventions.normalisers(made, "reward"),
             conventions.normalisers(made, "observation"),
+            made.observation_space,
         )
 
     @property

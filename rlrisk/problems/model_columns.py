@@ -41,7 +41,7 @@ class Columns:
     costs: dict[str, str]
 
 
-def find_columns(sheet: Sheet, given: Mapping[str, str]) -> Columns:
+def find_columns(sheet: Sheet, given: Mapping[str, str], weighted: bool = True) -> Columns:
     """Named costs are left to `find_costs`, except those that are `given`."""
     chosen = {role: _header_of(sheet, role, name) for role, name in given.items()}
     free = [header for header in sheet.header if header not in chosen.values()]
@@ -76,7 +76,8 @@ def find_columns(sheet: Sheet, given: Mapping[str, str]) -> Columns:
             warn(str(sheet.fault(None, f"{finding}. To change that, set problem.columns.")))
         return str(roles[header]), header
 
-    *labels, probability = (find(role)[1] for role in (*LABELS, "probability"))
+    labels = [find(role)[1] for role in LABELS]
+    probability = find("probability")[1] if weighted else ""  # A log's rows have none.
     costs = {name: chosen[role] for name, role in named_costs(chosen, "problem.columns").items()}
     return Columns(labels, probability, *find(*PAYOFFS), costs)
 

@@ -77,3 +77,5 @@ class Environment:
     """Warnings that are repeated to everyone who opens the run."""
     doubts: Callable[[], tuple[str, ...]] = tuple
     """Tries the problem briefly, and gives each reason why its rollouts prove nothing."""
+    observation_space: Callable[[], Any] | None = None
+    """Gives Gymnasium's own space, where observations are more than a row of numbers."""

@@ -142,10 +142,10 @@ class Stepper:
         time, accumulated = np.zeros(begun, np.int64), np.zeros(begun)
         begin(rows, trajectory)
         while len(rows):
-            seen, masks = self._seen(rows, time, accumulated), copies.masks.take(rows, 0)
-            actions = self._draw(outputs(seen, trajectory // each), seen, masks, rows)
+            seen, masks = self.seen(rows, time, accumulated), copies.masks.take(rows, 0)
+            actions = self.draw(outputs(seen, trajectory // each), seen, masks, rows)
             signals, terminal, truncated = copies.step(rows, actions)
-            self._check(signals)
+            self.check(signals)
             steps = Steps(trajectory, time.copy(), signals, seen, masks, actions)
             if not _advance(signals, terminal, truncated, gamma, length, time, accumulated):
                 yield steps, None
@@ -158,7 +158,7 @@ class Stepper:
                 yield steps, None
                 continue
             unused = terminal[done] | (self.criterion.name in ("episodic", "finite-horizon"))
-            last = self._seen(rows[done], time[done], accumulated[done], unused)
+            last = self.seen(rows[done], time[done], accumulated[done], unused)
             left_in = copies.states[rows[done]]
             yield steps, Ends(trajectory[done], last, terminal[done], truncated[done], left_in)
 
@@ -170,7 +170,11 @@ class Stepper:
             rows, trajectory = rows[wanted], trajectory[wanted]
             time, accumulated = time[wanted], accumulated[wanted]
 
-    def _seen(
+    def streams(self, rows: Ints, seed: int, first: int) -> Stream:
+        """Seed the rows' choices as trajectories from number `first`, and give their worlds'."""
+        return _start(self.choosers, rows, np.full(len(rows), seed), first + np.arange(len(rows)))
+
+    def seen(
         self, rows: Ints, time: Ints, accumulated: Floats, unused: Bools | None = None
     ) -> Floats:
         """Nothing acts on or values the `unused` rows, so they may lie outside their space."""
@@ -184,7 +188,7 @@ class Stepper:
                 raise RlriskError(f"{self.source}: {fault}. Mend the environment. {KEPT}")
         return seen
 
-    def _draw(self, outputs: Floats, seen: Floats, masks: Bools, rows: Ints) -> Any:
+    def draw(self, outputs: Floats, seen: Floats, masks: Bools, rows: Ints) -> Any:
         spaces = self.policy.spaces
         if not _all_finite(outputs):
             raise RlriskError(
@@ -202,7 +206,7 @@ class Stepper:
                 self.policy.legal.numpy()[seen[:, 0].astype(np.int64) - spaces.starts[0]] = masks
         return actions
 
-    def _check(self, signals: Floats) -> None:
+    def check(self, signals: Floats) -> None:
         if not _all_finite(signals):
             row, column = np.argwhere(~(abs(signals) < LARGEST))[0]
             value = str(signals[row, column]).replace("nan", "NaN")

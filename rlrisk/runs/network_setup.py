@@ -39,7 +39,9 @@ def network_critic(config: Config, task: Task, **passes: Any) -> NetworkCritic:
 
 def _network_settings(config: Config) -> NetworkSettings:
     given = config.policy
-    return given if isinstance(given, NetworkSettings) else NetworkSettings(hidden=[])
+    if isinstance(given, NetworkSettings):
+        return given
+    return NetworkSettings(hidden=[], accumulated=given.accumulated)
 
 
 def _maker(config: Config, key: str, hidden: list[int], purpose: int) -> Maker:

@@ -16,12 +16,13 @@ from rlrisk.optim.multiplier import Multiplier
 
 FEWEST_OUTCOMES = 16
 STDS_RENEWED = 0.1
-FIRST_MULTIPLIER = 0.3
+FIRST_MULTIPLIER = 0.5
 # A multiplier's rate is stated for a run of few updates.
 MULTIPLIER_GAIN = 0.25
-# Prices stay under a ceiling that doubles with each such share of the run. So the task is learned
-# before a limit can forbid the way to it, and a multiplier cannot wind up in the meantime.
-FIRST_CEILING, DOUBLING = 0.5, 0.1
+# Prices stay under a ceiling that doubles with each such share of the run, so that a multiplier
+# cannot wind up while the task is being learned. The ceiling starts low where a policy could meet
+# its limit by giving up.
+FIRST_CEILING, LOW_CEILING, DOUBLING = 4.0, 0.5, 0.1
 # A violation's unit is at least so many standard errors, or the price would follow the noise.
 ERRORS_A_UNIT = 12.0
 
@@ -99,9 +100,12 @@ class Prices:
         for multiplier in multipliers:
             multiplier.restart(FIRST_MULTIPLIER)
 
-    def step(self, violations: Floats, statistics: Floats, progress: float) -> list[float]:
+    def step(
+        self, violations: Floats, statistics: Floats, progress: float, can_give_up: bool
+    ) -> list[float]:
         """Move the multipliers, and give the prices."""
-        ceiling, prices = FIRST_CEILING * 2 ** (progress / DOUBLING), []
+        first, prices = LOW_CEILING if can_give_up else FIRST_CEILING, []
+        ceiling = first * 2 ** (progress / DOUBLING)
         each = zip(self.limits, self.multipliers, np.tanh(violations).tolist(), strict=True)
         for limit, multiplier, violation in each:
             # While no outcome clears the threshold, only a better mean can lead there.

@@ -23,8 +23,10 @@ from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, margin_in_stds
 from rlrisk.search.network_prices import Prices, Recent
 
 PILOT, UPDATE, CHECK = 0, 2, 3
-UPDATES, FEWEST_UPDATES = 400, 50
+UPDATES, FEWEST_UPDATES = 400, 80
 SMALLEST_BATCH, USUAL_BATCH, LARGEST_BATCH = 256, 2048, 16_384
+# The gradient of a risk is noisier than that of a mean.
+RISK_BATCH = 8192
 TICKS = 128
 # Statistics pool the outcomes of at most this share of the run, and seldom need more than so many.
 RECENT_SHARE, ENOUGH_OUTCOMES = 0.01, 1000
@@ -91,7 +93,8 @@ class NetworkTraining(Method):
         self.at = self._pilot()
 
     def _usual_batch(self) -> int:
-        small = min(max(self.end // FEWEST_UPDATES, SMALLEST_BATCH), USUAL_BATCH)
+        usual = RISK_BATCH if self.learner.estimator.with_risk else USUAL_BATCH
+        small = min(max(self.end // FEWEST_UPDATES, SMALLEST_BATCH), usual)
         return min(max(self.end // UPDATES, small), LARGEST_BATCH)
 
     def _pilot(self) -> Position:
@@ -142,8 +145,9 @@ class NetworkTraining(Method):
         margin = self._margin()
         self._keep(int(progress * PERIODS), margin)
         violations = recent.violations(self.limits, margin * np.interp(progress, *AIM))
-        prices = self.prices.step(violations, recent.statistics, progress)
-        standing = Standing(progress, recent.levels, prices, at.episode_steps)
+        can_give_up = len(self.rollouts.lengths) > 1
+        prices = self.prices.step(violations, recent.statistics, progress, can_give_up)
+        standing = Standing(progress, recent.levels, prices, at.episode_steps, can_give_up)
         curves = self.learner.update(rollout, standing, seed)
         check_finite({"θ": self.policy.theta_array.sum()}, at.steps, rates)
         if progress < NORMALISER_FROZEN_FROM:

@@ -13,7 +13,7 @@ from rlrisk.domains.sumo.files import kept_file
 from rlrisk.domains.sumo.lanes import FIRST_THETA
 from rlrisk.domains.sumo.settings import SumoSettings
 from rlrisk.domains.sumo.shared_linear import SharedLinear
-from rlrisk.evaluation import assessment
+from rlrisk.evaluation.fixed_rules import rule_results, rule_row
 from rlrisk.models.networks import Maker
 from rlrisk.models.task import Task
 from rlrisk.problems.spaces import Spaces
@@ -52,18 +52,10 @@ class SumoDomain(DomainHooks[SumoSettings]):
         """Measure the network's own signal programme, from the runs' times of day and seeds."""
         untouched = environment_of(setup.config, trained=True, own_programme=True)
         sampler = network_sampler(setup.config, Task(untouched, setup.criterion))
-        setup = replace(setup, sampler=sampler)
-        found = assessment.assess(setup, assessment.EVALUATION, seed, steps)
-        entries = assessment.tail_entries(setup, found.sampled)
-        entries |= assessment.measure_entries(setup, found.sample.totals)
-        for moment in ("mean", "variance"):
-            estimate, *interval = getattr(found.sampled, moment)
-            entries |= {moment: estimate, f"{moment}_interval": interval}
-        return {PROGRAMME + key: value for key, value in entries.items()}
+        return rule_results(replace(setup, sampler=sampler), steps, seed, PROGRAMME)
 
     def reference_rows(self, result: Result) -> list[Result]:
-        own = {k.removeprefix(PROGRAMME): v for k, v in result.items() if k.startswith(PROGRAMME)}
-        return [own | {"name": "(own programme)"}]
+        return [rule_row(result, PROGRAMME, "(own programme)")]
 
 
 def environment_of(config: Config, trained: bool, own_programme: bool = False) -> Environment:

@@ -17,6 +17,7 @@ FileName = Annotated[Label, Field(min_length=1)]
 class SumoSettings(OwnProblemSettings):
     domain = "rlrisk.domains.sumo.domain:SumoDomain"
     default_policy = "linear"
+    trains_in_phases = True
     name: Literal["sumo"] = "sumo"
     sumocfg: FileName | None = None
     network: FileName | None = None
@@ -65,6 +66,8 @@ class SumoSettings(OwnProblemSettings):
             return f"'problem.{missing}' is missing. Add it, or give problem.sumocfg."
         if not traits.algorithm.takes_any_policy:
             return f"algorithm '{traits.algorithm.name}' cannot train sumo. Use ppo."
+        if traits.accumulated and traits.policy == "linear":
+            return "policy.accumulated does not apply to sumo's linear policy. Use policy mlp."
         if traits.offset:
             return "policy.offset does not apply to sumo. Remove it."
         return None

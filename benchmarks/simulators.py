@@ -1,0 +1,92 @@
+"""Problems that others wrote, as plain Gymnasium environments, with their reference values."""
+
+import math
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from scipy import stats
+
+Step = tuple[Any, float, bool, bool, dict[str, Any]]
+
+
+class Hedging(gymnasium.Env[Any, Any]):
+    """Cao, Chen, Hull and Poulos's short call. Rewards are in percent of the option's price."""
+
+    observation_space = spaces.Box(0, np.inf, (3,), np.float64)
+    action_space = spaces.Box(0, 1, (1,), np.float64)
+    STRIKE, DAYS, DRIFT, VOLATILITY, COST = 100.0, 20, 0.05, 0.2, 0.01
+
+    def call(self, price: float, days: int) -> float:
+        if not days:
+            return max(price - self.STRIKE, 0.0)
+        std = self.VOLATILITY * math.sqrt(days / 250)
+        upper = math.log(price / self.STRIKE) / std + std / 2
+        below = (math.erfc(-each / math.sqrt(2)) / 2 for each in (upper, upper - std))
+        return price * next(below) - self.STRIKE * next(below)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state = self.STRIKE, 0.0, self.DAYS
+        self.premium = self.marked = self.call(self.STRIKE, self.DAYS)
+        return np.array(self.state), {}
+
+    def step(self, action: Any) -> Step:
+        (price, held, days), holding, marked = self.state, float(action[0]), self.marked
+        shock = self.VOLATILITY / math.sqrt(250) * self.np_random.normal()
+        moved = price * math.exp((self.DRIFT - self.VOLATILITY**2 / 2) / 250 + shock)
+        self.state, self.marked = (moved, holding, days - 1), self.call(moved, days - 1)
+        traded = price * abs(holding - held) + (days == 1) * moved * holding
+        gain = holding * (moved - price) - self.marked + marked - self.COST * traded
+        return np.array(self.state), 100 * gain / self.premium, days == 1, False, {}
+
+
+class LostSales(gymnasium.Env[Any, Any]):
+    """Zipkin's inventory. The state is the stock after arrival, then the orders on their way."""
+
+    DEMAND, LARGEST_ORDER = 5.0, 12
+    action_space = spaces.Discrete(LARGEST_ORDER + 1)
+
+    def __init__(self, lead_time: int = 4, penalty: float = 4.0) -> None:
+        self.lead_time, self.penalty = lead_time, penalty
+        self.observation_space = spaces.Box(0, np.inf, (lead_time,), np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state = [0.0] * self.lead_time
+        return np.array(self.state), {}
+
+    def step(self, action: Any) -> Step:
+        left = self.state[0] - self.np_random.poisson(self.DEMAND)
+        self.state = [*self.state[1:], float(action)]
+        self.state[0] += max(left, 0.0)
+        return np.array(self.state), min(-left, self.penalty * left), False, False, {}
+
+    def optimum(self, most_stock: int = 45) -> float:
+        """The least average cost, by relative value iteration. Stock above the most is lost."""
+        stock, orders = np.arange(most_stock + 1), np.arange(self.LARGEST_ORDER + 1)
+        left = stats.poisson.pmf(stock[:, None] - stock, self.DEMAND)
+        left[:, 0] += 1 - left.sum(1)
+        held = left @ stock
+        costs = held + self.penalty * (self.DEMAND - stock + held)
+        arrived = np.minimum(stock[:, None] + orders, most_stock)
+        values = np.zeros((len(stock), *[len(orders)] * (self.lead_time - 1)))
+        while True:
+            best = np.tensordot(left, values[arrived], 1).min(-1)
+            change = (best.T + costs).T - values
+            if np.ptp(change) < 1e-6:
+                return float(change.mean())
+            values += 0.8 * change
+
+
+class SpeedLimit(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Safety-Gymnasium's Hopper, whose `info["cost"]` is 1 above a speed."""
+
+    def __init__(self) -> None:
+        super().__init__(gymnasium.make("Hopper-v4"))
+
+    def step(self, action: Any) -> Step:
+        observation, reward, ended, cut, info = self.env.step(action)
+        cost = float(info["x_velocity"] > 0.7402)
+        return observation, float(reward), ended, cut, info | {"cost": cost}

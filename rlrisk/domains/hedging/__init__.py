@@ -1,0 +1,1 @@
+"""Hedging a short call option when trades cost money."""

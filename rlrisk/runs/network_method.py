@@ -1,0 +1,62 @@
+"""From settings to a network's run of PPO."""
+
+import math
+from functools import partial
+
+from rlrisk.algorithms.ppo import Clipping
+from rlrisk.algorithms.utility_ppo import UtilityPPO
+from rlrisk.config.schema import Config
+from rlrisk.estimators.utility import UtilityEstimator, places
+from rlrisk.optim.optimisers import STEADY_BETAS
+from rlrisk.optim.projections import box
+from rlrisk.rollouts.network_sampler import NetworkSampler
+from rlrisk.runs.network_setup import network_critic
+from rlrisk.runs.parts import Setup
+from rlrisk.runs.timescales import multiplier_of, timescale_of
+from rlrisk.search.network_training import NetworkPlan, NetworkTraining
+from rlrisk.settings.algorithms import PpoSettings
+
+# An inconclusive verdict goes on to at least so many times the steps of training.
+VERDICT_FACTOR = 4
+
+
+def trains_in_one_run(config: Config) -> bool:
+    """Whether `network_method` applies. Trials, and raw units, belong to the plan of phases."""
+    settings = config.algorithm
+    if not (isinstance(settings, PpoSettings) and config.uses_network):
+        return False
+    phases = config.problem.trains_in_phases
+    return settings.normalise and not (phases or settings.trials or settings.scouts)
+
+
+def network_method(setup: Setup) -> NetworkTraining:
+    config, settings, sampler = setup.config, setup.config.algorithm, setup.sampler
+    assert isinstance(settings, PpoSettings) and isinstance(sampler, NetworkSampler)
+    assert config.steps and config.policy.box and settings.trace is not None
+    criterion, with_risk = setup.criterion, config.objective.name != "mean"
+    epochs, minibatches = settings.critic_passes
+    critic = network_critic(
+        *(config, setup.task),
+        epochs=epochs,
+        minibatches=minibatches,
+        outputs=len(places(criterion, with_risk)),
+        accumulated=(with_risk and criterion.name != "average") or config.policy.accumulated,
+    )
+    timescale = partial(timescale_of, betas=STEADY_BETAS)
+    learner = UtilityPPO(
+        sampler.policy,
+        UtilityEstimator(criterion, critic, settings.trace, with_risk),
+        setup.goal.objective().under(criterion),
+        timescale(settings.actor, [setup.policy.theta], [box(*config.policy.box)]),
+        timescale(settings.critic, [each for each in critic.parameters() if each.requires_grad]),
+        Clipping(settings.clip, settings.epochs, settings.minibatches),
+        settings.exploration,
+    )
+    exact = config.problem.has_model and not (criterion.tail or config.policy.accumulated)
+    plan = NetworkPlan(
+        *(config.steps, config.seed, config.policy.box),
+        *(settings.batch, settings.check, settings.smoothing),
+        verdict_steps=math.inf if exact else VERDICT_FACTOR * config.steps,
+    )
+    multipliers = [multiplier_of(settings.multiplier) for _ in setup.limits]
+    return NetworkTraining(sampler, setup.goal, learner, multipliers, plan)

@@ -71,6 +71,7 @@ def train(
         check_update_fits(setup)
         setup.doubts()
         method = _method_of(setup, from_scratch=not (begun and begun.checkpoint_file.is_file()))
+        method.progress = progress
         with directory.writing(settings, resume):
             if not directory.summary_file.exists():
                 checkpoint = learn(setup, method, directory, progress, callback)

@@ -42,6 +42,8 @@ class Method(ABC):
     """
 
     budget: int
+    progress = False
+    """Whether a method that takes no steps should show a progress bar of its own."""
 
     @property
     @abstractmethod

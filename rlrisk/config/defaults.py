@@ -96,7 +96,7 @@ def conflict(config: Config) -> str | None:
             "Use average, discounted or finite-horizon."
         )
     return (
-        config.problem.conflict(traits)
-        or config.policy.conflict(traits)
+        config.policy.conflict(traits)
+        or config.problem.conflict(traits)
         or config.algorithm.conflict(traits)
     )

@@ -7,6 +7,7 @@ from rlrisk.evaluation.assessment import Statistics
 from rlrisk.evaluation.verdicts import Finding
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.runs.setup import Setup
+from rlrisk.settings.fixed import FixedSettings
 
 WORST_FIRST = ("violated", "inconclusive", "met")
 
@@ -22,7 +23,7 @@ def judgement(
     outcome = min(verdicts.values(), key=WORST_FIRST.index, default=None)
     text = ", ".join(_text(limit, setup) for limit in verdicts) or None
     broken = [limit for limit, each in verdicts.items() if each == "violated"]
-    note = None
+    note, is_rule = None, isinstance(setup.config.algorithm, FixedSettings)
     if outcome == "inconclusive":
         note = " ".join(dict.fromkeys(each.reason for each in findings.values() if each.reason))
         if any(each.needs_steps for each in findings.values()):
@@ -31,7 +32,9 @@ def judgement(
         reached = " ".join(_reached(limit, setup, statistics) for limit in broken)
         proven = checkpoint.get("infeasible")
         note = f"No policy {'can have' if proven else 'was found with'} {text}. {reached}"
-    too_variable = any(limit.quantity == "variance" for limit in broken)
+        if is_rule:
+            note = f"The rule breaks {text}. {reached}"
+    too_variable = not is_rule and any(limit.quantity == "variance" for limit in broken)
     return {
         "limit": text,
         "verdict": outcome,
@@ -67,7 +70,9 @@ def _reached(limit: Constraint, setup: Setup, statistics: Statistics) -> str:
     name = limit.name or {"cvar": "CVaR", "chance": "probability"}.get(
         limit.quantity, limit.quantity
     )
-    if not getattr(setup.config.algorithm, "check", 1.0):
+    if isinstance(setup.config.algorithm, FixedSettings):
+        whose = f"Its {name}"
+    elif not getattr(setup.config.algorithm, "check", 1.0):
         whose = f"The last policy's {name}"
     elif len(setup.limits) > 1:
         whose = f"The nearest policy's {name}"

@@ -109,7 +109,8 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
     try:
         for bound in [1.0] if average else sorted(bounds, reverse=True)[::step]:
             goal = Goal("variance-constrained", bound, costs=config.constraints)
-            found = solve_exactly(model, criterion, goal, SEARCH)
+            with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+                found = solve_exactly(model, criterion, goal, SEARCH._replace(quiet=not average))
             if found.frontier is not None:
                 efficient = found.frontier[: np.argmin(found.frontier[:, 1]) + 1]
                 return PROVEN, efficient * [model.sign, 1]

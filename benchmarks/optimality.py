@@ -23,7 +23,7 @@ def report(title: str, results: Sequence[Result], largest_gap: float) -> None:
     print(
         f"{title}: {sum(result.succeeds(largest_gap) for result in results)} of {len(results)} "
         f"with gap <= {largest_gap:.0%} and variance <= 1.02 x bound; "
-        f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met; "
+        f"median gap {np.median(gaps):.2f}%; {sum(r.verdict == 'met' for r in results)} met",
         flush=True,
     )
 

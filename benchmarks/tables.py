@@ -134,13 +134,12 @@ def _without(part: str | None) -> AbstractContextManager[Any]:
 
 def _runs(arguments: argparse.Namespace) -> Iterator[tuple[float, float, bool]]:
     names = [name for name, book in SUITE.items() if book.held_out == arguments.held_out]
+    overrides = {"algorithm.trials": 0} if arguments.alone else {}
+    overrides |= {"steps": arguments.steps} if arguments.steps else {}
     for name in arguments.models or names:
         for kind in arguments.goals:
             target(name, kind)
-            began, overrides = (
-                time.process_time(),
-                {"algorithm.trials": 0} if arguments.alone else {},
-            )
+            began = time.process_time()
             found = [judged(name, kind, overrides | {"seed": n}) for n in range(arguments.seeds)]
             (gap, violation), seconds = np.max(found, 0), time.process_time() - began
             line = f"{name}, {kind}: largest gap {gap:.2%}, largest violation {violation:.2%}"
@@ -155,6 +154,7 @@ def main() -> None:
     parser.add_argument("--held-out", action="store_true")
     parser.add_argument("--goals", nargs="+", choices=GOALS, default=list(GOALS))
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--steps", type=float)
     parser.add_argument("--alone", action="store_true", help="The gradient method alone.")
     parser.add_argument(
         "--without", choices=["exploration", "search", "actor", "following", "margin"]

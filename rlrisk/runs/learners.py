@@ -85,8 +85,12 @@ def _table_learner(
     setup: Setup, objective: Objective, units: Units, seed: int
 ) -> Learner | NaturalActorCritic:
     settings, bounds, policy = setup.config.algorithm, setup.config.policy.box, setup.policy
-    if not (isinstance(settings, ActorCriticSettings) and settings.update == "batch"):
+    # The tail of a total has no Bellman equation in the state alone, so it needs whole returns.
+    has_critic = setup.criterion.name == "average" or not setup.criterion.tail
+    batched = isinstance(settings, ActorCriticSettings) and settings.update == "batch"
+    if not (batched and has_critic):
         return make_learner(setup, objective, units, seed)
+    assert isinstance(settings, ActorCriticSettings)
     pair_state = setup.task.simulator.state_of_parameter
     assert isinstance(policy, LinearPolicy) and bounds and pair_state is not None
     actor = timescale_of(settings.actor, [policy.theta], [box(*bounds)], damping=DAMPING)

@@ -110,7 +110,7 @@ def learn(
             save()
             while training.learning and not stop:
                 before = training.steps
-                curves.add(Update(*training.update()), False)
+                curves.add(Update(*training.update()))
                 if curves.due(training.steps) or not training.learning:
                     point = curves.write(training.steps, setup.policy.theta_array)
                     if progress:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Bools, Floats
-from rlrisk.errors import RlriskWarning
+from rlrisk.errors import RlriskError, RlriskWarning
 from rlrisk.exact.moments import (
     exact_moments,
     long_run_states,
@@ -29,7 +29,8 @@ from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import reachable, state_graph
 from rlrisk.search.pool import Pool
 
-RESAMPLES = 40
+# Resamples differ by far more than the error of so coarse a grid of totals.
+COARSE = 0.1
 
 Table = Floats | TotalTable
 
@@ -85,26 +86,29 @@ class EstimatedModel:
     def statistics(self, table: Table) -> Floats:
         return self._statistics(self.model, self._narrowed(table))
 
-    def standard_errors(self, table: Table, seed: int) -> Floats:
+    def standard_errors(self, table: Table, resamples: int, seed: int) -> Floats:
         """Of the statistics, by the Bayesian bootstrap (Rubin, 1981) of each pair's outcomes."""
         model, table, random = self.model, self._narrowed(table), np.random.default_rng(seed)
         counts = model.probability * np.maximum(self.pool.visits[self.pairs], 1)[model.outcome_pair]
         found = []
-        for _ in range(RESAMPLES):
+        for _ in range(resamples):
             weights, start = random.gamma(counts), random.gamma(self.pool.starts)
             weights /= np.bincount(model.outcome_pair, weights)[model.outcome_pair]
             resampled = replace(model, probability=weights, start=start / start.sum())
-            found.append(self._statistics(resampled, table))
+            found.append(self._statistics(resampled, table, COARSE))
         return np.std(np.subtract(found, found[0]), 0, ddof=1)
 
-    def _statistics(self, model: TabularModel, table: Table) -> Floats:
+    def _statistics(self, model: TabularModel, table: Table, effort: float = 1.0) -> Floats:
+        """NaN for a policy whose episodes are too long to follow."""
         criterion, tail = self.criterion, self.criterion.tail
         if isinstance(table, TotalTable) or (tail and criterion.name != "average"):
             from rlrisk.exact.totals.evaluating import evaluate_total_table, plain_table
 
             table = table if isinstance(table, TotalTable) else plain_table(model, table)
-            law = evaluate_total_table(model, criterion, table)
-            assert law
+            try:
+                law = evaluate_total_table(model, criterion, table, effort=effort)
+            except RlriskError:
+                return np.full(criterion.statistics, np.nan)
             return np.r_[law.statistics, [law.risk(tail).value] if tail else []]
         found = [*table_moments(model, criterion, table), *table_costs(model, criterion, table)]
         if tail:
@@ -138,16 +142,19 @@ class EstimatedModel:
         return whole
 
     def solve(self, goal: Goal, accumulated: bool, starts: int, effort: float, seed: int) -> Found:
-        model = self.model
+        model, criterion = self.model, self.criterion
+        of_total = criterion.tail or (criterion.of_return and goal.name != "mean")
         with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-            if accumulated and goal.name != "mean":
+            if accumulated and of_total and not goal.own:
                 from rlrisk.exact.totals.solving import solve_with_total
 
-                best = solve_with_total(model, self.criterion, goal, effort=effort)
+                best = solve_with_total(
+                    model, replace(criterion, normalised=False), goal, effort=effort
+                )
                 probs = np.stack([model.normalised(row) for row in best.pair_occupancy])
                 return Found(self._widened_rows(best.table), self._widened(probs))
             options = SolverOptions(starts=starts, effort=effort, quiet=True)
-            table = solve_exactly(model, self.criterion, goal, options, seed).table
+            table = solve_exactly(model, criterion, goal, options, seed).table
         assert not isinstance(table, TotalTable)
         probs = self._widened(np.atleast_2d(table))
         return Found(probs, probs)

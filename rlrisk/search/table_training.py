@@ -41,8 +41,10 @@ RESTARTS = 100
 # Searches aim this many standard errors inside a limit, and a policy must keep this share of that.
 MARGIN, ENOUGH = 2.5, 0.85
 LAST_SEARCHES = 3
-# Bounds on a search's work, as shares of what `exact` spends.
-EFFORT, LAST_EFFORT = 0.1, 0.5
+# The share of `exact`'s work that a last search may do, and the resamples for its standard errors.
+EFFORT, RESAMPLES = 0.5, 40
+# The earlier searches get this share of both.
+ROUGH = 0.2
 MOST_PAIRS_FOR_FRONTIER = 1000
 ROUNDING = 1e-9
 
@@ -123,7 +125,8 @@ class TableTraining(Method):
             update = self._own_update(self.learner, (self.taken - ends[0]) / (ends[1] - ends[0]))
         else:
             self._sample(None, steps)
-            self.latest = self.latest or self._estimate().statistics(self._learned()).tolist()
+            if not self.latest or np.isnan(self.latest).any():
+                self.latest = self._estimate().statistics(self._learned()).tolist()
             update = Update.of(self.latest, steps, {})
         rates = "algorithm.actor.rate"
         check_finite({"θ": self.policy.theta_array.sum()}, self.taken, rates)
@@ -169,11 +172,11 @@ class TableTraining(Method):
         starts, seed = max(self.plan.scouts, 1), self._seed(SEARCH, self.updates)
         return estimate.solve(goal, not self.learner, starts, effort, seed)
 
-    def _margins(self, estimate: EstimatedModel, table: Table) -> list[float]:
+    def _margins(self, estimate: EstimatedModel, table: Table, care: float = 1.0) -> list[float]:
         """How far inside each limit this policy's estimate has to lie, in the limit's units."""
         if not (self.objective.constraints and self.plan.check):
             return [0.0] * len(self.objective.constraints)
-        errors = estimate.standard_errors(table, self._seed(RESAMPLE))
+        errors = estimate.standard_errors(table, round(care * RESAMPLES), self._seed(RESAMPLE))
         limits = self.objective.constraints
         return np.nan_to_num([MARGIN * errors[each.place] / each.unit for each in limits]).tolist()
 
@@ -182,15 +185,15 @@ class TableTraining(Method):
         estimate = self._estimate()
         self.candidates = self.candidates or [self._learned()]
         try:
-            found = self._search(estimate, self.margins, EFFORT)
+            found = self._search(estimate, self.margins, ROUGH * EFFORT)
         except RlriskError:
             # A few samples can show a loop that gains for ever. More of them will mend that.
             found = Found(self.candidates[-1], self.candidates[-1])
         self.policy.set_table(found.table)
         self.candidates.append(found.probs)
         self.latest = estimate.statistics(found.table).tolist()
-        # Twice the samples will have been taken of it, or more, by the time that this is used.
-        self.margins = [each / 2**0.5 for each in self._margins(estimate, found.table)]
+        # The next search will have up to twice the samples.
+        self.margins = [each / 2**0.5 for each in self._margins(estimate, found.table, ROUGH)]
 
     def finish(self) -> None:
         """Save the best policy whose estimate lies far enough inside the limits."""
@@ -203,7 +206,7 @@ class TableTraining(Method):
         judged: list[tuple[tuple[float, float], Table]] = []
         for _ in range(LAST_SEARCHES):
             try:
-                table = self._search(estimate, margins, LAST_EFFORT).table
+                table = self._search(estimate, margins, EFFORT).table
             except RlriskError as fault:
                 warn(f"the last search failed, so an earlier policy is saved. In {fault}")
                 break
@@ -214,7 +217,7 @@ class TableTraining(Method):
         # A local search can miss what an earlier one found.
         for table in self.candidates or [self._learned()]:
             hoped = self._rank(estimate, table, [0.0] * len(margins))
-            if all(np.less(hoped, rank).any() and hoped < rank for rank, _ in judged):
+            if all(hoped < rank for rank, _ in judged):
                 judged.append((self._rank(estimate, table, self._margins(estimate, table)), table))
         self.policy.set_table(min(judged, key=lambda each: each[0])[1])
         self._note_frontier(estimate)

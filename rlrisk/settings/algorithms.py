@@ -84,10 +84,8 @@ class LearnerSettings(AlgorithmSection):
         problem, (low, high) = traits.problem, traits.box or DEFAULT_BOX
         plain = problem.has_model and not (problem.changes or problem.ordered_actions)
         free = low <= DEFAULT_BOX[0] and high >= DEFAULT_BOX[1] and not traits.offset
-        # The tail of a total has no Bellman equation in the state alone.
-        solvable = traits.accumulated or traits.criterion == "average" or not traits.needs_tail
         wanted = self.normalise and self.trials > 0
-        return traits.uses_table and plain and free and solvable and wanted
+        return traits.uses_table and plain and free and wanted
 
     def conflict(self, traits: Traits) -> str | None:
         if traits.accumulated and not (traits.uses_network or self.pools_samples(traits)):

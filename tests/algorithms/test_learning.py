@@ -116,7 +116,7 @@ def test_each_objective_with_each_method(tmp_path, method, objective, value):
     ids=str,
 )
 @pytest.mark.quick_sample("{'evaluation'", "{'name'")
-def test_each_gradient_reaches_the_optimum_with_no_survey_to_help(tmp_path, options):
+def test_each_gradient_reaches_the_optimum_with_no_search_to_help(tmp_path, options):
     algorithm = {"name": "spsa", "trials": 0} | options
     criterion = {"name": "discounted", "gamma": 0.5}
     config = tabular(BANDIT, tmp_path, criterion, objective=limited(11), algorithm=algorithm)

@@ -26,6 +26,7 @@ def test_a_huge_penalty_does_not_spoil_a_learned_policy(tmp_path):
 
 def test_an_extension_goes_on_from_the_policy_before_pruning(tmp_path, monkeypatch):
     config = tabular(FUEL + "s,fast,s,1,2,1\n", tmp_path, constraints={"fuel": 0})
+    config["algorithm"] = {"name": "actor-critic", "trials": 0}
 
     def extended(name):
         for steps in (100_000, 200_000):

@@ -7,6 +7,9 @@ import shutil
 import pytest
 
 import rlrisk
+from rlrisk.config.loading import load_config
+from rlrisk.search import training
+from rlrisk.settings.algorithms import LearnerSettings
 from tests.helpers import HEADER, MACHINE_CSV, ROOT, policy_rows
 
 STORED = ROOT / "tests" / "stored"
@@ -24,8 +27,23 @@ def test_a_stopped_run_of_format_2_opens_and_resumes(tmp_path, name):
     expected = json.loads((STORED / "format-2" / "expected.json").read_text())[name]
     probs = rlrisk.load_policy(run).probabilities(expected["state"])
     assert list(probs.values()) == pytest.approx(expected["chances"], abs=1e-6)
-    summary = rlrisk.train(run / "config.yaml", run, resume=True).summary
-    assert summary["mean"] == pytest.approx(expected["mean"], rel=expected["tolerance"])
+    with pytest.warns(rlrisk.RlriskWarning, match="earlier plan of training"):
+        summary = rlrisk.train(run / "config.yaml", run, resume=True).summary
+    # The mean that the earlier plan went on to reach.
+    assert summary["mean"] >= {"table": 0.99, "network": 0.75}[name] * expected["mean"]
+    assert summary["verdict"] != "violated"
+
+
+@pytest.mark.parametrize("name", ["format-1/stopped", "format-2/table"])
+def test_a_surveyed_run_that_pools_no_samples_now_refines_its_saved_policy(
+    tmp_path, monkeypatch, name
+):
+    monkeypatch.setattr(LearnerSettings, "pools_samples", lambda *_: False)
+    monkeypatch.setattr(training, "FEWEST_UPDATES_FOR_SEARCH", 0)
+    run = shutil.copytree(STORED / name, tmp_path / "run")
+    with pytest.warns(rlrisk.RlriskWarning, match="earlier plan of training"):
+        summary = rlrisk.train(run / "config.yaml", run, resume=True).summary
+    assert summary["steps"] == pytest.approx(load_config(run / "config.yaml").steps, rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")

@@ -1,0 +1,118 @@
+"""Exploration, the pooled samples, the model that they estimate, and the search of it."""
+
+import numpy as np
+import pytest
+import torch
+
+import rlrisk
+from benchmarks.judging import prepared
+from benchmarks.tables import judged
+from benchmarks.textbook import AVERAGE, SUITE, unfolded
+from rlrisk.exact.moments import table_moments
+from rlrisk.objectives.goals import Goal
+from rlrisk.problems.tabular import tabular_problem
+from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.learners import grow_default_steps
+from rlrisk.search.exact import EstimatedModel
+from rlrisk.search.pool import COUNT, Pool
+from tests.helpers import HEADER, MACHINE_CSV, limited, tabular
+
+
+def pooled(model, probs, steps, seed=0):
+    pool = Pool(tabular_problem(model).simulator, horizon=0)
+    pool.sample(probs, steps, 0.0, seed)
+    return pool
+
+
+def uniform(model):
+    return model.normalised(np.ones(model.pairs))[None]
+
+
+def test_exploring_opens_a_lock_that_a_random_walk_cannot():
+    def lock(place):
+        for key in range(3):
+            yield key, min(place + 1, 29) * (key == place % 3), 1, 0
+
+    model = unfolded("lock", 0, lock)
+    assert pooled(model, None, 300_000).visits.min() > 100
+    assert pooled(model, uniform(model), 300_000).visits.min() == 0
+
+
+def test_each_outcome_is_counted_once_however_the_pool_grows():
+    model = SUITE["reservoir"].model
+    pool = pooled(model, None, 500_000)
+    assert (pool.size, pool.rows[:, COUNT].sum()) == (len(model.reward), 500_000)
+    estimate = EstimatedModel(pool, AVERAGE, 1).model
+    assert np.array_equal(estimate.reward, model.reward)
+    assert estimate.probability == pytest.approx(model.probability, abs=0.04)
+
+
+def test_standard_errors_match_the_spread_between_runs():
+    model = SUITE["taxicab"].model
+    probs = uniform(model)
+    estimates = [EstimatedModel(pooled(model, probs, 5000, n), AVERAGE, 1) for n in range(100)]
+    errors = [each.statistics(probs) - table_moments(model, AVERAGE, probs) for each in estimates]
+    spread = np.sqrt(np.mean(np.square(errors), 0))
+    assert estimates[0].standard_errors(probs, 100, seed=0) == pytest.approx(spread, rel=0.3)
+
+
+def test_a_search_never_takes_an_untried_action():
+    model = SUITE["forest"].model
+    waits = 1.0 * (model.pair_action == 0)[None]
+    estimate = EstimatedModel(pooled(model, waits, 5000), AVERAGE, 1)
+    assert np.array_equal(estimate.solve(Goal("min-variance"), False, 1, 0.1, 0).probs, waits)
+
+
+@pytest.mark.parametrize(
+    ("name", "goal"), [("forest", "variance"), ("river swim", "variance"), ("seats", "cvar")]
+)
+@pytest.mark.quick_sample("forest")
+def test_a_textbook_model(name, goal):
+    gap, violation = judged(name, goal, {})
+    assert gap <= 0.01 and violation <= 0
+
+
+def test_the_natural_actor_alone_swims_the_river(tmp_path):
+    rows = "".join(
+        f"{state},{action},{following},{prob},{reward}\n"
+        for state in range(6)
+        for action, following, prob, reward in SUITE["river swim"].moves(state)
+        if prob
+    )
+    _, method = prepared(tabular(HEADER + rows, tmp_path, steps=1e6))
+    while method.phase_name != "refine":
+        update = method.update()
+    assert update.mean > 600
+
+
+def test_the_checkpoint_has_the_frontier_that_the_samples_suggest(tmp_path):
+    config = tabular(MACHINE_CSV, tmp_path, objective=limited(4), steps=1e6)
+    learned, exact = (
+        RunDirectory(rlrisk.train(config | {"algorithm": name}, tmp_path / name).path).checkpoint()
+        for name in ("actor-critic", "exact")
+    )
+    for end in (torch.amin, torch.amax):
+        assert torch.allclose(
+            end(learned["estimated_frontier"], 0), end(exact["frontier"], 0), 0.05
+        )
+
+
+def test_the_default_steps_grow_with_the_table():
+    config = {"problem": {"name": "maintenance", "max_age": 1999}, "criterion": "average"}
+    setup, _ = prepared(config)
+    grow_default_steps(setup)
+    assert setup.config.steps == 20_000_000
+
+
+@pytest.mark.parametrize("keys", [{"offset": 0.1}, {"box": [-1, 1]}])
+def test_an_offset_or_a_box_is_honoured(tmp_path, keys):
+    config = tabular(MACHINE_CSV, tmp_path, policy={"name": "linear", **keys}, steps=50_000)
+    policy = rlrisk.load_policy(rlrisk.train(config, tmp_path / "run"))
+    assert min(policy.probabilities("good").values()) > 0.08
+
+
+def test_a_total_is_refused_where_nothing_could_learn_it(tmp_path):
+    policy, algorithm = {"name": "linear", "accumulated": True}, {"trials": 0}
+    config = tabular(MACHINE_CSV, tmp_path, "discounted", policy=policy, algorithm=algorithm)
+    with pytest.raises(rlrisk.RlriskError, match=r"algorithm\.trials"):
+        rlrisk.train(config, tmp_path / "run")

@@ -18,11 +18,13 @@ from rlrisk.arrays import Floats
 from rlrisk.models.critic import Targets
 from rlrisk.models.network_critic import NetworkCritic
 from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.tails import Risk
 from rlrisk.rollouts.continuing import Rollout
 
 # Episodes are discounted from the first length on, and fully from the second.
 LONG_EPISODES, EPISODIC_DISCOUNT = (50, 150), 0.995
 AVERAGE_DISCOUNT = 0.99
+FULL_LAMBDA_FROM, LARGEST_POWER = 100, 5.0
 # Equally likely values of a standard normal, over which the tail's utility is smoothed.
 NODES = special.ndtri((np.arange(16) + 0.5) / 16)
 
@@ -31,6 +33,7 @@ class Levels(NamedTuple):
     """What the utilities hold still, from recent outcomes."""
 
     statistics: Floats
+    tail: Risk | None
     threshold: float
     lowest: float
     highest: float
@@ -63,6 +66,12 @@ class UtilityEstimator:
             return float(np.interp(episode_steps, LONG_EPISODES, (1.0, EPISODIC_DISCOUNT)))
         return self.criterion.gamma
 
+    def _lambda(self, episode_steps: float) -> float:
+        """A utility's rewards are noisy, so in short episodes its sums lean more on the critic."""
+        if not self.with_risk:
+            return self.gae_lambda
+        return self.gae_lambda ** min(max(FULL_LAMBDA_FROM / episode_steps, 1.0), LARGEST_POWER)
+
     def estimate(
         self, rollout: Rollout, levels: Levels, episode_steps: float
     ) -> tuple[Floats, Targets, Floats]:
@@ -77,7 +86,7 @@ class UtilityEstimator:
         discount = self.discount(episode_steps)
         errors = self._rewards(rollout, levels, values, next_values)
         errors += discount * next_values - values
-        sums, carried = errors.copy(), discount * self.gae_lambda * ~rollout.over
+        sums, carried = errors.copy(), discount * self._lambda(episode_steps) * ~rollout.over
         for tick in reversed(range(ticks - 1)):
             sums[:, tick] += carried[tick] * sums[:, tick + 1]
 
@@ -97,8 +106,8 @@ class UtilityEstimator:
         if criterion.name == "average":
             if self.with_risk:
                 rows.insert(1, (rewards - mean) ** 2)
-            if criterion.tail:
-                rows.append(criterion.tail.terms(rewards, levels.threshold))
+            if levels.tail:
+                rows.append(levels.tail.terms(rewards, levels.threshold))
             return np.stack(rows) - levels.statistics[self.places, None, None]
         if not self.with_risk:
             return np.stack(rows)
@@ -112,22 +121,22 @@ class UtilityEstimator:
             # Σγⁿ(r − level)² less a constant, which leaves 0 for the steps after an end.
             level = criterion.between_weight * mean
             rows.insert(1, rewards * (rewards - 2 * level))
-        if criterion.tail:
+        if levels.tail:
             known = weights * criterion.of_return
             before = self._expected_tail(predicted, known * values[1], levels)
             predicted = so_far + weights * (rewards + criterion.gamma * next_values[0])
             after = self._expected_tail(predicted, criterion.gamma * known * next_values[1], levels)
             ended = rollout.over & ~rollout.cut
-            after[ended] = criterion.tail.terms(predicted[ended], levels.threshold)
+            after[ended] = levels.tail.terms(predicted[ended], levels.threshold)
             rows.append((after - before) / weights)
         return np.stack(rows)
 
     def _expected_tail(self, means: Floats, variances: Floats, levels: Levels) -> Floats:
         """The tail's utility if the total were normal, within the range of real outcomes."""
-        assert self.criterion.tail
+        assert levels.tail
         totals = means + np.sqrt(np.maximum(variances, 0.0)) * NODES[:, None, None]
         totals = totals.clip(levels.lowest, levels.highest)
-        return self.criterion.tail.terms(totals, levels.threshold).mean(0)
+        return levels.tail.terms(totals, levels.threshold).mean(0)
 
 
 def places(criterion: Criterion, with_risk: bool) -> list[int]:

@@ -79,11 +79,14 @@ class FinalCheck:
 
     def _rank(self, trial: Trial, hoped_steps: float = 0.0) -> tuple[bool, float, float]:
         """Lower is better. With `hoped_steps`, the margin is the one that so many would need."""
-        tail, rows = self.sampler.criterion.tail, min(len(each.draws) for each in trial.parts)
-        outcomes = Outcomes.joined([each._replace(draws=each.draws[:rows]) for each in trial.parts])
-        terms, limits = outcomes.terms(tail), self.objective.constraints
-        if len({len(each.draws) for each in trial.parts}) > 1 or (tail is None and not rows):
-            terms = np.hstack([each.terms(tail) for each in trial.parts])
+        criterion = self.sampler.criterion
+        if criterion.name == "average":
+            # The first round's chains are much shorter than the others, and would only add noise.
+            terms = np.hstack(
+                [each.terms(criterion.tail) for each in trial.parts[1:] or trial.parts]
+            )
+        else:
+            terms = Outcomes.joined(trial.parts).terms(criterion.tail)
         each_step = terms.shape[1] / trial.steps
         room = margin_in_stds(
             max(trial.steps, hoped_steps) * each_step, self.verdict_steps * each_step
@@ -92,4 +95,4 @@ class FinalCheck:
         worst = max((each.mean() + room * each.std() for each in violations), default=0.0)
         value = float(self.objective.value(*terms.mean(1)))
         # A policy without noise may go round in a circle for ever.
-        return trial.unended > 0, max(worst, 0.0) if limits else 0.0, -value
+        return trial.unended > 0, max(worst, 0.0), -value

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from rlrisk.estimators.utility import Levels
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.objectives.tails import Tail
 from rlrisk.optim.multiplier import Multiplier
 
 FEWEST_OUTCOMES = 16
 STDS_RENEWED = 0.1
+# Two points of progress, and the powers of a CVaR's level that are trained on there.
+TAIL_POWERS = (0.0, 0.6), (0.2, 1.0)
 FIRST_MULTIPLIER = 0.5
 # A multiplier's rate is stated for a run of few updates.
 MULTIPLIER_GAIN = 0.25
@@ -47,12 +51,18 @@ class Recent:
         self.statistics += (1 - self.smoothing if old else 1.0) * (terms.mean(1) - self.statistics)
         self.stds += (STDS_RENEWED if old else 1.0) * (terms.std(1) - self.stds)
 
-    @property
-    def levels(self) -> Levels:
+    def levels(self, progress: float = 1.0) -> Levels:
+        """A CVaR's tail starts wide, so that more than a few outcomes teach the first policies.
+
+        That is the soft risk of Greenberg and others, "Efficient Risk-Averse Reinforcement
+        Learning" (2022).
+        """
         assert self.outcomes
         draws, tail = self.outcomes.draws, self.criterion.tail
+        if isinstance(tail, Tail):
+            tail = replace(tail, level=tail.level ** float(np.interp(progress, *TAIL_POWERS)))
         threshold = tail.threshold(draws) if tail else 0.0
-        return Levels(self.statistics, threshold, draws.min(), draws.max())
+        return Levels(self.statistics, tail, threshold, draws.min(), draws.max())
 
     def unit(self, limit: Constraint) -> float:
         """The size of a large violation."""

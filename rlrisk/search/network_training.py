@@ -27,14 +27,14 @@ UPDATES, FEWEST_UPDATES = 400, 80
 SMALLEST_BATCH, USUAL_BATCH, LARGEST_BATCH = 256, 2048, 16_384
 # The gradient of a risk is noisier than that of a mean.
 RISK_BATCH = 8192
-TICKS = 128
+TICKS, FEWEST_TICKS = 128, 16
 # Statistics pool the outcomes of at most this share of the run, and seldom need more than so many.
 RECENT_SHARE, ENOUGH_OUTCOMES = 0.01, 1000
 # Without a limit, the check only ranks a few policies, and takes this part of its share.
 UNLIMITED_CHECK = 0.25
 # The run is cut into periods. Each offers its best iterate, and the last few their mean θ too.
 PERIODS, AVERAGED_PERIODS = 16, 3
-# The margin under a limit, as a multiple of the one needed, grows at the end: (progress, multiple).
+# Two points of progress, and the multiples of the needed margin that are kept under a limit there.
 AIM = (0.8, 1.0), (1.0, 2.0)
 # Policies that are averaged must share one normaliser.
 NORMALISER_FROZEN_FROM = 0.6
@@ -87,7 +87,8 @@ class NetworkTraining(Method):
         self.end = plan.steps - self.check_steps
 
         batch = plan.batch or min(self._usual_batch(), sampler.largest_batch, self.end)
-        count = min(max(batch // TICKS, 2), sampler.most_chains)
+        count = max(batch // TICKS, min(batch // FEWEST_TICKS, USUAL_BATCH // TICKS), 2)
+        count = min(count, sampler.most_chains)
         self.ticks, self.rollouts = max(batch // count, 1), ContinuingRollouts(sampler, count)
         self.batch = self.ticks * count
         self.at = self._pilot()
@@ -147,7 +148,9 @@ class NetworkTraining(Method):
         violations = recent.violations(self.limits, margin * np.interp(progress, *AIM))
         can_give_up = len(self.rollouts.lengths) > 1
         prices = self.prices.step(violations, recent.statistics, progress, can_give_up)
-        standing = Standing(progress, recent.levels, prices, at.episode_steps, can_give_up)
+        standing = Standing(
+            progress, recent.levels(progress), prices, at.episode_steps, can_give_up
+        )
         curves = self.learner.update(rollout, standing, seed)
         check_finite({"θ": self.policy.theta_array.sum()}, at.steps, rates)
         if progress < NORMALISER_FROZEN_FROM:
@@ -176,7 +179,7 @@ class NetworkTraining(Method):
             at.sums[period] = [count + 1, total + self.policy.theta.detach().double()]
 
     def _candidates(self) -> list[dict[str, Any]]:
-        """The last policy, the best met and, with limits, the late means; each also without noise."""
+        """The last policy, the best and, with limits, the late means; each also without noise."""
         last, at = deepcopy(self.policy.state_dict()), self.at
         best = [policy for _, policy in sorted(at.best.values(), key=lambda each: each[0])]
         means = [last | {"theta": (total / count).float()} for count, total in at.sums.values()]

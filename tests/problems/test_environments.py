@@ -34,7 +34,7 @@ def test_a_time_limit_is_no_terminal_state(tmp_path):
         summary = rlrisk.train(config | {"steps": 100}, tmp_path).summary
     critic = method.learner.estimator.critic
     value = critic(np.zeros((1, 3)))[0].item()
-    assert value * method.pilot.std == pytest.approx(10, abs=0.2)
+    assert value == pytest.approx(10, abs=0.2)
     assert update.mean == pytest.approx(10, abs=0.2)
     assert summary["mean"] == pytest.approx(10)
 
@@ -127,7 +127,7 @@ def test_a_cost_comes_from_info(tmp_path):
     ],
 )
 def test_a_fault_is_named_and_the_last_checkpoint_stays(tmp_path, fault, message, workers):
-    kwargs, algorithm = {"fault": fault, "after": 45}, {"batch": 320}
+    kwargs, algorithm = {"fault": fault, "after": 90}, {"batch": 320}
     config = own(Faulty, "average", kwargs=kwargs, algorithm=algorithm, checkpoint_every=300)
     with pytest.raises(rlrisk.RlriskError, match=f"at step 1,.*{message}"):
         rlrisk.train(config, tmp_path, overrides={"problem.workers": workers})
@@ -178,7 +178,8 @@ def test_workers_change_nothing(tmp_path):
 
 def test_every_built_in_problem_is_registered():
     names = {gymnasium.spec(name).kwargs["name"] for name in BUILT_IN}
-    assert set(KINDS["problem"]) - names == {"gymnasium", "compiled", "changing", "sumo"}
+    others = {"gymnasium", "compiled", "changing", "sumo", "hedging", "logged"}
+    assert set(KINDS["problem"]) - names == others
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

@@ -47,7 +47,7 @@ def _panels(axes: Axes, stages: Sequence[int], **shared: Any) -> list[Axes]:
 def _paint(
     panels: Sequence[Axes], maps: Sequence[tuple[Floats, Floats, Floats]], key: Any, label: str
 ) -> None:
-    """Fill each panel from (across, up, values). `key` has the actions' names if those are drawn."""
+    """Fill each panel from (across, up, values). `key` has any names of the values."""
     values = np.concatenate([each[2].ravel() for each in maps])
     style: Any = {"norm": Normalize(np.nanmin(values), np.nanmax(values))}
     is_named = key is not None and len(key) <= len(COLOURS)
@@ -78,8 +78,10 @@ def total_map(axes: Axes, setup: Setup) -> None:
     states = states[some(len(states), MOST_STATES)]
     sizes = as_numbers(model.actions)
     sizes = sizes if sizes is not None and sizes.shape[1] == 1 else None
-    # Nothing has accumulated at stage 0.
+    # Nothing has accumulated at stage 0. Without a horizon, the early stages matter most.
     stages = (some(max(table.layers - 1, 1), PANELS) + (table.layers > 1)).tolist()
+    if setup.criterion.name != "finite-horizon" and table.layers > 2:
+        stages = sorted({round(each) for each in np.geomspace(1, (table.layers - 1) / 2, PANELS)})
     maps = []
     for stage in stages:
         first = table.first_row[stage * table.states + states]
@@ -88,7 +90,9 @@ def total_map(axes: Axes, setup: Setup) -> None:
         margin = (high.max() - low.min()) / 40 or 0.5
         totals = np.linspace(low.min() - margin, high.max() + margin, POINTS)
         state, total = (each.ravel() for each in np.meshgrid(states, totals))
-        probs = table.probs[table.rows(np.full(len(state), stage), state, total)]
+        probs = table.probs[
+            table.rows(np.full(len(state), stage), state.astype(np.int64), total.astype(float))
+        ]
         pairs = np.minimum(
             model.first_pair[state, None] + np.arange(probs.shape[1]), model.pairs - 1
         )
@@ -132,6 +136,8 @@ def network_map(axes: Axes, setup: Setup) -> None:
     assert isinstance(policy, NetworkPolicy)
     spaces, length = policy.spaces, min(criterion.length() or SAMPLED_STEPS, SAMPLED_STEPS // 4)
     width = len(spaces.levels)
+    # A first batch tells the sampler how long episodes are, and so how many to run.
+    setup.sampler.transitions(length, length, seed=0)
     met = setup.sampler.transitions(SAMPLED_STEPS, length, seed=0).states[:, :width]
     low, high = np.quantile(met, [OUTER_SHARE, 1 - OUTER_SHARE], axis=0)
     pad = 0.5 * (low == high)

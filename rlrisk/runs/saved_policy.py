@@ -182,7 +182,7 @@ def _of_network(policy: NetworkPolicy, seen: Floats, masks: Bools, past: Floats)
 
 
 def _as_batch(given: Any, name: str) -> Any:
-    """Take a sequence, an array, a tensor, a DataFrame, or a vector environment's dict of arrays."""
+    """Take a sequence, an array, a tensor, a DataFrame, or a dict of arrays."""
     if isinstance(given, Mapping):
         columns = [_as_batch(each, name) for each in given.values()]
         if len({*map(len, columns)}) != 1:

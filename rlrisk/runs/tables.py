@@ -150,7 +150,7 @@ class Tables:
 def _rule_listing(rule: RulePolicy) -> Listing:
     """List an environment's rule, in the states for which it has an action."""
     choices, table = rule.choices, rule.table.numpy()
-    pair_state, pair_action = np.broadcast_to(table.any((0, 2))[:, None], table.shape[1:]).nonzero()
+    pair_state, pair_action = np.broadcast_to(table.sum((0, 2))[:, None], table.shape[1:]).nonzero()
     probs = table[:, pair_state, pair_action]
     pair_actions = np.broadcast_to(pair_action, probs.shape)
     return Listing(choices.states, choices.actions, pair_state, pair_actions, probs)
@@ -203,6 +203,7 @@ def _pair_probs(setup: Setup) -> Floats | None:
         return None
     if isinstance(policy, LinearPolicy):
         return policy_table(model, policy).numpy()
+    assert isinstance(policy, NetworkPolicy)
     acting = [problem.encode_state(model.states[n]) for n in np.flatnonzero(~model.terminal)]
     return _network_table(setup, policy, *shown(problem, policy.spaces, np.stack(acting)))
 

@@ -109,7 +109,7 @@ def test_a_faulty_file_is_refused_by_name(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("config", "rule", "message"),
     [
-        (STOCK, lambda stock: 9, "state '4': the action 9 is not legal"),
+        (STOCK, lambda stock: 9, "state '5': the action 9 is not legal"),
         (STOCK, lambda stock: {5: 0}[stock], "state '0': it raised KeyError"),
         (STOCK, lambda stock: {0: 0.5, 1: 0.2}, "sum to 0.7"),
         (STOCK, lambda stock: random.Random().choice([0, stock < 9]), "return the probabilities"),

@@ -40,7 +40,10 @@ def saved(config, folder, change):
 def random_table(setup):
     """Three layers. Many neighbouring rows are equal, and many probabilities are 0."""
     model, random = setup.problem.model, np.random.default_rng(0)
-    counts = np.tile(~model.terminal, 3) * random.integers(1, 9, 3 * len(model.states))
+    sizes = random.integers(1, 9, (3, len(model.states)))
+    if setup.criterion.name != "finite-horizon":
+        sizes[-1] = 1
+    counts = (sizes * ~model.terminal).ravel()
     states = np.repeat(np.tile(np.arange(len(model.states)), 3), counts)
     totals = np.concatenate([np.sort(random.choice(19, n, replace=False)) - 9.0 for n in counts])
     probs = np.array([[1, 0, 0], [0.2, 0.3, 0.5]])[random.integers(2, size=len(states))]
@@ -129,7 +132,7 @@ def test_a_table_for_another_model_is_refused(tmp_path):
         ({"criterion": "average"}, "single rewards"),
         ({"criterion": {"name": "discounted", "gamma": 0.9, "variance": "normalised"}}, "single"),
         ({"problem": "traffic", "algorithm": "actor-critic"}, "plain table"),
-        ({"problem": "flow-control"}, "plain table"),
+        ({"problem": "flow-control", "algorithm": "actor-critic"}, "plain table"),
         ({"algorithm": "q-learning"}, "Use exact or actor-critic"),
     ],
 )
@@ -191,7 +194,9 @@ def test_a_batch_is_answered_as_its_states_are_in_turn(tmp_path, kind):
     ):
         alone = one.probabilities(state, mask=mask)
         heads = zip(answer, alone, strict=True) if isinstance(alone, list) else [(answer, alone)]
-        assert all(ours == pytest.approx(theirs, rel=1e-4) for ours, theirs in heads)
+        for ours, theirs in heads:
+            assert list(ours) == list(theirs)
+            assert np.allclose([*ours.values()], [*theirs.values()], rtol=1e-4, atol=0)
     assert len(many.act_batch([])) == len(many.probabilities_batch([])) == 0
     with pytest.raises(RlriskError, match="A batch needs a list"):
         many.act_batch("a")

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from numbers import Real
@@ -17,6 +18,8 @@ from rlrisk.text import normal_name
 EXTRAS = ("stage", "accumulated", "mask")
 # Probabilities may be rounded as in 0.33, 0.33, 0.33.
 MOST_ROUNDING = 0.011
+# Before three digits a comma might separate thousands.
+_DECIMAL_COMMA = re.compile(r"-?\d+,(?!\d{3}$)\d+")
 
 
 class Fault(Exception):
@@ -104,7 +107,10 @@ class Names:
         for spelling in (text, text.removeprefix("'")):
             if spelling in self._places:
                 return self._places[spelling]
-        return self._by_value.get(int(given) if isinstance(given, bool) else number_in(text))
+        place = self._by_value.get(int(given) if isinstance(given, bool) else number_in(text))
+        if place is None and _DECIMAL_COMMA.fullmatch(text):
+            return self._by_value.get(number_in(text.replace(",", ".")))
+        return place
 
 
 def weighted(answer: Any) -> list[tuple[Any, float]]:

@@ -49,7 +49,7 @@ class Fixed(Method):
 
 
 def rule_run(config: Config, rule: Any) -> tuple[Setup, dict[str, Any]]:
-    """Make the parts and the checkpoint of a rule, with another run's problem, criterion and goal."""
+    """Make a rule's parts and checkpoint, with another run's problem, criterion and goal."""
     policy = LinearSettings(initial=0.0, box=config.policy.box)
     changes = {"algorithm": FixedSettings(rule=rule), "policy": policy, "steps": STEPS}
     setup = set_up(config.model_copy(update=changes | {"start_from": None, "device": "cpu"}))

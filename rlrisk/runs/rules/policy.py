@@ -35,7 +35,7 @@ class _NoNetwork(nn.Module):
 
 
 class _Draws:
-    """Stands for the distribution, and is given the raw rows where that gets a network's outputs."""
+    """Stands for the distribution, and gets raw rows where that gets a network's outputs."""
 
     def __init__(self, behaviour: Callable[[Floats, Bools], Floats], distribution: Any) -> None:
         self.behaviour, self.distribution = behaviour, distribution

@@ -18,7 +18,7 @@ Measure = Callable[[TabularModel, Floats, int], Floats]
 """Statistics of the reward from a model, a policy [stage, pair] and a batch of random numbers."""
 # A batch of simulated totals takes about so many steps, for the goal's tail or a reported one.
 GOAL_STEPS, REPORTED_STEPS = 500_000, 50_000
-FEWEST_TOTALS = 500
+FEWEST_TOTALS, MOST_TOTALS = 500, 25_000
 
 
 def goal_measure(criterion: Criterion, length: float) -> Measure:
@@ -60,7 +60,7 @@ def _law(
     if criterion.name == "average":
         probs = occupancy_of(model, criterion, table[0])[model.outcome_pair] * model.probability
         return model.reward, probs / probs.sum()
-    totals = np.zeros(max(int(wanted), FEWEST_TOTALS))
+    totals = np.zeros(int(np.clip(wanted, FEWEST_TOTALS, MOST_TOTALS)))
     _simulate(
         *(np.cumsum(model.start), model.first_pair, np.cumsum(table, axis=1).ravel()),
         *(model.first_outcome, np.cumsum(model.probability), model.next_state, model.reward),

@@ -14,6 +14,7 @@ from rlrisk.errors import RlriskError
 from rlrisk.estimators.intervals import Interval
 from rlrisk.evaluation.assessment import Statistics
 from rlrisk.evaluation.verdicts import Finding
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.problem import Problem
@@ -56,6 +57,7 @@ class LoggedTables(Tables):
         """As `exact_statistics`."""
 
     def solve(self) -> dict[str, Any]:
+        assert isinstance(self.setup.policy, LinearPolicy)
         self.setup.policy.set_table(self._chosen().table)
         return {"optimality": None}
 

@@ -160,6 +160,45 @@ def _grid(
     return None if most_work and course.span / grid.step < LEAST_WIDTH else grid
 
 
+class Blurred:
+    """A table's rows on a grid of rounded totals, which are off by at most `blur` steps."""
+
+    def __init__(self, grid: Grid, layers: list[Rows]) -> None:
+        strays = np.r_[np.zeros((1, 2)), np.cumsum(grid.rounding, 0)]
+        self.grid, self.blur = grid, np.ptp(strays, axis=1) / 2
+        if not grid.is_exact:
+            self.blur[1:] += 1e-6
+        self.origin, self.rows = grid.origin + grid.step * strays.mean(1), list[Rows]()
+        for stage in range(grid.course.stages):
+            first, ends, probs = layers[min(stage, len(layers) - 1)]
+            self.rows.append((first, (ends - self.origin[stage]) / grid.step, probs))
+
+    def ends(self, rest: Rest, stage: int, state: Ints, node: Ints) -> Ends:
+        total = self.origin[stage] + node * self.grid.step
+        blur = np.full(len(node), self.blur[stage] * self.grid.step)
+        low, high = total - blur + rest.low[state], total + blur + rest.high[state]
+        return Ends(total + rest.mean[state], blur, np.sqrt(rest.variance)[state], low, high)
+
+    def most(
+        self,
+        final: Callable[[int, Ints, Ints], Floats],
+        paid: tuple[Floats, Floats] | None = None,
+        below: float = 0.0,
+    ) -> float:
+        """Bound the expectation of what is `paid` on the way, and `final` at the end."""
+        grid, model, ahead = self.grid, self.grid.course.model, np.empty(0)
+        earned, rate = paid or np.zeros((2, grid.course.stages, model.pairs))
+        for stage in reversed(range(grid.course.stages + 1)):
+            values = np.empty(grid.nodes[stage][0][-1])
+            entry, state, node = grid.entries(stage, grid.stopping(stage))
+            values[entry] = final(stage, state, node)
+            if stage < grid.course.stages:
+                given = (self.rows[stage], self.blur[stage], earned[stage], rate[stage], below)
+                most_under_rows(*grid.stage(stage), *given, ahead, values)
+            ahead = values
+        return float(model.start[model.start > 0] @ ahead)
+
+
 class TotalEvaluation:
     """A policy's figures, in terms of rewards.
 
@@ -172,15 +211,7 @@ class TotalEvaluation:
     def __init__(self, grid: Grid, criterion: Criterion, layers: list[Rows]) -> None:
         self._grid, self._model, self._criterion = grid, grid.course.model, criterion
         model, stages = self._model, grid.course.stages
-        strays = np.r_[np.zeros((1, 2)), np.cumsum(grid.rounding, 0)]
-        self._blur = np.ptp(strays, axis=1) / 2
-        if not grid.is_exact:
-            self._blur[1:] += 1e-6
-        self._origin = grid.origin + grid.step * strays.mean(1)
-        self._rows = []
-        for stage in range(stages):
-            first, ends, probs = layers[min(stage, len(layers) - 1)]
-            self._rows.append((first, (ends - self._origin[stage]) / grid.step, probs))
+        self._layers, self._blurred = layers, Blurred(grid, layers)
         self._weights = criterion.gamma ** np.arange(stages + 1)
         self._rest = Rest.nothing(model, criterion)
         self._forward()
@@ -216,7 +247,8 @@ class TotalEvaluation:
             self._stops.append((stage, state[met], node[met], mass[entry[met]]))
             if stage < stages:
                 arrived = np.zeros(grid.nodes[stage + 1][0][-1])
-                rows, blur, visits = self._rows[stage], self._blur[stage], self._visits[stage]
+                rows, blur = self._blurred.rows[stage], self._blurred.blur[stage]
+                visits = self._visits[stage]
                 self._doubtful += follow_rows(*grid.stage(stage), rows, blur, mass, arrived, visits)
                 mass = arrived
         _, state, _, mass = self._stops[-1]
@@ -240,7 +272,7 @@ class TotalEvaluation:
             shares = model.normalised(visits) * model.expected(worth)
             ahead = np.bincount(model.pair_state, shares, len(ahead))
             surprise = worth - ahead[model.outcome_state]
-            twice, gap = 2 * model.expected(surprise), self._origin[stage] + ahead - mean
+            twice, gap = 2 * model.expected(surprise), self._blurred.origin[stage] + ahead - mean
             earned[stage] = model.expected(surprise**2) + twice * gap[model.pair_state]
             rate[stage] = twice * grid.step
         square = np.array(self._sum(earned, rest.variance, rate))
@@ -253,45 +285,51 @@ class TotalEvaluation:
     def _sum(self, earned: Floats, last: Floats, rate: Floats | None = None) -> Bounded:
         value = float(np.sum(self._visits[:, 0] * earned) + self._going @ last)
         value += 0.0 if rate is None else float(np.sum(self._visits[:, 1] * rate))
-        switches = any(np.isfinite(ends).any() for _, ends, _ in self._rows)
+        switches = any(np.isfinite(ends).any() for _, ends, _ in self._layers)
         if self._grid.is_exact or not (self._doubtful if rate is None else switches):
             return Bounded(value, value, value)
         rate = np.zeros_like(earned) if rate is None else rate
-        high = self._most(lambda _, state, __: last[state], earned, rate)
-        low = -self._most(lambda _, state, __: -last[state], -earned, -rate)
+        high = self._blurred.most(lambda _, state, __: last[state], (earned, rate))
+        low = -self._blurred.most(lambda _, state, __: -last[state], (-earned, -rate))
         return Bounded(value, min(low, value), max(high, value))
-
-    def _most(
-        self, final: Callable[[int, Ints, Ints], Floats], earned: Floats, rate: Floats
-    ) -> float:
-        grid, ahead = self._grid, np.empty(0)
-        for stage in reversed(range(grid.course.stages + 1)):
-            values = np.empty(grid.nodes[stage][0][-1])
-            entry, state, node = grid.entries(stage, grid.stopping(stage))
-            values[entry] = final(stage, state, node)
-            if stage < grid.course.stages:
-                rows, paid = (self._rows[stage], self._blur[stage]), (earned[stage], rate[stage])
-                most_under_rows(*grid.stage(stage), *rows, *paid, ahead, values)
-            ahead = values
-        return float(self._model.start[self._model.start > 0] @ ahead)
-
-    def _ends(self, stage: int, state: Ints, node: Ints) -> Ends:
-        total, rest = self._origin[stage] + node * self._grid.step, self._rest
-        blur = np.full(len(node), self._blur[stage] * self._grid.step)
-        low, high = total - blur + rest.low[state], total + blur + rest.high[state]
-        return Ends(total + rest.mean[state], blur, np.sqrt(rest.variance)[state], low, high)
 
     @cached_property
     def _law(self) -> tuple[Ends, Floats]:
-        ends = zip(*(self._ends(*stop[:3]) for stop in self._stops), strict=True)
+        ends = zip(
+            *(self._blurred.ends(self._rest, *stop[:3]) for stop in self._stops), strict=True
+        )
         return Ends(*map(np.concatenate, ends)), np.concatenate([stop[3] for stop in self._stops])
 
     def _at_most(self, term: Callable[[Ends], Floats]) -> float:
         """An upper bound on the expectation of a term."""
         if not self._doubtful:
             return float(self._law[1] @ term(self._law[0]))
-        nothing = np.zeros((self._grid.course.stages, self._model.pairs))
-        return self._most(lambda *place: term(self._ends(*place)), nothing, nothing)
+        return self._blurred.most(lambda *place: term(self._blurred.ends(self._rest, *place)))
+
+    def _shortfall_at_most(self, level: float, shortfall: Callable[[Ends], Floats]) -> float:
+        """Bound a shortfall on a finer grid, of only the totals that could end on either side.
+
+        Further down, the policy acts alike and the shortfall grows by what the total falls.
+        """
+        coarse, model, rest = self._grid, self._model, self._rest
+        if coarse.is_exact or self._criterion.name == "episodic":
+            return self._at_most(shortfall)
+        course, pad = coarse.course, coarse.course.stages * coarse.step
+        lowest = np.full((len(self._layers), len(model.states)), np.inf)
+        for own, (first, ends, _) in zip(lowest, self._layers, strict=True):
+            own[~model.terminal] = ends[first[:-1][~model.terminal]]
+        switches = [lowest[min(stage, len(lowest) - 1)] for stage in range(course.stages)]
+
+        def grid_of(step: float) -> Grid:
+            blur = min(pad, course.stages * step)
+            settled = (level - rest.high - blur, level - rest.low + blur)
+            return Grid(course, step, False, (0, 0), settled, [each - blur for each in switches])
+
+        trial = grid_of(coarse.step)
+        widest = [max(first[-1] for first, _ in grid.nodes) for grid in (trial, coarse)]
+        finer = max(min(coarse.size / trial.size, 2 * widest[1] / widest[0], 100.0), 1.0)
+        fine = Blurred(grid_of(coarse.step / finer), self._layers)
+        return fine.most(lambda *place: shortfall(fine.ends(rest, *place)), below=-fine.grid.step)
 
     def _quantile(self, values: Floats, level: float) -> float:
         if not 0 < level <= 1:
@@ -343,7 +381,7 @@ class TotalEvaluation:
             by_moments = np.maximum(var - ends.mean + ends.blur, 0.0) + ends.std / 2
             return np.minimum(by_moments, np.maximum(var - ends.low, 0.0))
 
-        low = var - self._at_most(shortfall) / level
+        low = var - self._shortfall_at_most(var, shortfall) / level
         high = var + self._at_most(lambda e: np.minimum(e.mean + e.blur - var, 0.0)) / level
         # Rockafellar and Uryasev's function is concave, so its slope bounds what the true VaR adds.
         rise = 1 - (probs @ (ends.high <= var) - self._doubtful) / level
@@ -354,7 +392,7 @@ class TotalEvaluation:
             var_high = min(var_high, (most - level * low) / (1 - level))
         up = rise * (var_high - var) if rise > 0 else 0.0
         down = fall * (var - max(var_low, low)) if fall > 0 else 0.0
-        return value, low, float(min(high + max(up, down, 0.0), most))
+        return max(value, low), low, float(min(high + max(up, down, 0.0), most))
 
     def _utility(self, risk: Risk, value: float) -> tuple[float, float]:
         with np.errstate(all="ignore"):

@@ -127,6 +127,7 @@ class Grid:
         starts: The lowest and highest node at the start.
         settled: For each state, the totals below and above which nothing is left to
             decide once the process stops there. Nodes that are sure to end so are left out.
+        switches: For each stage and state, a total from which nodes are kept all the same.
     """
 
     def __init__(
@@ -136,6 +137,7 @@ class Grid:
         split: bool,
         starts: tuple[int, int] = (0, 0),
         settled: tuple[Floats, Floats] | None = None,
+        switches: list[Floats] | None = None,
     ) -> None:
         self.course, self.step = course, step
         weights = course.gamma ** np.arange(course.stages)
@@ -153,7 +155,7 @@ class Grid:
             self.moves.append((shift.astype(np.int64), exact - shift if split else whole))
             if len(live):
                 self.rounding[stage] = (exact - shift)[live].min(), (exact - shift)[live].max()
-        self.nodes = self._windows(starts, self._undecided(settled) if settled else None)
+        self.nodes = self._windows(starts, self._undecided(settled, switches) if settled else None)
 
     @property
     def is_exact(self) -> bool:
@@ -186,7 +188,9 @@ class Grid:
         """The states in which the total is followed no further."""
         return self.course.model.terminal | (stage == self.course.stages)
 
-    def _undecided(self, settled: tuple[Floats, Floats]) -> list[Nodes]:
+    def _undecided(
+        self, settled: tuple[Floats, Floats], switches: list[Floats] | None
+    ) -> list[Nodes]:
         model, found = self.course.model, list[Nodes]()
         for stage in reversed(range(self.course.stages + 1)):
             below, above = (
@@ -199,6 +203,9 @@ class Grid:
                 low[state], high[state] = FAR, -FAR
                 np.minimum.at(low, state, found[-1][0][to] - shift[live] - (share[live] > 0))
                 np.maximum.at(high, state, found[-1][1][to] - shift[live])
+                if switches:
+                    kept = np.clip((switches[stage] - self.origin[stage]) / self.step, -FAR, FAR)
+                    low = np.minimum(low, np.floor(kept).astype(np.int64) - 1)
             found.append((low, high))
         return found[::-1]
 

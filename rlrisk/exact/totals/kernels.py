@@ -168,11 +168,14 @@ def follow_rows(model, shift, share, nodes, after, rows, blur, mass, arrived, vi
     return doubtful
 
 
-@kernel(VOID(*_STAGE, ROWS, FLOAT, FLOATS, FLOATS, FLOATS, FLOATS), allocates=True)
-def most_under_rows(model, shift, share, nodes, after, rows, blur, earned, rate, ahead, values):
+@kernel(VOID(*_STAGE, ROWS, FLOAT, FLOATS, FLOATS, FLOAT, FLOATS, FLOATS), allocates=True)
+def most_under_rows(
+    model, shift, share, nodes, after, rows, blur, earned, rate, below, ahead, values
+):
     """Bound a table's value from above, when the true total is within `blur` of the node.
 
-    A pair pays `earned`, and `rate` times the true total in units of nodes.
+    A pair pays `earned`, and `rate` times the true total in units of nodes. Under the next stage's
+    nodes, the values go on with the slope `below`.
     """
     first_pair, (first, low), (first_row, ends, probs) = model[0], nodes, rows
     scratch = np.empty(np.diff(first).max())
@@ -196,7 +199,7 @@ def most_under_rows(model, shift, share, nodes, after, rows, blur, earned, rate,
                         to = model[2][outcome]
                         source = ahead[after[0][to] : after[0][to + 1]]
                         start = node + shift[outcome] - after[1][to]
-                        _gather(scores, source, start, prob * model[3][outcome], 0.0)
+                        _gather(scores, source, start, prob * model[3][outcome], below)
             paid += slope * node + abs(slope) * blur
             for j in range(len(part)):
                 part[j] = max(part[j], scores[j] + paid + slope * j)

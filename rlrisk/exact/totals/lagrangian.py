@@ -5,12 +5,14 @@ at node −k is the same as raising the penalty's level by k steps, so one backw
 whole range of levels (Bäuerle and Ott, 2011).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.errors import RlriskError
@@ -180,18 +182,25 @@ class Lagrangian:
     def _layer(self, stage: int, choices: NDArray[np.int16], masses: Floats, start: int) -> Layer:
         """A row for each end of every run of nodes that act alike."""
         model, (first, low) = self.setting.model, self.grid.nodes[stage]
+        if not first[-1]:
+            return self._neutral_layer(stage)
         opens = np.r_[True, (choices[:, 1:] != choices[:, :-1]).any(0), True]
-        opens[first] = True
+        differ = (choices != choices[0]).any(0)
         if self.on_lattice:
-            # Off it, the true totals fall between nodes, and only a run's shares mean anything.
-            opens[:-1] |= (choices != choices[0]).any(0)
+            opens[:-1] |= differ
+        elif differ.any():
+            # One true total is spread over some nodes. Where the policies part, those act as one.
+            parts = opens[:-1] & (differ | np.r_[False, differ[:-1]])
+            parts[first[first < first[-1]]] = False
+            near = maximum_filter1d(parts, 2 * math.ceil(1 + stage**0.5))
+            opens[1:-1] = np.where(near[1:] & near[:-1], False, opens[1:-1] | np.diff(near))
+        opens[first] = True
         edges = np.flatnonzero(opens)[: first[-1] + 1]
-        begins, ends = edges[:-1], edges[1:] - 1
-        shares = np.add.reduceat(masses, begins, axis=1)
-        shares[0, shares.sum(0) == 0] = 1.0
-        probs = np.zeros((len(begins), int(model.action_counts.max())))
-        for chosen, share in zip(choices, shares, strict=True):
-            probs[np.arange(len(begins)), chosen[begins]] += share
+        begins, ends, slots = edges[:-1], edges[1:] - 1, int(model.action_counts.max())
+        places = np.repeat(slots * np.arange(len(begins)), np.diff(edges)) + choices
+        probs = np.bincount(places.ravel(), masses.ravel(), len(begins) * slots).reshape(-1, slots)
+        unvisited = np.flatnonzero(~probs.any(1))
+        probs[unvisited, choices[0, begins[unvisited]]] = 1.0
         probs /= probs.sum(1, keepdims=True)
         entry = np.union1d(begins, ends)
         state = np.searchsorted(first, entry, side="right") - 1

@@ -302,7 +302,8 @@ class MeanSearch(Search):
                     best, rank = Mixture(found.shares), (-float(violation), float(value))
             above, below, *prices = found.prices
             if not self._add(-np.r_[above - below, float(found.feasible), prices]):
-                return Mixture(found.shares) if found.feasible and rank[0] < 0 else best
+                settled = len(self.columns) < self._budget or rank[0] < 0
+                return Mixture(found.shares) if found.feasible and settled else best
         return None
 
     def bound(self) -> float:

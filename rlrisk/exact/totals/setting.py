@@ -63,7 +63,7 @@ class Setting:
             return Course(model, 1.0, list(self.allowed))
         most = max(MOST_MOVES // len(model.reward), 1)
         if criterion.name == "discounted":
-            stages = criterion.length(LAST_WEIGHT / self.effort**2 if self.effort > 0.1 else 1e-2)
+            stages = criterion.length(min(LAST_WEIGHT / self.effort, 1e-2))
             if self.goal.name == "mean" or (self.goal.name == "entropic" and not self.goal.costs):
                 stages = max(stages, min(criterion.length(PLAIN_LAST_WEIGHT), most))
         else:

@@ -33,6 +33,8 @@ from rlrisk.problems.model import TabularModel
 OPTIMAL = 1e-7
 ROUNDING = 5e-10
 ATTEMPTS = 5
+# A gap of this many standard deviations is worth a grid this much finer, if passes are quick.
+WIDE_GAP, FINER, QUICK_PASS = 0.1, 8.0, 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,18 +84,41 @@ def solve_with_total(
     if goal.is_neutral or (goal.name == "entropic" and not goal.costs):
         return _ignoring_total(setting)
     with tqdm(desc="solving", unit=" passes", disable=not progress, leave=False) as bar:
-        search = plan(setting, goal, bar.update)
-        found = _within_limits(setting, search)
-        if goal.name == "sharpe" and found and found.evaluation.statistics[0] < 0:
-            # A negative ratio is raised by more variance.
-            other = plan(setting, goal, bar.update, side=-1)
-            if wider := _within_limits(setting, other):
-                search, found = other, wider
-        bound = _bound(search)
-        if not found or found.rank[1]:
-            nearest = _nearest(setting, search, bar.update)
-            found = min(found, nearest, key=lambda each: each.rank) if found else nearest
+        found, bound, search = _searched(setting, bar.update)
+        grid = search.lagrangian.grid
+        quick = grid.size * len(model.reward) / len(model.states) < QUICK_PASS
+        if (
+            effort == 1
+            and quick
+            and not search.lagrangian.on_lattice
+            and _is_rough(goal, found, bound)
+        ):
+            finer, tighter, _ = _searched(replace(setting, effort=FINER), bar.update)
+            found, bound = min(finer, found, key=lambda each: each.rank), min(bound, tighter)
     return _solution(setting, found, bound)
+
+
+def _searched(setting: Setting, on_pass: Callable[[], object]) -> tuple[Candidate, float, Search]:
+    """The best policy found, or else the nearest to the limits, and the bound on the best."""
+    search = plan(setting, setting.goal, on_pass)
+    found = _within_limits(setting, search)
+    if setting.goal.name == "sharpe" and found and found.evaluation.statistics[0] < 0:
+        # A negative ratio is raised by more variance.
+        other = plan(setting, setting.goal, on_pass, side=-1)
+        if wider := _within_limits(setting, other):
+            search, found = other, wider
+    if not found or found.rank[0]:
+        nearest = _nearest(setting, search, on_pass)
+        found = min(found, nearest, key=lambda each: each.rank) if found else nearest
+    return found, _bound(search), search
+
+
+def _is_rough(goal: Goal, found: Candidate, bound: float) -> bool:
+    """Whether the grid leaves it open if a limit can be met, or what mean it allows."""
+    mean, variance = found.evaluation.statistics[:2]
+    if not goal.name.endswith("constrained") or not math.isfinite(bound):
+        return False
+    return bool(found.rank[0] or bound - mean > WIDE_GAP * math.sqrt(variance))
 
 
 def _ignoring_total(setting: Setting) -> TotalSolution:
@@ -104,7 +129,7 @@ def _ignoring_total(setting: Setting) -> TotalSolution:
     probs, value = entropic_induction(setting, goal.aversion)
     found = _judged(setting, plain_table(setting.model, probs))
     if setting.criterion.name != "episodic" or not setting.has_rest:
-        doubt = float(np.max(setting.rest.high - setting.rest.low)) * setting.has_rest
+        doubt = float(np.max(setting.rest.high - setting.rest.low)) if setting.has_rest else 0.0
         found = found._replace(risk=Bounded(value, value - doubt, value + doubt))
     return _solution(setting, found, entropic_induction(setting, goal.aversion, hopeful=True)[1])
 
@@ -143,7 +168,7 @@ def _nearest(setting: Setting, search: Search, on_pass: Callable[[], object]) ->
 def _judged(setting: Setting, table: TotalTable) -> Candidate:
     goal = setting.goal
     evaluation = evaluate_total_table(
-        setting.model, setting.criterion, table, effort=setting.effort
+        setting.model, setting.criterion, table, effort=min(setting.effort, 2.0)
     )
     statistics, errors = evaluation.statistics, evaluation.errors
     risk = evaluation.risk(goal.risk) if goal.risk else None

@@ -13,8 +13,8 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/python train.py --config configs/traffic-neutral.yaml --out $(DEMO)/neutral
-	$(BIN)/python train.py --config configs/traffic-limited.yaml --out $(DEMO)/limited
+	$(BIN)/python train.py --config configs/hedging-neutral.yaml --out $(DEMO)/neutral
+	$(BIN)/python train.py --config configs/hedging-limited.yaml --out $(DEMO)/limited
 	$(BIN)/python evaluate.py $(DEMO)/neutral $(DEMO)/limited --out $(DEMO)
 
 test: install

@@ -15,10 +15,11 @@ from benchmarks.judging import summary_of
 from benchmarks.peers.timing import Row, Work, race, updates
 from benchmarks.peers.traffic import bare_rollout
 from rlrisk.compiled.threads import own_threads
+from rlrisk.search.table_training import TableTraining
 from rlrisk.search.training import Training
 
 SIDES = (2, 5, 20)
-LOGGED = ("traffic-limited", "maintenance")
+LOGGED = {"traffic-limited": Training, "maintenance": TableTraining}
 
 
 def _on_threads(count: int) -> Work:
@@ -63,7 +64,8 @@ def logging(repeats: int) -> Iterator[Row]:
 
     def seconds(config: str) -> tuple[float, float]:
         learning.clear()
-        with patch.multiple(Training, update=timed(Training.update), finish=timed(Training.finish)):
+        method = LOGGED[config]
+        with patch.multiple(method, update=timed(method.update), finish=timed(method.finish)):
             whole = summary_of(config, {})["train_seconds"]
         return whole - sum(learning), whole
 

@@ -38,9 +38,6 @@ class Constraint:
     name: str = ""
     number: int = 0
     """A cost's number among the limited costs."""
-    centre: float = 0.0
-    pull: float = 0.0
-    """The constraint is on the statistic plus pull · (mean − centre)²."""
 
     def __post_init__(self) -> None:
         if self.quantity not in (known := (*_PLACES, "cost")):
@@ -62,8 +59,7 @@ class Constraint:
 
     def violation(self, *statistics: Any) -> Any:
         """How far the statistics lie outside the bound, in `unit`s. Negative inside it."""
-        strayed = self.pull and self.pull * (statistics[0] - self.centre) ** 2
-        return (statistics[self.place] + strayed - self.bound) / (self.direction * self.unit)
+        return (statistics[self.place] - self.bound) / (self.direction * self.unit)
 
     def moved(self, violation: float) -> Self:
         """The constraint that allows this much more."""
@@ -98,18 +94,6 @@ class Objective:
 
     def moved(self, violation: float) -> "Objective":
         return Objective(self.value, (each.moved(violation) for each in self.constraints))
-
-    def centred(self, mean: float, between_weight: float) -> "Objective":
-        """Put any bound on the variance on the mean square distance from `mean` instead.
-
-        That is never less, and under `average` it is linear in the occupancy measure. So no local
-        maximum of the variance is left for the optimisation to cross.
-        """
-        constraints = (
-            replace(each, centre=mean, pull=between_weight * (each.quantity == "variance"))
-            for each in self.constraints
-        )
-        return Objective(self.value, constraints)
 
     def under(self, criterion: Criterion) -> "Objective":
         """Number each constrained cost as the criterion does, and refuse what it leaves out."""

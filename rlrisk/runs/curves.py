@@ -47,7 +47,7 @@ class Curves:
         self.pending: dict[str, list[float]] = defaultdict(list, (saved or {}).get("pending", {}))
         self.pending_steps, self.since = 0, time.perf_counter()
 
-    def add(self, update: Update, _: bool = False) -> None:
+    def add(self, update: Update) -> None:
         moments = {"mean": self.sign * update.mean, "variance": update.variance}
         if self.tail and update.extras:
             sign = self.sign if self.tail.is_reward else 1

@@ -115,11 +115,11 @@ class TwoTimescales(StagedMethod):
 
     def update(self) -> Update:
         before, curves = self.used, {}
-        self.progress = self.used / self.budget
+        self.share_done = self.used / self.budget
         if self.settings.tolerance:
             self.memory["past"][self.updates % STOPPING_WINDOW] = self.actor.theta_array
         self.updates += 1
-        critic_rate = float(step_size(self.settings.critic, self.updates, self.progress))
+        critic_rate = float(step_size(self.settings.critic, self.updates, self.share_done))
         self._learn(critic_rate)
         play = self._play(self.actor.decisions)
         self._publish(play)
@@ -145,7 +145,7 @@ class TwoTimescales(StagedMethod):
     def _ascend(self, direction: Floats) -> None:
         self._check("the gradient", direction)
         self.actor.theta.grad = torch.from_numpy(-direction)
-        self.timescale.step(self.progress)
+        self.timescale.step(self.share_done)
         self._check("the policy", self.actor.theta_array)
 
     def _in_scale(self, gradient: Floats, sizes: Floats) -> Floats:

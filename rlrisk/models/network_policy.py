@@ -20,6 +20,8 @@ from rlrisk.models.task import Task
 FIRST_LOG_STD = -0.5
 # A policy without noise has this log-deviation, or its logits multiplied by this.
 LEAST_LOG_STD, SHARPENING = -20.0, 1000.0
+# Training leaves a last layer far below this size. Noise that is given back has this log-deviation.
+SHARPENED, RESTORED_LOG_STD = 25.0, -1.5
 
 Acting = Callable[[Floats, Ints], Floats]
 """From raw rows, and the row of θ that each obeys, to the network's outputs."""
@@ -133,7 +135,7 @@ class NetworkPolicy(nn.Module):
     def _named(self, thetas: Tensor) -> dict[str, Tensor]:
         parts = thetas.to(self.device).split([size.numel() for size in self._shapes.values()], -1)
         return {
-            name: part.view(*thetas.shape[:-1], *shape)
+            name: part.view((*thetas.shape[:-1], *shape))
             for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
         }
 
@@ -234,12 +236,26 @@ class PackedNetworkPolicy(NetworkPolicy):
         if self._stds:
             quiet[: self._stds] = max(LEAST_LOG_STD, bounds[0])
         elif isinstance(self.network, Mlp):
-            last = quiet[-sum(each.numel() for each in self.network[-1].parameters()) :]
+            last = self._last_layer(quiet)
             room = min(-bounds[0], bounds[1]) / (float(np.abs(last).max()) or 1.0)
             last *= min(max(room, 1.0), SHARPENING)
         else:
             return theta
         return quiet
+
+    def restore_noise(self) -> None:
+        """Let a policy that was saved without its noise explore again, or it could not learn."""
+        theta = self.theta_array
+        if self._stds:
+            theta[: self._stds][theta[: self._stds] <= LEAST_LOG_STD] = RESTORED_LOG_STD
+        elif isinstance(self.network, Mlp):
+            last = self._last_layer(theta)
+            if (size := np.abs(last).max()) > SHARPENED:
+                last /= size
+
+    def _last_layer(self, theta: Floats) -> Floats:
+        assert isinstance(self.network, Mlp)
+        return theta[-sum(each.numel() for each in self.network[-1].parameters()) :]
 
     def set_table(self, probs: Floats) -> None:
         """Make a linear policy on listed states take these probabilities, [state, action]."""

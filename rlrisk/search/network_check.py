@@ -32,6 +32,7 @@ class Trial:
     """A policy's `state_dict`, and what fresh samples have shown of it."""
 
     policy: dict[str, Any]
+    noiseless: bool = False
     parts: list[Outcomes] = field(default_factory=list)
     steps: int = 0
     unended: int = 0
@@ -46,16 +47,16 @@ class FinalCheck:
         self.sampler, self.objective, self.seed = sampler, objective, seed
         self.verdict_steps, self.steps = verdict_steps, 0
 
-    def choose(self, policies: list[dict[str, Any]], steps: int, episode_steps: float) -> Any:
+    def choose(self, candidates: list[Trial], steps: int, episode_steps: float) -> Any:
         """The best that is safely inside the limits, or else the nearest to that.
 
-        Policies come in order of promise. Those that the steps do not reach are left out.
+        Candidates come in order of promise. Those that the steps do not reach are left out.
         """
         limited = bool(self.objective.constraints)
         first = steps * (FIRST_SHARE if limited else 1.0)
-        trials = [Trial(each) for each in policies[: int(first / episode_steps / FEWEST_EPISODES)]]
+        trials = candidates[: int(first / episode_steps / FEWEST_EPISODES)]
         if len(trials) < 2:
-            return policies[0]
+            return candidates[0].policy
         for trial in trials:
             self._sample(trial, first / len(trials), 0)
         for number in range(ROUNDS * limited):
@@ -95,4 +96,4 @@ class FinalCheck:
         worst = max((each.mean() + room * each.std() for each in violations), default=0.0)
         value = float(self.objective.value(*terms.mean(1)))
         # A policy without noise may go round in a circle for ever.
-        return trial.unended > 0, max(worst, 0.0), -value
+        return trial.noiseless and trial.unended > 0, max(worst, 0.0), -value

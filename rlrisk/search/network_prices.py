@@ -18,8 +18,8 @@ from rlrisk.optim.multiplier import Multiplier
 
 FEWEST_OUTCOMES = 16
 STDS_RENEWED = 0.1
-# Two points of progress, and the powers of a CVaR's level that are trained on there.
-TAIL_POWERS = (0.0, 0.6), (0.2, 1.0)
+# A CVaR's level is first raised to this power, and reaches its own at this share of the run.
+FIRST_POWER, WIDE_TAIL_UNTIL = 0.3, 0.35
 FIRST_MULTIPLIER = 0.5
 # A multiplier's rate is stated for a run of few updates.
 MULTIPLIER_GAIN = 0.25
@@ -60,7 +60,8 @@ class Recent:
         assert self.outcomes
         draws, tail = self.outcomes.draws, self.criterion.tail
         if isinstance(tail, Tail):
-            tail = replace(tail, level=tail.level ** float(np.interp(progress, *TAIL_POWERS)))
+            power = float(np.interp(progress, (0.0, WIDE_TAIL_UNTIL), (FIRST_POWER, 1.0)))
+            tail = replace(tail, level=tail.level**power)
         threshold = tail.threshold(draws) if tail else 0.0
         return Levels(self.statistics, tail, threshold, draws.min(), draws.max())
 
@@ -121,7 +122,9 @@ class Prices:
             # While no outcome clears the threshold, only a better mean can lead there.
             hopeless = limit.quantity == "chance" and statistics[limit.place] > 0.99
             prices.append(0.0 if hopeless else min(multiplier.price(violation), ceiling))
-            multiplier.step(violation, progress, MULTIPLIER_GAIN)
+            # A price on a wider tail need not lower the violation, and would rise in vain.
+            if limit.quantity != "cvar" or progress >= WIDE_TAIL_UNTIL:
+                multiplier.step(violation, progress, MULTIPLIER_GAIN)
             multiplier.parameter.clamp_(max=ceiling)
         return prices
 

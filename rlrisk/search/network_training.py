@@ -19,7 +19,7 @@ from rlrisk.rollouts.continuing import ContinuingRollouts
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
-from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, margin_in_stds
+from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, Trial, margin_in_stds
 from rlrisk.search.network_prices import Prices, Recent
 
 PILOT, UPDATE, CHECK = 0, 2, 3
@@ -91,6 +91,7 @@ class NetworkTraining(Method):
         count = min(count, sampler.most_chains)
         self.ticks, self.rollouts = max(batch // count, 1), ContinuingRollouts(sampler, count)
         self.batch = self.ticks * count
+        self.policy.restore_noise()
         self.at = self._pilot()
 
     def _usual_batch(self) -> int:
@@ -178,17 +179,17 @@ class NetworkTraining(Method):
             count, total = at.sums.get(period, (0, 0.0))
             at.sums[period] = [count + 1, total + self.policy.theta.detach().double()]
 
-    def _candidates(self) -> list[dict[str, Any]]:
+    def _candidates(self) -> list[Trial]:
         """The last policy, the best and, with limits, the late means; each also without noise."""
         last, at = deepcopy(self.policy.state_dict()), self.at
         best = [policy for _, policy in sorted(at.best.values(), key=lambda each: each[0])]
         means = [last | {"theta": (total / count).float()} for count, total in at.sums.values()]
         found = []
         for policy in [last, best[0], *(means + best[1:2] if self.limits else ())]:
-            found.append(policy)
+            found.append(Trial(policy))
             theta = policy["theta"].numpy()
             if (quiet := self.policy.without_noise(theta, self.plan.bounds)) is not theta:
-                found.append(policy | {"theta": policy["theta"].new_tensor(quiet)})
+                found.append(Trial(policy | {"theta": policy["theta"].new_tensor(quiet)}, True))
         return found
 
     def finish(self) -> None:
@@ -208,8 +209,10 @@ class NetworkTraining(Method):
         candidates = self._candidates()
         chosen = check.choose(candidates, self.budget - self.steps, self.at.episode_steps)
         # The masks that have been seen belong to the problem, not to one policy.
-        self.policy.load_state_dict(chosen | {k: candidates[0][k] for k in ("legal", "masked")})
-        self.at.iterate = candidates[0]
+        self.policy.load_state_dict(
+            chosen | {k: candidates[0].policy[k] for k in ("legal", "masked")}
+        )
+        self.at.iterate = candidates[0].policy
         self.at.steps += check.steps
 
     def state_dict(self) -> dict[str, Any]:

@@ -8,8 +8,9 @@ from gymnasium import spaces
 
 import rlrisk
 from rlrisk.config.loading import load_config
+from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.methods import make_method
-from rlrisk.runs.setup import set_up
+from rlrisk.runs.setup import open_run, set_up
 from tests.environments import Aim, Arms, OneShot, own
 from tests.helpers import CONTINUING, ENDING, tabular
 
@@ -110,8 +111,11 @@ def test_a_limit_that_needs_a_random_policy_is_met(tmp_path, config, best, worst
 
 
 def test_noise_that_only_costs_is_not_saved(tmp_path):
-    saved = rlrisk.load_policy(rlrisk.train(own(Aim, steps=6000), tmp_path))
-    assert saved.probabilities([0.5])["std"].item() < 1e-6
+    run = rlrisk.train(own(Aim, steps=6000), tmp_path)
+    assert rlrisk.load_policy(run).probabilities([0.5])["std"].item() < 1e-6
+    # A run that starts from it explores again.
+    setup, _ = open_run(RunDirectory(run.path))
+    assert make_method(setup).update().curves["policy/breadth"] > -2
 
 
 def test_a_late_collapse_costs_nothing():

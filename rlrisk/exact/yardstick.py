@@ -16,6 +16,8 @@ from rlrisk.objectives.objectives import Objective
 
 # `optimal` allows this share of the value's scale, since the search stops inside its limits.
 GAP = 10 * INSIDE
+# Without a horizon the totals are many, and a coarse grid serves for a start and a bound.
+ENDLESS_EFFORT = 0.15
 
 
 class Yardstick(NamedTuple):
@@ -34,6 +36,8 @@ class Yardstick(NamedTuple):
         if goal.own or goal.name == "mean" or (criterion.normalised and not criterion.tail):
             return None
         model, criterion = search.scorer.original, replace(criterion, normalised=False)
+        if criterion.name != "finite-horizon":
+            effort = min(effort, ENDLESS_EFFORT)
         try:
             solution = solve_with_total(model, criterion, goal, progress=progress, effort=effort)
         except RlriskError:

@@ -12,6 +12,7 @@ from rlrisk.domains.flow_control.risk_search import QueueSearch
 from rlrisk.domains.flow_control.settings import FlowControlSettings
 from rlrisk.domains.flow_control.simulator import rate_grid, rate_name
 from rlrisk.exact.moments import table_moments
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.papers.finite_horizon.samplers import ContinuousSampler, StagedSampler
 from rlrisk.problems.problem import Problem
@@ -71,6 +72,7 @@ class QueueTables(Tables):
         states = np.stack([self.encoded(n, stage) for n in range(self.settings.buffer + 1)])
         if isinstance(policy, LinearPolicy):
             return np.exp([linear_log_probs(problem, policy, each, stage)[0] for each in states])
+        assert isinstance(policy, NetworkPolicy)
         seen, masks = shown(problem, policy.spaces, states)
         return policy.behaviour(np.c_[seen, states[:, 1:]], masks)[:, 0]
 

@@ -16,6 +16,7 @@ from rlrisk.estimators.perturbations import SIDES
 from rlrisk.estimators.score_function import ScoreFunctionEstimator
 from rlrisk.estimators.simultaneous import PerturbationEstimator
 from rlrisk.models.critic import Critic, LinearCritic
+from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.newton import NewtonPreconditioner
@@ -105,6 +106,7 @@ def make_learner(setup: Setup, objective: Objective, units: Units, seed: int) ->
         setup.config.uses_network,
     )
     assert isinstance(settings, ScoreSettings | PerturbationSettings) and bounds
+    assert isinstance(setup.policy, LinearPolicy | PackedNetworkPolicy)
     theta, ppo = setup.policy.theta, isinstance(settings, PpoSettings)
     actor_timescale = partial(timescale_of, settings.actor, [theta], [box(*bounds)])
     multipliers = [multiplier_of(settings.multiplier) for _ in objective.constraints]

@@ -31,6 +31,7 @@ from rlrisk.search.pool import Pool
 
 # Resamples differ by far more than the error of so coarse a grid of totals.
 COARSE = 0.1
+RETURNS = 20_000
 
 Table = Floats | TotalTable
 
@@ -83,25 +84,69 @@ class EstimatedModel:
         )
         return replace(model, start=pool.starts / pool.starts.sum())
 
-    def statistics(self, table: Table) -> Floats:
-        return self._statistics(self.model, self._narrowed(table))
+    def statistics(self, table: Table, effort: float = 1.0) -> Floats:
+        return self._statistics(self.model, self._narrowed(table), effort)
 
     def standard_errors(self, table: Table, resamples: int, seed: int) -> Floats:
         """Of the statistics, by the Bayesian bootstrap (Rubin, 1981) of each pair's outcomes."""
         model, table, random = self.model, self._narrowed(table), np.random.default_rng(seed)
         counts = model.probability * np.maximum(self.pool.visits[self.pairs], 1)[model.outcome_pair]
-        found = []
-        for _ in range(resamples):
-            weights, start = random.gamma(counts), random.gamma(self.pool.starts)
-            weights /= np.bincount(model.outcome_pair, weights)[model.outcome_pair]
-            resampled = replace(model, probability=weights, start=start / start.sum())
-            found.append(self._statistics(resampled, table, COARSE))
+        probs = random.gamma(counts, size=(resamples, len(counts)))
+        probs /= np.add.reduceat(probs, model.first_outcome[:-1], 1)[:, model.outcome_pair]
+        starts = random.gamma(self.pool.starts, size=(resamples, len(model.start)))
+        starts /= starts.sum(1, keepdims=True)
+        if self.criterion.name == "discounted" and self._needs_law(table):
+            found = self._reweighted(table, probs, starts, random)
+        else:
+            pairs = zip(probs, starts, strict=True)
+            resampled = (replace(model, probability=each, start=start) for each, start in pairs)
+            found = [self._statistics(each, table, COARSE) for each in resampled]
         return np.std(np.subtract(found, found[0]), 0, ddof=1)
 
-    def _statistics(self, model: TabularModel, table: Table, effort: float = 1.0) -> Floats:
+    def _needs_law(self, table: Table) -> bool:
+        """Whether its statistics need the whole distribution of the total."""
+        tail_of_total = bool(self.criterion.tail) and self.criterion.name != "average"
+        return isinstance(table, TotalTable) or tail_of_total
+
+    def _reweighted(
+        self, table: Table, probs: Floats, starts: Floats, random: np.random.Generator
+    ) -> list[Floats]:
+        """Each resample's statistics, from one set of simulated returns and likelihood ratios.
+
+        The exact law of a discounted total is too dear to find for every resample.
+        """
+        model, criterion, tail = self.model, self.criterion, self.criterion.tail
+        if not isinstance(table, TotalTable):
+            table = TotalTable.ignoring_total(table, model.pair_state, len(model.states))
+        states = random.choice(len(model.start), RETURNS, p=model.start)
+        ratios, changes = (starts[:, states] / model.start[states]).T, (probs / model.probability).T
+        gains = np.stack([model.reward, *(model.costs[name] for name in criterion.costs)])
+        totals, cumulative = np.zeros((len(gains), RETURNS)), np.cumsum(model.probability)
+        for stage in range(criterion.length()):
+            on = np.flatnonzero(~model.terminal[states])
+            rows = table.rows(np.full(len(on), stage), states[on], totals[0, on])
+            choices = (table.probs[rows].cumsum(1) <= random.random((len(on), 1))).sum(1)
+            pairs = model.first_pair[states[on]] + choices
+            pairs = np.minimum(pairs, model.first_pair[states[on] + 1] - 1)
+            outcomes = np.searchsorted(cumulative, pairs + random.random(len(on)))
+            outcomes = outcomes.clip(model.first_outcome[pairs], model.first_outcome[pairs + 1] - 1)
+            totals[:, on] += criterion.gamma**stage * gains[:, outcomes]
+            ratios[on] *= changes[outcomes]
+            states[on] = model.next_state[outcomes]
+        # What is cut off stands at its mean, since a tail may have a fixed threshold.
+        rest = criterion.gamma ** criterion.length()
+        totals += rest / (1 - rest) * totals.mean(1, keepdims=True)
+        found = []
+        for weights in (ratios / ratios.sum(0)).T:
+            mean, *costs = totals @ weights
+            risks = [tail.of(totals[0], weights)] if tail else []
+            found.append(np.array([mean, weights @ (totals[0] - mean) ** 2, *costs, *risks]))
+        return found
+
+    def _statistics(self, model: TabularModel, table: Table, effort: float) -> Floats:
         """NaN for a policy whose episodes are too long to follow."""
         criterion, tail = self.criterion, self.criterion.tail
-        if isinstance(table, TotalTable) or (tail and criterion.name != "average"):
+        if self._needs_law(table):
             from rlrisk.exact.totals.evaluating import evaluate_total_table, plain_table
 
             table = table if isinstance(table, TotalTable) else plain_table(model, table)
@@ -110,6 +155,7 @@ class EstimatedModel:
             except RlriskError:
                 return np.full(criterion.statistics, np.nan)
             return np.r_[law.statistics, [law.risk(tail).value] if tail else []]
+        assert not isinstance(table, TotalTable)
         found = [*table_moments(model, criterion, table), *table_costs(model, criterion, table)]
         if tail:
             shares = occupancy_of(model, criterion, table[0])[model.outcome_pair]

@@ -126,7 +126,7 @@ class TableTraining(Method):
         else:
             self._sample(None, steps)
             if not self.latest or np.isnan(self.latest).any():
-                self.latest = self._estimate().statistics(self._learned()).tolist()
+                self.latest = self._estimate().statistics(self._learned(), ROUGH * EFFORT).tolist()
             update = Update.of(self.latest, steps, {})
         rates = "algorithm.actor.rate"
         check_finite({"θ": self.policy.theta_array.sum()}, self.taken, rates)
@@ -191,7 +191,7 @@ class TableTraining(Method):
             found = Found(self.candidates[-1], self.candidates[-1])
         self.policy.set_table(found.table)
         self.candidates.append(found.probs)
-        self.latest = estimate.statistics(found.table).tolist()
+        self.latest = estimate.statistics(found.table, ROUGH * EFFORT).tolist()
         # The next search will have up to twice the samples.
         self.margins = [each / 2**0.5 for each in self._margins(estimate, found.table, ROUGH)]
 

@@ -7,8 +7,9 @@ import torch
 import rlrisk
 from benchmarks.judging import prepared
 from benchmarks.tables import judged
-from benchmarks.textbook import AVERAGE, SUITE, unfolded
+from benchmarks.textbook import AVERAGE, SUITE, discounted, unfolded
 from rlrisk.exact.moments import table_moments
+from rlrisk.models.total_table import TotalTable
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.runs.directory import RunDirectory
@@ -54,6 +55,15 @@ def test_standard_errors_match_the_spread_between_runs():
     errors = [each.statistics(probs) - table_moments(model, AVERAGE, probs) for each in estimates]
     spread = np.sqrt(np.mean(np.square(errors), 0))
     assert estimates[0].standard_errors(probs, 100, seed=0) == pytest.approx(spread, rel=0.3)
+
+
+def test_reweighted_returns_give_the_standard_errors_that_exact_moments_do():
+    model, criterion = SUITE["taxicab"].model, discounted(0.7)
+    probs = uniform(model)
+    estimate = EstimatedModel(pooled(model, probs, 5000), criterion, 1)
+    seeing = TotalTable.ignoring_total(probs, model.pair_state, len(model.states))
+    simulated, exact = (estimate.standard_errors(each, 40, seed=0) for each in (seeing, probs))
+    assert simulated == pytest.approx(exact, rel=0.15)
 
 
 def test_a_search_never_takes_an_untried_action():

@@ -17,8 +17,8 @@ from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import sees_accumulated
 
 PANELS, MOST_STATES, MOST_NAMES, POINTS = 4, 100, 12, 120
-# A network is drawn where all but this share of the states that it meets lie, at each end.
-OUTER_SHARE, SAMPLED_STEPS = 0.005, 4000
+# An axis spans what the policy meets in some rollouts, but for this share at each end.
+OUTER_SHARE, SAMPLED_STEPS, TRAJECTORIES = 0.005, 4000, 2000
 
 
 def some(count: int, most: int) -> Ints:
@@ -84,11 +84,11 @@ def total_map(axes: Axes, setup: Setup) -> None:
         stages = sorted({round(each) for each in np.geomspace(1, (table.layers - 1) / 2, PANELS)})
     maps = []
     for stage in stages:
-        first = table.first_row[stage * table.states + states]
-        last = table.first_row[stage * table.states + states + 1] - 1
-        low, high = table.totals[first], table.totals[last]
-        margin = (high.max() - low.min()) / 40 or 0.5
-        totals = np.linspace(low.min() - margin, high.max() + margin, POINTS)
+        discounts = setup.criterion.gamma ** np.arange(max(stage, 1), dtype=np.float64)
+        met = setup.sampler.totals(table.probs[None], np.array([0]), TRAJECTORIES, discounts)
+        low, high = np.quantile(met.outcomes.values, [OUTER_SHARE, 1 - OUTER_SHARE])
+        margin = (high - low) / 20 or 0.5
+        totals = np.linspace(low - margin, high + margin, POINTS)
         state, total = (each.ravel() for each in np.meshgrid(states, totals))
         probs = table.probs[
             table.rows(np.full(len(state), stage), state.astype(np.int64), total.astype(float))

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rlrisk
 from rlrisk.runs import files
+from rlrisk.search.table_training import TableTraining
 from rlrisk.search.training import Training
 from tests.helpers import HEADER, MACHINE_CSV, ROOT, limited, policy_rows, tabular
 
@@ -32,7 +33,13 @@ def interrupt_at(monkeypatch, update, interruption):
             interruption()
         return real(self)
 
+    def counting_on_a_table(self, real=TableTraining.update):
+        if self.updates == update:
+            interruption()
+        return real(self)
+
     monkeypatch.setattr(Training, "update", counting)
+    monkeypatch.setattr(TableTraining, "update", counting_on_a_table)
 
 
 def test_a_run_directory_has_its_files_and_curves(machine, tmp_path):
@@ -44,7 +51,16 @@ def test_a_run_directory_has_its_files_and_curves(machine, tmp_path):
     )
     stored = yaml.safe_load((run.path / "config.yaml").read_text())
     assert (stored["algorithm"]["trace"], stored["policy"]["box"]) == (0.5, [-30, 30])
-    logged = curves(run.path)
+    assert set(curves(run.path)) >= {
+        "mean",
+        "variance",
+        "bound",
+        "multiplier",
+        "theta/0",
+        "theta/3",
+    }
+    plain = {"algorithm": {"name": "actor-critic", "trials": 0}}
+    logged = curves(rlrisk.train(machine | QUICK | plain, tmp_path / "plain").path)
     assert set(logged) >= {
         *("mean", "variance", "bound", "multiplier", "td_error/value", "td_error/square"),
         *("step_size/actor", "step_size/critic", "step_size/multiplier"),
@@ -80,7 +96,8 @@ def test_an_existing_directory_is_never_overwritten(machine, tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("overrides", "update"),
     [
-        ({"algorithm": "actor-critic"}, 500),
+        ({"algorithm": "actor-critic"}, 100),
+        ({"algorithm": {"name": "actor-critic", "trials": 0}}, 500),
         ({"algorithm": {"name": "actor-critic", "update": "per-step"}}, 200),
         ({"algorithm": {"name": "sf-newton", "hadamard": True}}, 100),
         (
@@ -91,7 +108,7 @@ def test_an_existing_directory_is_never_overwritten(machine, tmp_path, monkeypat
             90,
         ),
     ],
-    ids=["actor-critic", "per-step", "newton", "td"],
+    ids=["actor-critic", "no-trials", "per-step", "newton", "td"],
 )
 def test_resuming_gives_the_unbroken_runs_result(
     machine, tmp_path, monkeypatch, kind, overrides, update
@@ -174,8 +191,10 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_diverging_run_stops_with_the_cause_and_keeps_a_good_checkpoint(machine, tmp_path):
+    # With trials, a table has a least-squares critic, which cannot diverge.
+    overrides = {"algorithm.critic.rate": 1e6, "algorithm.trials": 0}
     with pytest.raises(rlrisk.RlriskError, match=r"at step [\d,]+: .* is not finite. Lower"):
-        rlrisk.train(machine | QUICK, tmp_path / "run", overrides={"algorithm.critic.rate": 1e6})
+        rlrisk.train(machine | QUICK, tmp_path / "run", overrides=overrides)
     assert theta(tmp_path / "run").isfinite().all()
 
 

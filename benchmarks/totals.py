@@ -76,7 +76,9 @@ def run_seats() -> None:
     solved(model, criterion, Goal("variance-constrained", 151.9))
     solved(model, criterion, Goal("cvar-constrained", 113.59, LEVEL))
     began = time.process_time()
-    goals = [Goal("variance-constrained", bound) for bound in np.linspace(15, 300, 20)]
+    ends = (solve_with_total(model, criterion, Goal(name)) for name in ("min-variance", "mean"))
+    least, most = (each.statistics[1] for each in ends)
+    goals = [Goal("variance-constrained", bound) for bound in np.linspace(least, most, 20)]
     found = [solve_with_total(model, criterion, goal).optimality for goal in goals]
     print(f"frontier: {found.count('optimal')} of 20 optimal, {time.process_time() - began:.1f} s")
 

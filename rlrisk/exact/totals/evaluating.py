@@ -59,9 +59,9 @@ def plain_table(model: TabularModel, probs: Floats) -> TotalTable:
     probs = np.atleast_2d(probs)
     rows = np.zeros((len(probs), len(model.states), int(model.action_counts.max())))
     rows[:, model.pair_state, np.arange(model.pairs) - model.first_pair[model.pair_state]] = probs
-    rows = rows[:, ~model.terminal].reshape(-1, rows.shape[-1])
+    acting = rows[:, ~model.terminal].reshape(-1, rows.shape[-1])
     first_row = np.r_[0, np.cumsum(np.tile(~model.terminal, len(probs)))]
-    return TotalTable(first_row, np.zeros(len(rows)), rows, len(model.states))
+    return TotalTable(first_row, np.zeros(len(acting)), acting, len(model.states))
 
 
 @overload
@@ -91,7 +91,7 @@ def evaluate_total_table(
     check_stages(model, stages)
     course = Course(model, criterion.gamma, [used[min(n, len(used) - 1)] for n in range(stages)])
     grid = _grid(course, layers, most_work, effort)
-    return grid and TotalEvaluation(grid, criterion, layers)
+    return TotalEvaluation(grid, criterion, layers) if grid else None
 
 
 def _layer(model: TabularModel, table: TotalTable, layer: int) -> Rows:
@@ -232,13 +232,13 @@ class TotalEvaluation:
         grid, model, stages = self._grid, self._model, self._grid.course.stages
         self._visits, self._doubtful = np.zeros((stages, 2, model.pairs)), 0.0
         self._stops: list[tuple[int, Ints, Ints, Floats]] = []
-        mass = model.start[model.start > 0].astype(np.float64)
+        mass: Floats = model.start[model.start > 0].astype(np.float64)
         for stage in range(stages + 1):
             if stage == stages and self._criterion.name == "finite-horizon":
                 # Nothing follows, so the state no longer matters.
                 _, state, node = grid.entries(stage, grid.stopping(stage))
                 lowest = node.min(initial=0)
-                pooled = np.bincount(node - lowest, mass)
+                pooled = 1.0 * np.bincount(node - lowest, mass)
                 node = np.flatnonzero(pooled)
                 self._stops.append((stage, 0 * node, node + lowest, pooled[node]))
                 break
@@ -270,7 +270,7 @@ class TotalEvaluation:
             worth = self._weights[stage] * model.reward + ahead[model.next_state]
             visits = self._visits[stage, 0] + 1e-200 * grid.course.allowed[stage]
             shares = model.normalised(visits) * model.expected(worth)
-            ahead = np.bincount(model.pair_state, shares, len(ahead))
+            ahead = 1.0 * np.bincount(model.pair_state, shares, len(ahead))
             surprise = worth - ahead[model.outcome_state]
             twice, gap = 2 * model.expected(surprise), self._blurred.origin[stage] + ahead - mean
             earned[stage] = model.expected(surprise**2) + twice * gap[model.pair_state]
@@ -335,7 +335,7 @@ class TotalEvaluation:
         if not 0 < level <= 1:
             return float(np.copysign(np.inf, level - 0.5))
         order = values.argsort(kind="stable")
-        place = np.searchsorted(np.cumsum(self._law[1][order]), level * (1 - TIE))
+        place = int(np.searchsorted(np.cumsum(self._law[1][order]), level * (1 - TIE)))
         return float(values[order[min(place, len(order) - 1)]])
 
     def value_at_risk(self, level: float) -> Bounded:
@@ -354,8 +354,11 @@ class TotalEvaluation:
     def _is_sharp(self) -> bool:
         return np.array_equal(self._law[0].low, self._law[0].high)
 
-    def risk(self, risk: Risk) -> Bounded:
-        """The statistic. Off a lattice, a utility's bounds hold if it is monotone."""
+    def risk(self, risk: Risk, *, rough_high: bool = False) -> Bounded:
+        """The statistic. Off a lattice, a utility's bounds hold if it is monotone.
+
+        `rough_high` saves the passes that a CVaR's upper bound takes.
+        """
         ends, probs = self._law
         if isinstance(risk, Chance):
             edge = risk.edge - 1e-9 * self._grid.step
@@ -363,7 +366,7 @@ class TotalEvaluation:
             low = -self._at_most(lambda ends: -1.0 * (ends.high < edge))
             high = self._at_most(lambda ends: 1.0 * (ends.low < edge))
         elif isinstance(risk, Tail):
-            value, low, high = self._cvar(risk.level)
+            value, low, high = self._cvar(risk.level, rough_high)
         else:
             value = risk.of(ends.mean, probs / probs.sum())
             low, high = (value, value) if self._is_sharp else self._utility(risk, value)
@@ -371,7 +374,7 @@ class TotalEvaluation:
             return Bounded(value, value, value)
         return Bounded(value, min(low, value), max(high, value))
 
-    def _cvar(self, level: float) -> tuple[float, float, float]:
+    def _cvar(self, level: float, rough_high: bool) -> tuple[float, float, float]:
         (ends, probs), (var, var_low, var_high) = self._law, self.value_at_risk(level)
         value = var - float(probs @ np.maximum(var - ends.mean, 0.0)) / level
         if self._is_sharp:
@@ -382,12 +385,14 @@ class TotalEvaluation:
             return np.minimum(by_moments, np.maximum(var - ends.low, 0.0))
 
         low = var - self._shortfall_at_most(var, shortfall) / level
+        most = float(self.statistics[0] + self.errors[0])
+        if rough_high:
+            return max(value, low), low, most
         high = var + self._at_most(lambda e: np.minimum(e.mean + e.blur - var, 0.0)) / level
         # Rockafellar and Uryasev's function is concave, so its slope bounds what the true VaR adds.
-        rise = 1 - (probs @ (ends.high <= var) - self._doubtful) / level
-        fall = (probs @ (ends.low < var) + self._doubtful) / level - 1
-        # Neither the CVaR nor the part above the VaR can lift the mean beyond its bound.
-        most = self.statistics[0] + self.errors[0]
+        rise = 1 + self._at_most(lambda e: -1.0 * (e.high <= var)) / level
+        fall = self._at_most(lambda e: 1.0 * (e.low < var)) / level - 1
+        # The mean is at least level · CVaR + (1 − level) · VaR.
         if level < 1:
             var_high = min(var_high, (most - level * low) / (1 - level))
         up = rise * (var_high - var) if rise > 0 else 0.0

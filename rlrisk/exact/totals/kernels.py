@@ -9,9 +9,15 @@ import math
 
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
+from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.compiled.kernel import BOOLS, FLOAT, FLOATS, FLOATS_2D, INTS, VOID, kernel
 
+Model = tuple[Ints, Ints, Ints, Floats]
+Nodes = tuple[Ints, Ints]
+Rows = tuple[Ints, Floats, Floats]
+Choices = NDArray[np.int16]
 CHOICES = types.int16[::1]
 # first_pair, first_outcome, next_state, probability
 MODEL = types.Tuple((INTS, INTS, INTS, FLOATS))
@@ -24,7 +30,7 @@ TIE = 1e-14
 
 
 @kernel()
-def _gather(out, source, start, weight, slope):
+def _gather(out: Floats, source: Floats, start: int, weight: float, slope: float) -> None:
     """Add weight · source[start + i] to out[i]. Source goes on level above, and sloping below."""
     below = min(max(-start, 0), len(out))
     within = max(min(len(source) - start, len(out)), below)
@@ -39,7 +45,7 @@ def _gather(out, source, start, weight, slope):
 
 
 @kernel()
-def _scatter(mass, target, start, weight):
+def _scatter(mass: Floats, target: Floats, start: int, weight: float) -> None:
     """Add weight · mass[i] to target[start + i], or to the nearest entry."""
     below = min(max(-start, 0), len(mass))
     within = max(min(len(target) - start, len(mass)), below)
@@ -53,7 +59,17 @@ def _scatter(mass, target, start, weight):
 
 
 @kernel()
-def _expect(out, node, pair, model, shift, share, after, values, slope):
+def _expect(
+    out: Floats,
+    node: int,
+    pair: int,
+    model: Model,
+    shift: Ints,
+    share: Floats,
+    after: Nodes,
+    values: Floats,
+    slope: float,
+) -> None:
     """Add the pair's expectation of the next stage's `values`, from this node upwards."""
     _, first_outcome, next_state, probability = model
     first, low = after
@@ -66,7 +82,17 @@ def _expect(out, node, pair, model, shift, share, after, values, slope):
 
 
 @kernel()
-def _move(mass, weight, node, pair, model, shift, share, after, arrived):
+def _move(
+    mass: Floats,
+    weight: float,
+    node: int,
+    pair: int,
+    model: Model,
+    shift: Ints,
+    share: Floats,
+    after: Nodes,
+    arrived: Floats,
+) -> None:
     _, first_outcome, next_state, probability = model
     first, low = after
     for outcome in range(first_outcome[pair], first_outcome[pair + 1]):
@@ -78,7 +104,7 @@ def _move(mass, weight, node, pair, model, shift, share, after, arrived):
 
 
 @kernel()
-def _run_end(choices, begin):
+def _run_end(choices: Choices, begin: int) -> int:
     end = begin + 1
     while end < len(choices) and choices[end] == choices[begin]:
         end += 1
@@ -89,7 +115,19 @@ _STAGE = (MODEL, INTS, FLOATS, NODES, NODES)
 
 
 @kernel(VOID(*_STAGE, BOOLS, FLOATS_2D, FLOATS, FLOATS_2D, FLOATS_2D, CHOICES), allocates=True)
-def improve(model, shift, share, nodes, after, allowed, earned, slopes, ahead, values, choices):
+def improve(
+    model: Model,
+    shift: Ints,
+    share: Floats,
+    nodes: Nodes,
+    after: Nodes,
+    allowed: Bools,
+    earned: Floats,
+    slopes: Floats,
+    ahead: Floats,
+    values: Floats,
+    choices: Choices,
+) -> None:
     """Choose the actions that maximise row 0 of `values`, and fill its other rows under them."""
     first_pair, (first, low) = model[0], nodes
     scratch = np.empty(np.diff(first).max())
@@ -119,7 +157,16 @@ def improve(model, shift, share, nodes, after, allowed, earned, slopes, ahead, v
 
 
 @kernel(VOID(*_STAGE, CHOICES, FLOATS, FLOATS), allocates=True)
-def follow(model, shift, share, nodes, after, choices, mass, arrived):
+def follow(
+    model: Model,
+    shift: Ints,
+    share: Floats,
+    nodes: Nodes,
+    after: Nodes,
+    choices: Choices,
+    mass: Floats,
+    arrived: Floats,
+) -> None:
     """Carry the probability of each node one stage on, under the chosen actions."""
     first_pair, (first, low) = model[0], nodes
     for state in range(len(low)):
@@ -134,13 +181,24 @@ def follow(model, shift, share, nodes, after, choices, mass, arrived):
 
 
 @kernel()
-def _nodes_up_to(edge, low, width):
+def _nodes_up_to(edge: float, low: int, width: int) -> int:
     """How many of a state's nodes lie at or below `edge`."""
     return math.floor(min(max(edge - low + 1, 0.0), width))
 
 
 @kernel(FLOAT(*_STAGE, ROWS, FLOAT, FLOATS, FLOATS, FLOATS_2D), allocates=True)
-def follow_rows(model, shift, share, nodes, after, rows, blur, mass, arrived, visits):
+def follow_rows(
+    model: Model,
+    shift: Ints,
+    share: Floats,
+    nodes: Nodes,
+    after: Nodes,
+    rows: Rows,
+    blur: float,
+    mass: Floats,
+    arrived: Floats,
+    visits: Floats,
+) -> float:
     """Carry probabilities one stage on under a table's rows, whose ends are in units of nodes.
 
     `visits` gets each pair's probability, and that times the node. Returns the probability of the
@@ -170,8 +228,19 @@ def follow_rows(model, shift, share, nodes, after, rows, blur, mass, arrived, vi
 
 @kernel(VOID(*_STAGE, ROWS, FLOAT, FLOATS, FLOATS, FLOAT, FLOATS, FLOATS), allocates=True)
 def most_under_rows(
-    model, shift, share, nodes, after, rows, blur, earned, rate, below, ahead, values
-):
+    model: Model,
+    shift: Ints,
+    share: Floats,
+    nodes: Nodes,
+    after: Nodes,
+    rows: Rows,
+    blur: float,
+    earned: Floats,
+    rate: Floats,
+    below: float,
+    ahead: Floats,
+    values: Floats,
+) -> None:
     """Bound a table's value from above, when the true total is within `blur` of the node.
 
     A pair pays `earned`, and `rate` times the true total in units of nodes. Under the next stage's

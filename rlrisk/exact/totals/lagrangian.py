@@ -6,7 +6,7 @@ whole range of levels (Bäuerle and Ott, 2011).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,7 +69,11 @@ class Lagrangian:
         return np.r_[TIE_BREAK * abs(weights[1]) * unit, weights[1:]]
 
     def _backward(
-        self, weights: Floats, finals: list[Floats], earned: list[Floats], only_sum: bool = False
+        self,
+        weights: Floats,
+        finals: Sequence[Floats],
+        earned: Sequence[Floats],
+        only_sum: bool = False,
     ) -> tuple[Floats, Choices]:
         """The weighted sum and then each expectation, for each level; and the actions chosen."""
         grid, course = self.grid, self.grid.course
@@ -168,7 +172,7 @@ class Lagrangian:
         _, totals, probs = map(np.concatenate, zip(*layers, strict=True))
         return TotalTable(np.r_[0, np.cumsum(counts)], totals, probs, states)
 
-    def _summed(self, weights: Floats) -> tuple[list[Floats], list[Floats]]:
+    def _summed(self, weights: Floats) -> tuple[Sequence[Floats], Sequence[Floats]]:
         finals, earned = (
             [(weights @ e)[None] for e in all] for all in (self._finals, self._earned)
         )
@@ -198,7 +202,8 @@ class Lagrangian:
         edges = np.flatnonzero(opens)[: first[-1] + 1]
         begins, ends, slots = edges[:-1], edges[1:] - 1, int(model.action_counts.max())
         places = np.repeat(slots * np.arange(len(begins)), np.diff(edges)) + choices
-        probs = np.bincount(places.ravel(), masses.ravel(), len(begins) * slots).reshape(-1, slots)
+        shares = np.bincount(places.ravel(), masses.ravel(), len(begins) * slots)
+        probs = shares.astype(np.float64).reshape(-1, slots)
         unvisited = np.flatnonzero(~probs.any(1))
         probs[unvisited, choices[0, begins[unvisited]]] = 1.0
         probs /= probs.sum(1, keepdims=True)
@@ -206,12 +211,10 @@ class Lagrangian:
         state = np.searchsorted(first, entry, side="right") - 1
         entry, state = entry[~model.terminal[state]], state[~model.terminal[state]]
         totals = self.grid.total(stage, entry - first[state] + low[state] - start)
-        own = (state, totals, probs[np.searchsorted(begins, entry, side="right") - 1])
-        others = self._neutral_layer(stage)
-        unreached = np.diff(first)[others[0]] == 0
-        state, totals, probs = (
-            np.concatenate([mine, other[unreached]])
-            for mine, other in zip(own, others, strict=True)
-        )
+        probs = probs[np.searchsorted(begins, entry, side="right") - 1]
+        acting, _, neutral = self._neutral_layer(stage)
+        unreached = np.diff(first)[acting] == 0
+        state, totals = np.r_[state, acting[unreached]], np.r_[totals, np.zeros(unreached.sum())]
+        probs = np.vstack([probs, neutral[unreached]])
         order = state.argsort(kind="stable")
         return state[order], totals[order], probs[order]

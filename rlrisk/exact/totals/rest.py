@@ -35,7 +35,7 @@ class Rest(NamedTuple):
             taken = taken * ends[model.outcome_state]
 
         def total(amounts: Floats, gamma: float) -> Floats:
-            each = np.bincount(model.outcome_state, taken * amounts, len(model.states))
+            each = 1.0 * np.bincount(model.outcome_state, taken * amounts, len(model.states))
             return np.where(model.terminal, 0.0, chain_system(model, taken, gamma).solve(each))
 
         mean = total(model.reward, gamma)

@@ -123,7 +123,7 @@ class LevelSearch(Search):
         # The objective is ± one expectation, plus a term in the level.
         self.of_mean = goal.name in ("mean", "cvar-constrained", "chance-constrained")
         self.place, self.scale = (0, 1.0) if self.of_mean else (1, -1.0)
-        self.constant = np.zeros(len(self.levels))
+        self.constant: Floats = np.zeros(len(self.levels))
         if goal.name == "cvar":
             self.scale, self.constant = -1 / goal.level, self.levels
         self.limited = np.arange(1 if goal.name.endswith("constrained") else 2, 2 + len(goal.costs))
@@ -298,7 +298,7 @@ class MeanSearch(Search):
                 ):
                     return Mixture(found.shares)
                 value, violation = scores(np.array(gap), np.array(variance))
-                if (-violation, value) > rank:
+                if (-float(violation), float(value)) > rank:
                     best, rank = Mixture(found.shares), (-float(violation), float(value))
             above, below, *prices = found.prices
             if not self._add(-np.r_[above - below, float(found.feasible), prices]):

@@ -171,7 +171,7 @@ def _judged(setting: Setting, table: TotalTable) -> Candidate:
         setting.model, setting.criterion, table, effort=min(setting.effort, 2.0)
     )
     statistics, errors = evaluation.statistics, evaluation.errors
-    risk = evaluation.risk(goal.risk) if goal.risk else None
+    risk = evaluation.risk(goal.risk, rough_high=True) if goal.risk else None
     known = [Bounded(x, x - error, x + error) for x, error in zip(statistics, errors, strict=True)]
     known += [risk] if risk else []
     violations, rank = np.zeros(1 + len(goal.costs)), np.zeros(2)

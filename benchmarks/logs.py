@@ -64,7 +64,11 @@ def logged_steps(
     seen, indices[:, ::2] = np.unique(indices[:, ::2], return_inverse=True)
     return Steps(
         *(Origin(model.source), [model.states[each] for each in seen], list(model.actions)),
-        *("reward", [], np.arange(rows) + 2, indices, model.reward[taken, None]),
+        payoff_name="reward",
+        cost_names=[],
+        lines=np.arange(rows) + 2,
+        indices=indices,
+        amounts=model.reward[taken, None],
         episodes=np.array(episodes),
         flagged=None,
     )

@@ -1,6 +1,7 @@
 """The hooks of a log. What needs torch is imported when used."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,7 +52,7 @@ class LoggedDomain(DomainHooks[LoggedSettings]):
             )
         problem = tabular_problem(model)
         description = f"{problem.description}; {log.counts.sum():,.0f} logged steps"
-        return LoggedProblem(**vars(problem) | {"description": description}, log=log)
+        return LoggedProblem(**vars(replace(problem, description=description)), log=log)
 
     def kept_file(self, key: str) -> bytes:
         return table_bytes(self.settings, "log")

@@ -40,7 +40,7 @@ class Log:
 
     @cached_property
     def pair_counts(self) -> Floats:
-        return np.bincount(self.model.outcome_pair, self.counts)
+        return np.add.reduceat(self.counts, self.model.first_outcome[:-1])
 
     @cached_property
     def behaviour(self) -> Floats:
@@ -67,7 +67,7 @@ class Log:
         model = self.model
         probs = self.behaviour[model.outcome_pair] * model.probability
         rewards = np.bincount(model.outcome_state, probs * model.reward, len(model.states))
-        return chain_system(model, probs, gamma).solve(rewards)
+        return chain_system(model, probs, gamma).solve(rewards.astype(np.float64))
 
     def resampled(self, draw: int) -> TabularModel:
         """The model of a log that luck might as well have given (Rubin's Bayesian bootstrap, 1981).
@@ -122,9 +122,16 @@ def _note_typos(steps: Steps, outcomes: Outcomes) -> None:
     if all(np.bincount(outcomes.indices[:, end], minlength=size).all() for end in (0, 2)):
         return
     rows = np.union1d(*(np.unique(steps.indices[:, end], return_index=True)[1] for end in (0, 2)))
-    names = (steps.origin.name, steps.states, steps.actions)
-    amounts = (np.ones(len(rows)), steps.payoff_name, steps.amounts[rows, 0], {})
-    note_typos(Rows(*names, steps.indices[rows], *amounts, steps.lines[rows], steps.origin))
+    examples = Rows(
+        *(steps.origin.name, steps.states, steps.actions, steps.indices[rows]),
+        probability=np.ones(len(rows)),
+        payoff_name=steps.payoff_name,
+        payoff=steps.amounts[rows, 0],
+        costs={},
+        lines=steps.lines[rows],
+        origin=steps.origin,
+    )
+    note_typos(examples)
 
 
 def _only(outcomes: Outcomes, kept: Bools, steps: Steps) -> Outcomes:

@@ -54,7 +54,7 @@ def _numbered(first: Ints, *others: Ints) -> Ints:
 
 def _examples(group: Ints) -> Ints:
     """One row of each group."""
-    rows = np.empty(group.max() + 1, np.int32)
+    rows = np.empty(group.max() + 1, np.int64)
     rows[group] = np.arange(len(group), dtype=np.int32)
     return rows
 

@@ -20,7 +20,8 @@ from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.runs.setup import set_up
 
 Config = dict[str, Any]
-HEDGING_VARIANCE, HEDGING_CVAR = 1000.0, 135.0
+# About the variance of delta hedging, and a tail somewhat better than its own.
+HEDGING_VARIANCE, HEDGING_CVAR = 1400.0, 180.0
 
 
 class Study(NamedTuple):

@@ -97,7 +97,9 @@ class UtilityPPO:
             batch = (choices, actions, advantages)
             curves.update(clipped_epochs(measure, *batch, self.clipping, actor_step, seed))
 
-        fit = partial(self.estimator.critic.fit, targets, critic_step, seed)
+        def fit() -> None:
+            self.estimator.critic.fit(targets, critic_step, seed)
+
         together([fit, improve], steps // self.clipping.minibatches >= LARGE_MINIBATCH)
         tags = ("td_error/value", "td_error/square")[: 1 + self.estimator.with_risk]
         curves.update(zip(tags, np.sqrt(np.mean(errors**2, 1)).tolist(), strict=False))

@@ -65,7 +65,8 @@ class ContinuingRollouts:
             actions = stepper.draw(outputs(seen, rows), seen, masks, rows)
             signals, terminal, truncated = self.copies.step(rows, actions)
             stepper.check(signals)
-            signals, weights = signals.take(self.columns, 1), self.criterion.gamma**self.time
+            signals = signals.take(self.columns, 1)
+            weights = np.power(self.criterion.gamma, self.time)
             self.totals[:, :-1] += weights[:, None] * signals
             self.totals[:, -1] += weights * signals[:, 0] ** 2
             self.time += 1

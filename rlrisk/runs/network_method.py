@@ -7,6 +7,7 @@ from rlrisk.algorithms.ppo import Clipping
 from rlrisk.algorithms.utility_ppo import UtilityPPO
 from rlrisk.config.schema import Config
 from rlrisk.estimators.utility import UtilityEstimator, places
+from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.optim.optimisers import STEADY_BETAS
 from rlrisk.optim.projections import box
 from rlrisk.rollouts.network_sampler import NetworkSampler
@@ -32,6 +33,8 @@ def trains_in_one_run(config: Config) -> bool:
 def network_method(setup: Setup) -> NetworkTraining:
     config, settings, sampler = setup.config, setup.config.algorithm, setup.sampler
     assert isinstance(settings, PpoSettings) and isinstance(sampler, NetworkSampler)
+    policy = sampler.policy
+    assert isinstance(policy, PackedNetworkPolicy)
     assert config.steps and config.policy.box and settings.trace is not None
     criterion, with_risk = setup.criterion, config.objective.name != "mean"
     epochs, minibatches = settings.critic_passes
@@ -44,10 +47,10 @@ def network_method(setup: Setup) -> NetworkTraining:
     )
     timescale = partial(timescale_of, betas=STEADY_BETAS)
     learner = UtilityPPO(
-        sampler.policy,
+        policy,
         UtilityEstimator(criterion, critic, settings.trace, with_risk),
         setup.goal.objective().under(criterion),
-        timescale(settings.actor, [setup.policy.theta], [box(*config.policy.box)]),
+        timescale(settings.actor, [policy.theta], [box(*config.policy.box)]),
         timescale(settings.critic, [each for each in critic.parameters() if each.requires_grad]),
         Clipping(settings.clip, settings.epochs, settings.minibatches),
         settings.exploration,

@@ -26,6 +26,8 @@ CHEAP = 2e8
 USUAL_WORK = 3e8
 # What a stage, and each of its outcomes, costs before any node is updated.
 STAGE_WORK, OUTCOME_WORK = 3e5, 100
+# What a node at which the process stops costs, since those are sorted.
+STOP_WORK = 300
 # The mean number of nodes of a stage and state.
 LEAST_WIDTH, USUAL_WIDTH = 200, 2000
 # The most steps in the range of the totals.
@@ -144,6 +146,8 @@ def _grid(
         )
         # The nodes at which the process stops are kept, as its law.
         stops = grid.work(model.terminal * 1.0) + grid.nodes[-1][0][-1]
+        if most_work:
+            timely += STOP_WORK * stops / work
         return float(max(timely, max(widest, 3 * stops) / MOST_NODES_A_STAGE))
 
     if step := course.lattice():
@@ -212,6 +216,7 @@ class TotalEvaluation:
         self._grid, self._model, self._criterion = grid, grid.course.model, criterion
         model, stages = self._model, grid.course.stages
         self._layers, self._blurred = layers, Blurred(grid, layers)
+        self._sorted: dict[str, tuple[Floats, Floats]] = {}
         self._weights = criterion.gamma ** np.arange(stages + 1)
         self._rest = Rest.nothing(model, criterion)
         self._forward()
@@ -331,23 +336,22 @@ class TotalEvaluation:
         fine = Blurred(grid_of(coarse.step / finer), self._layers)
         return fine.most(lambda *place: shortfall(fine.ends(rest, *place)), below=-fine.grid.step)
 
-    def _quantile(self, values: Floats, level: float) -> float:
+    def _quantile(self, of: str, level: float) -> float:
+        """Of one field of the law's `Ends`."""
         if not 0 < level <= 1:
             return float(np.copysign(np.inf, level - 0.5))
-        order = values.argsort(kind="stable")
-        place = int(np.searchsorted(np.cumsum(self._law[1][order]), level * (1 - TIE)))
-        return float(values[order[min(place, len(order) - 1)]])
+        if of not in self._sorted:
+            order = (values := getattr(self._law[0], of)).argsort(kind="stable")
+            self._sorted[of] = values[order], np.cumsum(self._law[1][order])
+        values, below = self._sorted[of]
+        return float(values[min(int(np.searchsorted(below, level * (1 - TIE))), len(values) - 1)])
 
     def value_at_risk(self, level: float) -> Bounded:
         """The lowest outcome that is not exceeded with probability `level`."""
-        ends, doubt = self._law[0], self._doubtful
-        value = self._quantile(ends.mean, level)
+        value, doubt = self._quantile("mean", level), self._doubtful
         if self._is_sharp:
             return Bounded(value, value, value)
-        low, high = (
-            self._quantile(ends.low, level - doubt),
-            self._quantile(ends.high, level + doubt),
-        )
+        low, high = self._quantile("low", level - doubt), self._quantile("high", level + doubt)
         return Bounded(value, min(low, value), max(high, value))
 
     @property

@@ -9,7 +9,7 @@ import torch
 
 from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError, listing, warn
-from rlrisk.exact.advice import VARIANCE_GOALS, figure_of, note_if_dominated
+from rlrisk.exact.advice import VARIANCE_GOALS, goal_value, note_if_dominated
 from rlrisk.exact.certified import ROUNDING, EndlessGainError, Rewards, Solution
 from rlrisk.exact.dynamic_programming import backward_induction, policy_iteration, value_iteration
 from rlrisk.exact.forbidden import PENALTY, allowed_pairs, with_pairs
@@ -113,7 +113,7 @@ def _seeing_total(
             "policy.accumulated serves the risk of a total, and neither criterion average nor "
             "`variance: normalised` has one. Remove it, or use `variance: return`."
         )
-    # Like the search, it is imported, and so compiled, only when used.
+    # Like the search, it is imported only when used.
     from rlrisk.exact.totals.solving import solve_with_total
 
     found = solve_with_total(
@@ -338,7 +338,7 @@ class _Solver(NamedTuple):
                 "parts of the model that meet rarely or never."
             )
         label = "optimal" if found.proven else "best found"
-        bound = figure_of(goal, found.bound, shift) if found.bound else None
+        bound = goal_value(goal, found.bound, shift) if found.bound else None
         return ExactResult(found.table, label, None, bound, found.infeasible)
 
 

@@ -1,7 +1,7 @@
 """SplitMix64 (Steele, Lea and Flood, 2014). A stream is one uint64 in an array.
 
 Streams are cheap to start, so every trajectory has its own. Two policies given the same seed
-then meet the same chance events: common random numbers.
+then meet the same random events: common random numbers.
 """
 
 import math

@@ -9,7 +9,7 @@ VARIANCE_GOALS = ("variance-constrained", "min-variance", "mean-std", "sharpe")
 LEVELS = (0.01, REPORTED_LEVEL, 0.25)
 # A loss of mean below this share of a standard deviation is not worth a warning.
 NOTICEABLE, ROUNDING = 1e-3, 1e-9
-FIGURES = {
+VALUE_NAMES = {
     "min-variance": "variance",
     "mean-std": "mean-std value",
     "sharpe": "Sharpe ratio",
@@ -19,7 +19,7 @@ FIGURES = {
 }
 
 
-def figure_of(goal: Goal, statistics: tuple[float, ...], shift: float) -> float | None:
+def goal_value(goal: Goal, statistics: tuple[float, ...], shift: float) -> float | None:
     """What the goal optimises, in the user's sign, from statistics that are less by `shift`."""
     mean, variance = statistics[0] + shift, statistics[1]
     if goal.own or (goal.name == "sharpe" and not variance):
@@ -37,7 +37,7 @@ def figure_of(goal: Goal, statistics: tuple[float, ...], shift: float) -> float 
 
 def note_gain_from_total(goal: Goal, seeing: float, ignoring: float | None) -> None:
     """Give the value of a policy that sees the total. `ignoring` is None if it broke a limit."""
-    name, cure = FIGURES.get(goal.name, "mean"), "Set `policy.accumulated: true` to get it."
+    name, cure = VALUE_NAMES.get(goal.name, "mean"), "Set `policy.accumulated: true` to get it."
     if ignoring is None:
         warn(
             "no policy that ignores the total so far was found within the limits, but one that "

@@ -1,4 +1,4 @@
-"""The statistics that the local search climbs on, and the count of its work."""
+"""The statistics that the local search optimises, and the count of its work."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +24,7 @@ STEP, SYSTEM, OUTCOME, UPDATE = 500.0, 600.0, 0.1, 0.003
 
 
 class Scorer:
-    """Statistics of the rewards less `offset`, but a chance or a utility of the true outcome."""
+    """Statistics of the rewards less `offset`, but a probability or utility of the outcome."""
 
     def __init__(self, model: TabularModel, criterion: Criterion, offset: float) -> None:
         self.original, self.model = model, with_rewards(model, model.reward - offset)

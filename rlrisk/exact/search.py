@@ -152,7 +152,7 @@ class Search:
         return min(found, inside, key=self._proven_rank)
 
     def _efficient_deterministic(self, tables: list[Floats]) -> list[Floats]:
-        """Deterministic policies that no other found beats in every figure, by changing one
+        """Deterministic policies that no other found beats in every statistic, by changing one
         state's action at a time. Mixing two actions adds variance, which hides them from gradients.
         """
         model = self.model
@@ -176,10 +176,10 @@ class Search:
                     continue
                 seen.add(key)
                 statistics = np.array(self.scorer.quick(table))
-                gaps = np.reshape([each[0] for each in kept], (-1, len(statistics))) - statistics
-                beaten = (gaps * lower_is_better <= 0).all(1)
+                leads = np.reshape([each[0] for each in kept], (-1, len(statistics))) - statistics
+                beaten = (leads * lower_is_better <= 0).all(1)
                 if np.isfinite(statistics).all() and not beaten.any():
-                    kept = list(compress(kept, (gaps * lower_is_better < 0).any(1)))
+                    kept = list(compress(kept, (leads * lower_is_better < 0).any(1)))
                     kept.append((statistics, table))
                     expandable.append(kept[-1])
             expandable = [each for each in expandable if any(each is other for other in kept)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rlrisk.arrays import Floats
 from rlrisk.errors import RlriskError
-from rlrisk.exact.advice import NOTICEABLE, figure_of, note_gain_from_total
+from rlrisk.exact.advice import NOTICEABLE, goal_value, note_gain_from_total
 from rlrisk.exact.limited import ROUNDED
 from rlrisk.exact.search import INSIDE, Search
 from rlrisk.exact.totals.solving import TotalSolution, solve_with_total
@@ -55,25 +55,25 @@ class Yardstick(NamedTuple):
         return np.stack(rows)
 
     def is_optimal(self, statistics: tuple[float, ...]) -> bool:
-        figure, bound = self._figure(statistics), self.solution.best_possible
-        return figure is not None and bound is not None and self._lead(bound, figure) <= GAP
+        value, bound = self._value(statistics), self.solution.best_possible
+        return value is not None and bound is not None and self._lead(bound, value) <= GAP
 
     def advise(self, statistics: tuple[float, ...]) -> None:
         """Say what seeing the total would gain over a policy with these statistics."""
-        figure, seeing = self._figure(statistics), self.solution.value
+        value, seeing = self._value(statistics), self.solution.value
         risks, shift = self.search.criterion.tail, self.search.scorer.shift
         centred = np.array(self.solution.statistics)
         centred[[0, -1] if risks and risks.is_reward else 0] -= shift
         if self.limits.violation(*centred) > ROUNDED:
             return
-        if figure is None or self._lead(seeing, figure) > NOTICEABLE:
-            note_gain_from_total(self.goal, seeing, figure)
+        if value is None or self._lead(seeing, value) > NOTICEABLE:
+            note_gain_from_total(self.goal, seeing, value)
 
-    def _figure(self, statistics: tuple[float, ...]) -> float | None:
+    def _value(self, statistics: tuple[float, ...]) -> float | None:
         """None if the statistics break a limit."""
         if not self.limits.violation(*statistics) <= ROUNDED:
             return None
-        return figure_of(self.goal, statistics, self.search.scorer.shift)
+        return goal_value(self.goal, statistics, self.search.scorer.shift)
 
     def _lead(self, better: float, worse: float) -> float:
         """How far one value of the goal is ahead of another, without units."""

@@ -2,7 +2,7 @@
 
 ints:  states, pairs, outcomes, first_pair..., first_outcome..., next_state..., any blocks...
 reals: cumulative probability within each pair..., reward..., each named cost..., any feature
-       values..., cumulative start chance...
+       values..., cumulative start probability...
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ MOST_NAMED = 4
 
 @kernel()
 def _first_above(cumulative: Floats, low: int, high: int, draw: float) -> int:
-    """The first place in low..high whose cumulative chance exceeds the draw, or else high."""
+    """The first place in low..high whose cumulative probability exceeds the draw, or else high."""
     while high - low > SHORT:
         middle = (low + high) >> 1
         if cumulative[middle] > draw:

@@ -26,7 +26,7 @@ from rlrisk.runs.rules.policy import RulePolicy
 from rlrisk.settings.exact import ExactSettings
 
 if TYPE_CHECKING:
-    from rlrisk.exact.totals.evaluating import TotalEvaluation
+    from rlrisk.exact.totals.law import TotalEvaluation
 
 STATES_AT_ONCE = 500
 

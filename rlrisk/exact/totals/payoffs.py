@@ -27,7 +27,7 @@ class Penalty:
         return np.zeros_like(z)
 
     def expected(self, z: Floats, mean: Floats, std: Floats, low: Floats, high: Floats) -> Floats:
-        """A cautious figure, given the statistics and the range of the remaining total."""
+        """A cautious value, given the statistics and the range of the remaining total."""
         return (self.at(z + mean - std) + self.at(z + mean + std)) / 2
 
     def least(self, z: Floats, best_mean: Floats, high: Floats) -> Floats:

@@ -14,12 +14,8 @@ from tqdm import tqdm
 
 from rlrisk.arrays import Floats
 from rlrisk.errors import RlriskError
-from rlrisk.exact.totals.evaluating import (
-    Bounded,
-    TotalEvaluation,
-    evaluate_total_table,
-    plain_table,
-)
+from rlrisk.exact.totals.evaluating import evaluate_total_table, plain_table
+from rlrisk.exact.totals.law import Bounded, TotalEvaluation
 from rlrisk.exact.totals.listing import with_every_total
 from rlrisk.exact.totals.planning import entropic_induction, plan
 from rlrisk.exact.totals.searching import LevelSearch, MeanSearch, Search
@@ -29,7 +25,7 @@ from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import VARIANCE_FLOOR, Goal
 from rlrisk.problems.model import TabularModel
 
-# A value within this share of the bound, or of the outcomes' spread, has met it.
+# A value within this share of the bound, or of the outcomes' std, has met it.
 OPTIMAL = 1e-7
 ROUNDING = 5e-10
 ATTEMPTS = 5

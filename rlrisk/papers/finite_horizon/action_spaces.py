@@ -127,13 +127,13 @@ class FiniteActions:
         return Play.surely(self._slots(ranks, states))
 
     def between(self, positions: Floats, states: Ints | None = None) -> Play:
-        """A draw among the corners of the position's cell, with the position as its mean."""
+        """A draw among the vertices of the position's cell, with the position as its mean."""
         states = np.arange(len(self.counts)) if states is None else states
         highest = self.levels[states] - 1
         low, share = np.divmod(positions.clip(0, 1) * highest, 1)
-        corners = np.array(list(product((0, 1), repeat=self.dimensions)))
-        actions = [self._slots(np.minimum(low + corner, highest), states) for corner in corners]
-        probs = [np.where(corner, share, 1 - share).prod(-1) for corner in corners]
+        vertices = np.array(list(product((0, 1), repeat=self.dimensions)))
+        actions = [self._slots(np.minimum(low + vertex, highest), states) for vertex in vertices]
+        probs = [np.where(vertex, share, 1 - share).prod(-1) for vertex in vertices]
         return Play(np.stack(actions, -1), np.stack(probs, -1))
 
     def any_of(self, probs: Floats) -> Play:

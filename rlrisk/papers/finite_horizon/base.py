@@ -135,9 +135,9 @@ class TwoTimescales(StagedMethod):
         return Update(returns.mean(), returns.var(ddof=1), self.used - before, curves)
 
     def _sizes(self, least: float) -> Floats:
-        """δ by state and dimension. By default it is at `least` this share of a gap in actions."""
-        gaps = 1 / np.maximum(self.space.levels - 1, 1) * np.ones_like(self.space.spans)
-        return np.maximum(self.settings.size, least * gaps * (not self.settings.printed))
+        """δ by state and dimension. By default, at `least` this share of the actions' spacing."""
+        spacings = 1 / np.maximum(self.space.levels - 1, 1) * np.ones_like(self.space.spans)
+        return np.maximum(self.settings.size, least * spacings * (not self.settings.printed))
 
     def _check(self, name: str, values: Floats) -> None:
         check_finite({name: np.abs(values).max()}, self.used, "algorithm.actor.rate")

@@ -58,19 +58,19 @@ class PolynomialActor(TwoTimescales):
         starts, play = np.c_[stages, acting[picks]], self._play(self.actor.decisions)
         unclipped = np.einsum("nk,nkd->nd", self.features[picks], self.actor.theta_array[stages])
         delta = random.integers(0, 2, unclipped.shape) * 2.0 - 1.0
-        centre = unclipped if self.settings.printed else unclipped.clip(0, 1)
+        unperturbed = unclipped if self.settings.printed else unclipped.clip(0, 1)
         size = sizes[starts[:, 1]]
         seeds = self._seed(LEARNING), self._seed(OTHER_SIDE if self.settings.printed else LEARNING)
         returns = []
         for side, seed in zip((size, -size), seeds, strict=True):
-            first = self.space.between(centre + side * delta, starts[:, 1])
+            first = self.space.between(unperturbed + side * delta, starts[:, 1])
             sampled, steps = self.sampler.returns_after(first, starts, play, seed)
             self._check("the return", sampled)
             returns.append(sampled)
             self.used += steps
         gradients = (returns[0] - returns[1])[:, None] / (2 * size * delta)
         if not self.settings.printed:
-            gradients *= (unclipped - centre) * gradients <= 0
+            gradients *= (unclipped - unperturbed) * gradients <= 0
         fitted = len(acting) * self.fit.T[picks, :, None] * gradients[:, None]
         return fitted.reshape(self.stages, self.samples, *fitted.shape[1:])
 

@@ -201,7 +201,7 @@ def doeblin_phantoms(
     state, action, signal = np.zeros(1), np.zeros(1, np.int64), np.zeros(signals)
     # The last entry is for the newborn, whose action is its own.
     moved_at, following = np.full(states + 1, -1), np.zeros(states + 1, np.int64)
-    gaps = np.zeros((states + 1, averages))
+    differences = np.zeros((states + 1, averages))
     for time in range(len(batch.pairs)):
         target = draw_pair(batch, batch.states[time], stream)
         if target != batch.pairs[time]:
@@ -221,11 +221,11 @@ def doeblin_phantoms(
                 simulated += 1
                 for k in range(averages):
                     amount = signal[batch.columns[k]] - batch.premiums[pair, k]
-                    gaps[place, k] = (batch.amounts[time, k] - amount) / 2
+                    differences[place, k] = (batch.amounts[time, k] - amount) / 2
             counted = min(batch.probs[origin], batch.probs[target]) > VANISHED
             for k in range(averages if counted else 0):
-                gradients[origin, k] += gaps[place, k]
-                gradients[target, k] -= gaps[place, k]
+                gradients[origin, k] += differences[place, k]
+                gradients[target, k] -= differences[place, k]
             rows[row + PLACE] = following[place]
             rows[row + AGE] += 1
             if following[place] == batch.states[time + 1] or rows[row + AGE] == LIFETIME:

@@ -1,11 +1,15 @@
 """The commands: check, train, evaluate, sweep, export and list."""
 
 import argparse
+import atexit
+import gc
+import importlib
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +24,30 @@ from rlrisk.runs.hooks import Rows, hooks_of
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
+@contextmanager
+def _working(arguments: argparse.Namespace) -> Iterator[None]:
+    """Import torch and Numba, which a bad config need not wait for, and explain any compiling."""
+    if arguments.owns_process:
+        # Imports make a million objects that stay. Searching them for garbage, on the way and
+        # again at exit, takes half as long as importing them.
+        gc.disable()
+        importlib.import_module("rlrisk.api")
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+    from rlrisk.compiled.notice import announcing_compilation
+
+    with announcing_compilation():
+        yield
+
+
 def _check(arguments: argparse.Namespace) -> None:
     config = load_config(arguments.config, parse_overrides(arguments.words))
-    # These import torch, which a bad config need not wait for.
-    from rlrisk.runs.checking import check_run
-    from rlrisk.runs.setup import set_up
+    with _working(arguments):
+        from rlrisk.runs.checking import check_run
+        from rlrisk.runs.setup import set_up
 
-    print(*check_run(set_up(config)), sep="\n")
+        print(*check_run(set_up(config)), sep="\n")
 
 
 def _train(arguments: argparse.Namespace) -> None:
@@ -34,9 +55,9 @@ def _train(arguments: argparse.Namespace) -> None:
     # Refuses a bad config before torch is imported. Training repeats any warning.
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
         config = load_config(arguments.config, overrides)
-    run = rlrisk.train(
-        arguments.config, arguments.out, overrides=overrides, resume=arguments.resume, progress=True
-    )
+    with _working(arguments):
+        given = {"overrides": overrides, "resume": arguments.resume}
+        run = rlrisk.train(arguments.config, arguments.out, **given, progress=True)
     summary = run.summary
     mean = with_interval(summary["mean"], summary["mean_interval"])
     variance = with_interval(summary["variance"], summary["variance_interval"])
@@ -70,13 +91,9 @@ def _print_tables(tables: dict[str, Rows]) -> None:
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:
-    results = rlrisk.evaluate(
-        arguments.words,
-        arguments.out,
-        steps=arguments.steps,
-        seed=arguments.seed,
-        baseline=arguments.baseline,
-    )
+    with _working(arguments):
+        given = {key: getattr(arguments, key) for key in ("steps", "seed", "baseline")}
+        results = rlrisk.evaluate(arguments.words, arguments.out, **given)
     # SciPy and torch are slow to import, and --help never needs them.
     from rlrisk.evaluation.groups import groups_of
     from rlrisk.runs.directory import RunDirectory
@@ -108,7 +125,9 @@ def _sweep(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    print(f"Saved {rlrisk.export(arguments.directory, arguments.out, format=arguments.format)}")
+    with _working(arguments):
+        file = rlrisk.export(arguments.directory, arguments.out, format=arguments.format)
+    print(f"Saved {file}")
 
 
 def _list(_: argparse.Namespace) -> None:
@@ -175,6 +194,7 @@ def main(words: Sequence[str] | None = None) -> int:
     if later and ("words" not in arguments or any(word.startswith("-") for word in later)):
         parser.error(f"unrecognized arguments: {' '.join(later)}")
     arguments.words = getattr(arguments, "words", []) + later
+    arguments.owns_process = words is None
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     show_others = warnings.showwarning

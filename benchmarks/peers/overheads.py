@@ -1,10 +1,13 @@
 """rlrisk beside itself: two threads, larger grids, the cost of logging, and of starting."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -19,21 +22,21 @@ from rlrisk.search.table_training import TableTraining
 from rlrisk.search.training import Training
 
 SIDES = (2, 5, 20)
-LOGGED = {"traffic-limited": Training, "maintenance": TableTraining}
+LOGGED: dict[str, Any] = {"traffic-limited": Training, "maintenance": TableTraining}
 
 
-def _on_threads(count: int) -> Work:
+def _on_threads(number: int) -> Work:
     rollout = own_threads()(bare_rollout(4_000_000))
 
     def work() -> int:
-        torch.set_num_threads(count)
+        torch.set_num_threads(number)
         return rollout()
 
     return work
 
 
 def threads(repeats: int) -> Iterator[Row]:
-    two, one = race([partial(_on_threads, count) for count in (2, 1)], 3 * repeats)
+    two, one = race([partial(_on_threads, number) for number in (2, 1)], 3 * repeats)
     yield Row(
         "the bare rollout on two threads", str(two), f"on one: {one}", f"{two.rate / one.rate:.2f}×"
     )
@@ -76,18 +79,38 @@ def logging(repeats: int) -> Iterator[Row]:
 
 
 def starting(repeats: int) -> Iterator[Row]:
-    def seconds(*words: str) -> float:
-        began = time.perf_counter()
-        subprocess.run([sys.executable, *words], capture_output=True, check=False)
-        return time.perf_counter() - began
+    """Whole processes. A cold one has an empty cache of kernels, and a warm one has that cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        tutorial = ("-m", "rlrisk", "train", "--config", "machine", "--out")
+        caches = (f"{folder}/kernels-{number}" for number in count())
+        cache, run = next(caches), ""
 
-    commands = {
-        "`--help`": ("-m", "rlrisk", "train", "--help"),
-        "a config error": ("-m", "rlrisk", "train", "--config", "machine", "sead=1"),
-    }
-    for name, words in commands.items():
-        turns = ((seconds(*words), seconds("-c", "import torch")) for _ in range(repeats))
-        ours, peer = map(median, zip(*turns, strict=True))
+        def seconds(*words: str, status: int = 0) -> float:
+            environment, began = os.environ | {"NUMBA_CACHE_DIR": cache}, time.perf_counter()
+            done = subprocess.run([sys.executable, *words], capture_output=True, env=environment)
+            if done.returncode != status:
+                raise RuntimeError(done.stderr.decode())
+            return time.perf_counter() - began
+
+        def train(cold: bool = False) -> float:
+            nonlocal cache, run
+            cache, run = next(caches) if cold else cache, tempfile.mkdtemp(dir=folder)
+            return seconds(*tutorial, run)
+
+        asking = "import sys, rlrisk; rlrisk.load_policy(sys.argv[1]).act('good')"
+        commands: dict[str, Callable[[], float]] = {
+            "the tutorial's first command, cold": partial(train, cold=True),
+            "the same, warm": train,
+            "`load_policy` of its table, and one action": lambda: seconds("-c", asking, run),
+            "`--help`": partial(seconds, "-m", "rlrisk", "train", "--help"),
+            "a config error": partial(seconds, *tutorial, folder, "sead=1", status=2),
+        }
+        turns = [
+            [seconds("-c", "import torch"), *(command() for command in commands.values())]
+            for _ in range(repeats)
+        ]
+    peer, *others = map(median, zip(*turns, strict=True))
+    for name, ours in zip(commands, others, strict=True):
         yield Row(
             name, f"{ours:.2f} s", f"`import torch`: {peer:.2f} s", f"{ours / peer:.2f}× the time"
         )

@@ -1,8 +1,9 @@
-"""The decorator that compiles a function and keeps the result between starts."""
+"""The decorator that compiles a function on first use, and keeps the result between starts."""
 
 import hashlib
 import inspect
 from collections.abc import Callable
+from functools import cached_property, update_wrapper
 from numbers import Number
 from pathlib import Path
 from types import FunctionType
@@ -10,7 +11,6 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core.dispatcher import Dispatcher
 
 Kernel = Callable[..., Any]
 
@@ -20,27 +20,16 @@ INTS, INTS_2D = INT[::1], INT[:, ::1]
 BOOLS, BOOLS_2D = BOOL[::1], BOOL[:, ::1]
 SINGLES, SINGLES_2D = types.float32[::1], types.float32[:, ::1]
 STREAM = types.uint64[::1]
-# The options below are part of every kernel.
-_OWN_SOURCE = Path(__file__).read_bytes()
+# Options that change a kernel's results belong here, since these are part of its digest.
+_OPTIONS = {"error_model": "numpy"}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def _digest(function: Any) -> str:
-    """Of its file, and of what that imports and Numba would freeze: kernels and numbers."""
-    frozen = sorted(
-        f"{name}={getattr(value, 'source_digest', value)}"
-        for name, value in function.__globals__.items()
-        if isinstance(value, Number)
-        or (
-            isinstance(value, Dispatcher)
-            and value.__module__ != function.__module__
-            and hasattr(value, "source_digest")
-        )
-    )
-    source = Path(inspect.getfile(function)).read_bytes()
-    return hashlib.sha256(source + _OWN_SOURCE + repr(frozen).encode()).hexdigest()[:12]
+def short_hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def _can_cache(function: Any) -> bool:
+def can_cache(function: Any) -> bool:
     """Whether Numba finds a folder to write in. A read-only installation may have none."""
     try:
         numba.njit(cache=True)(function)
@@ -49,25 +38,81 @@ def _can_cache(function: Any) -> bool:
     return True
 
 
-def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], Kernel]:
-    """Compile now, and cache on disk if possible; with no signature, inline into the caller.
+def copy_of(function: Any, suffix: str, names: dict[str, Any]) -> Any:
+    """Copy a function under a longer name, with these globals."""
+    copy = FunctionType(
+        function.__code__, names, function.__name__, function.__defaults__, function.__closure__
+    )
+    copy.__qualname__ = f"{function.__qualname__}_{suffix}"
+    return copy
+
+
+class LazyKernel:
+    """A function that is compiled, or read from the cache, when Python or a kernel first calls it.
 
     Numba notices an edit only in a function's own file. The cache entry is named after the
     function, so a digest of all that it depends on goes into that name.
-    A kernel that creates no arrays skips reference counting, which costs as much as a step.
     """
 
-    def compile_function(function: Any) -> Kernel:
-        digest = _digest(function)
-        function.__qualname__ += f"_{digest}"
-        options = {"forceinline": signature is None or not allocates}
-        if signature is not None:
-            options |= {"cache": _can_cache(function), "nogil": True}
-        compiled = numba.njit(signature, error_model="numpy", _nrt=allocates, **options)(function)
-        compiled.source_digest = digest
-        return compiled
+    def __init__(self, function: Any, signature: Any, allocates: bool) -> None:
+        update_wrapper(self, function)
+        self.py_func, self.signature, self._allocates = function, signature, allocates
+        # Read now, since the file may be edited before the first call.
+        self._source = hashlib.sha256(Path(inspect.getfile(function)).read_bytes()).hexdigest()
+        self._dispatcher: Any = None
 
-    return compile_function
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return (self._dispatcher or self.dispatcher)(*arguments, **named)
+
+    def __repr__(self) -> str:
+        return f"<kernel {self.py_func.__qualname__} {self._digest()}>"
+
+    def __reduce__(self) -> str:
+        """Pickle it by name, as a function is."""
+        return self.py_func.__qualname__
+
+    @property
+    def dispatcher(self) -> Any:
+        """Numba's own object. Two threads may both make one, which does no harm."""
+        if self._dispatcher is None:
+            self._dispatcher = self._jitted()
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What a calling kernel sees."""
+        return types.Dispatcher(self._inlined if self.signature is None else self.dispatcher)
+
+    @cached_property
+    def _inlined(self) -> Any:
+        # A small function's wrappers for Python take longer to compile than it does.
+        return self._jitted(**_NO_WRAPPERS)
+
+    def _jitted(self, **options: bool) -> Any:
+        function = copy_of(self.py_func, self._digest(), self.py_func.__globals__)
+        options["forceinline"] = self.signature is None or not self._allocates
+        if self.signature is not None:
+            options |= {"cache": can_cache(function), "nogil": True}
+        return numba.njit(self.signature, _nrt=self._allocates, **_OPTIONS, **options)(function)
+
+    def _digest(self) -> str:
+        """Hash the file, and what it imports and Numba would freeze: kernels and numbers."""
+        module = self.py_func.__module__
+        frozen = sorted(
+            f"{name}={value!r}"
+            for name, value in list(self.py_func.__globals__.items())
+            if isinstance(value, Number)
+            or (isinstance(value, LazyKernel) and value.py_func.__module__ != module)
+        )
+        return short_hash(self._source, _OPTIONS, frozen)
+
+
+def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], LazyKernel]:
+    """Compile on first use, and cache on disk if possible; with no signature, inline instead.
+
+    A kernel that creates no arrays skips reference counting, which costs as much as a step.
+    """
+    return lambda function: LazyKernel(function, signature, allocates)
 
 
 def specialised(template: Any, signature: Any, **names: Any) -> Kernel:
@@ -75,23 +120,22 @@ def specialised(template: Any, signature: Any, **names: Any) -> Kernel:
 
     The compiler can inline kernels that are given so, which it cannot through a pointer.
     """
-    function = FunctionType(template.__code__, template.__globals__ | names)
-    values = [getattr(value, "__qualname__", value) for value in names.values()]
-    function.__qualname__ += f"_{hashlib.sha256(repr(values).encode()).hexdigest()[:12]}"
-    return kernel(signature, allocates=True)(function)
+    function = copy_of(template, short_hash(names), template.__globals__ | names)
+    return LazyKernel(function, signature, allocates=True)
 
 
 class KernelPointer(types.WrapperAddressProtocol):
     """A kernel as an argument to another. Numba would look its address up anew at every call."""
 
     def __init__(self, compiled: Any) -> None:
-        self._signature = compiled.nopython_signatures[0]
-        self._numba_type_ = types.FunctionType(self._signature)
-        result = compiled.get_compile_result(self._signature)
-        self._address = types.CompileResultWAP(result).__wrapper_address__()
+        self._kernel, self._address = compiled, 0
+        self._numba_type_ = types.FunctionType(compiled.signature)
 
     def __wrapper_address__(self) -> int:
+        if not self._address:
+            result = self._kernel.dispatcher.get_compile_result(self.signature())
+            self._address = types.CompileResultWAP(result).__wrapper_address__()
         return self._address
 
     def signature(self) -> Any:
-        return self._signature
+        return self._kernel.signature

@@ -62,6 +62,6 @@ def size_at(schedule: Schedule, n: Any) -> Any:
 
 def step_size(rule: StepRule, n: Any, progress: float) -> Any:
     """`n` may be an array."""
-    size = size_at.py_func(schedule_at(rule, progress), n)  # type: ignore[attr-defined]
+    size = size_at.py_func(schedule_at(rule, progress), n)
     # A NumPy scalar would reach the optimiser's state, which a checkpoint could then not load.
     return size.item() if isinstance(size, np.generic) else size

@@ -1,6 +1,5 @@
 """Learning curves, for TensorBoard and for the report."""
 
-import time
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats
+from rlrisk.compiled.notice import working_seconds
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.runs.events import EventLog
@@ -45,7 +45,7 @@ class Curves:
             charts = {_curve(each): [_curve(each), _level(each)] for each in self.limits}
             self.log.describe((folder / "config.yaml").read_text(encoding="utf-8"), charts)
         self.pending: dict[str, list[float]] = defaultdict(list, (saved or {}).get("pending", {}))
-        self.pending_steps, self.since = 0, time.perf_counter()
+        self.pending_steps, self.since = 0, working_seconds()
 
     def add(self, update: Update) -> None:
         moments = {"mean": self.sign * update.mean, "variance": update.variance}
@@ -63,7 +63,7 @@ class Curves:
         return steps // self.interval > self.logged // self.interval
 
     def write(self, steps: int, theta: Floats) -> dict[str, float]:
-        now = time.perf_counter()
+        now = working_seconds()
         point = {tag: float(sum(values) / len(values)) for tag, values in self.pending.items()}
         point["steps_per_second"] = self.pending_steps / (now - self.since)
         point["theta/rms"] = float(np.sqrt(np.mean(theta**2)))

@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -11,6 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from rlrisk.algorithms.method import Method, Update
+from rlrisk.compiled.notice import working_seconds
 from rlrisk.runs.curves import Curves
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.migration import go_on
@@ -51,9 +51,9 @@ def _show(bar: tqdm, training: Method, point: dict[str, float]) -> None:
 
 def _at_once(setup: Setup, method: Method, directory: RunDirectory) -> dict[str, Any]:
     """Run a method that takes no steps, and so has no curves and no place to stop."""
-    began = time.perf_counter()
+    began = working_seconds()
     method.finish()
-    spent = {"finished": True, "steps": 0, "train_seconds": time.perf_counter() - began}
+    spent = {"finished": True, "steps": 0, "train_seconds": working_seconds() - began}
     checkpoint = method.findings() | spent | {"policy": setup.policy.state_dict()}
     directory.save_checkpoint(checkpoint)
     return checkpoint
@@ -82,13 +82,13 @@ def learn(
         go_on(training, saved["training"], saved["steps"])
     every = setup.config.checkpoint_every or training.budget
     curves = Curves(directory.path, training.budget, setup.goal, saved.get("curves"))
-    began = time.perf_counter() - saved.get("train_seconds", 0.0)
+    began = working_seconds() - saved.get("train_seconds", 0.0)
 
     def save(finished: bool = False, **others: Any) -> dict[str, Any]:
         checkpoint = {
             "finished": finished,
             "steps": training.steps,
-            "train_seconds": time.perf_counter() - began,
+            "train_seconds": working_seconds() - began,
             "policy": setup.policy.state_dict(),
             "training": training.state_dict(),
             "curves": curves.state_dict(),

@@ -116,3 +116,19 @@ def test_an_edited_kernel_or_number_is_never_served_stale_to_another_file(tmp_pa
         (tmp_path / "inner.py").write_text(f"{start}@kernel()\ndef inner(): return {value}\n")
         (tmp_path / "given.py").write_text(f"NUMBER = {value}\n")
         assert python("-c", program, folder=tmp_path).stdout.split() == [value] * 3
+
+
+def test_a_kernel_is_compiled_when_first_called_and_a_long_wait_is_explained_once(tmp_path):
+    (tmp_path / "program.py").write_text(
+        "import sys\n"
+        "from rlrisk.compiled import notice\n"
+        "from rlrisk.compiled.kernel import INT, kernel\n"
+        "@kernel(INT())\ndef never(): return open('cannot be compiled')\n"
+        "@kernel()\ndef inner(): return 1\n"
+        "@kernel(INT())\ndef outer(): return inner() + max(1, 2)\n"
+        "notice.PATIENCE = 0\n"
+        "with notice.announcing_compilation(): print(outer())\n"
+    )
+    cold, warm = (python("program.py", folder=tmp_path) for _ in range(2))
+    assert cold.stdout == warm.stdout == "3\n"
+    assert (cold.stderr.count("compiling"), warm.stderr) == (1, "")

@@ -1,6 +1,7 @@
 """A user's own simulator, compiled by Numba, and its checker. See docs/environments.md."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -8,9 +9,12 @@ from typing import Any, Literal
 import numba
 import numpy as np
 from gymnasium import spaces
+from numba.core.errors import NumbaError
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.kernel import copy_of
 from rlrisk.compiled.random import Stream
+from rlrisk.compiled.snapshot import NoSnapshotError, cached_caller
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems.simulator_env import COPIES
 from rlrisk.problems.spaces import Spaces, describe
@@ -46,37 +50,54 @@ class CompiledSimulator:
         return describe(spaces.Box(-np.inf, np.inf, (self.state_size,)), space, "The simulator")
 
     @cached_property
-    def _loops(self) -> tuple[Any, Any]:
-        reset, step = (
-            numba.njit(getattr(function, "py_func", function), boundscheck=True)
-            for function in (self.reset, self.step)
+    def _loops(self) -> "tuple[_Loop, _Loop]":
+        example = self._spaces.action_array(np.zeros((1, self._spaces.heads)))
+        return _Loop(_reset_rows, self.reset), _Loop(_step_rows, self.step, numba.typeof(example))
+
+
+# `_Loop` gives this its value.
+users_function: Any = None
+
+
+def _reset_rows(parameters: Floats, states: Floats, streams: Stream, rows: Ints) -> None:
+    for row in rows:
+        users_function(parameters, states[row], streams[row : row + 1])
+
+
+def _step_rows(
+    parameters: Floats,
+    states: Floats,
+    streams: Stream,
+    rows: Ints,
+    actions: Any,
+    signals: Floats,
+    terminal: Bools,
+) -> None:
+    for place, row in enumerate(rows):
+        signals[place, 0], terminal[place] = users_function(
+            parameters, states[row], actions[place], streams[row : row + 1], signals[place, 1:]
         )
 
-        @numba.njit
-        def reset_rows(parameters: Floats, states: Floats, streams: Stream, rows: Ints) -> None:
-            for row in rows:
-                reset(parameters, states[row], streams[row : row + 1])
 
-        @numba.njit
-        def step_rows(
-            parameters: Floats,
-            states: Floats,
-            streams: Stream,
-            rows: Ints,
-            actions: Any,
-            signals: Floats,
-            terminal: Bools,
-        ) -> None:
-            for place, row in enumerate(rows):
-                signals[place, 0], terminal[place] = step(
-                    parameters,
-                    states[row],
-                    actions[place],
-                    streams[row : row + 1],
-                    signals[place, 1:],
-                )
+class _Loop:
+    """A loop round the user's function, cached on disk if all that it uses can be hashed."""
 
-        return reset_rows, step_rows
+    def __init__(self, template: Any, function: Any, action_type: object = None) -> None:
+        jitted = numba.njit(getattr(function, "py_func", function), boundscheck=True)
+        names = template.__globals__ | {"users_function": jitted}
+        self._fresh = self.jitted = numba.njit(copy_of(template, "fresh", names))
+        with suppress(NoSnapshotError, NumbaError):
+            self.jitted = cached_caller(template, action_type, users_function=jitted)
+
+    def __call__(self, *arguments: Any) -> None:
+        try:
+            self.jitted(*arguments)
+        except (NumbaError, AttributeError):
+            # A snapshot lacks what is reached by a roundabout way. Only the original can be wrong.
+            if self.jitted is self._fresh:
+                raise
+            self.jitted = self._fresh
+            self.jitted(*arguments)
 
 
 class CompiledVectorEnv(VectorEnv):
@@ -105,7 +126,7 @@ class CompiledVectorEnv(VectorEnv):
     def _call(self, loop: int, *arguments: Any) -> None:
         try:
             self.simulator._loops[loop](self.parameters, self.states, self.streams, *arguments)
-        except (numba.core.errors.NumbaError, IndexError, ZeroDivisionError) as error:
+        except (NumbaError, AttributeError, IndexError, ZeroDivisionError) as error:
             form = (
                 "reset(parameters, state, random)",
                 "step(parameters, state, action, random, costs) -> (reward, terminal)",

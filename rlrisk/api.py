@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rlrisk.algorithms.method import Method
+from rlrisk.compiled.notice import announcing_compilation
 from rlrisk.compiled.threads import own_threads
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config, warn_about_schedules
@@ -21,7 +23,7 @@ from rlrisk.runs.learners import grow_default_steps
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
-from rlrisk.runs.policy_table import write_policy_table
+from rlrisk.runs.policy_table import write_policy_table, write_table_lookup
 from rlrisk.runs.session import Callback, learn
 from rlrisk.runs.setup import Setup, set_up
 from rlrisk.runs.warm_start import start_from
@@ -55,7 +57,7 @@ def train(
     `out` defaults to a new folder under runs/. `callback` gets each logged point, by its curves'
     names and `steps`. If it returns True the run is saved and stops, and can be resumed.
     """
-    with kept_warnings() as warnings:
+    with kept_warnings() as warnings, announcing_compilation() if progress else nullcontext():
         settings = _settings_of(config, overrides, out, resume)
         warn_about_schedules(settings)
         setup = set_up(settings)
@@ -81,6 +83,7 @@ def train(
                         directory.path, summary_of(setup, checkpoint) | {"warnings": warnings}
                     )
                 write_policy_table(setup, directory.path / POLICY_TABLE)
+                write_table_lookup(setup, directory)
                 extras = hooks_of(settings.problem).results(setup, directory.path)
                 summary = summary_of(setup, checkpoint)
                 directory.save_summary(with_extras(summary | {"warnings": warnings}, extras))

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import rlrisk
+from rlrisk.runs.lookup import LOOKUP
 from tests.helpers import policy_rows
 from tests.lower_bounds import pins
 
@@ -19,7 +20,7 @@ from kernel import INT, kernel
 def twice(number):
     return 2 * number
 
-print(twice(21), twice.stats.cache_path is not None)
+print(twice(21), twice.dispatcher.stats.cache_path is not None)
 """
 
 
@@ -51,6 +52,7 @@ def test_a_read_only_installation_loads_a_policy(machine, tmp_path):
     shutil.copytree(Path(rlrisk.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
     for folder in {file.parent for file in package.rglob("*.py")}:
         (folder / "__pycache__").touch()
+    (run.path / LOOKUP).unlink()
     state = policy_rows(run)[0]["state"]
     call = f"rlrisk.load_policy('run').probabilities({state!r})"
     program = f"import rlrisk; print(rlrisk.__file__, {call})"

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.errors import RlriskError, suggestion
-from rlrisk.text import normal_name
+from rlrisk.problems.state_names import StateNames
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,22 +96,11 @@ class TabularModel:
 
     def acting_state(self, name: str) -> int:
         """The number of a state in which there is a choice to make."""
-        name = normal_name(name)
-        if name not in self._state_numbers:
-            cure = suggestion(name, self.states)
-            raise RlriskError(f"{self.source} has no state '{name}'. {cure}")
-        if self._state_numbers[name] in self.dead_ends:
-            raise RlriskError(
-                f"{self.source}: state '{name}' is a dead end: each action there is forbidden, or "
-                "can lead to a state where all are. Name another, or allow an action."
-            )
-        if self.terminal[self._state_numbers[name]]:
-            raise RlriskError(f"{self.source}: state '{name}' is terminal. Name one with actions.")
-        return self._state_numbers[name]
+        return self._state_names.acting(name)
 
     @cached_property
-    def _state_numbers(self) -> dict[str, int]:
-        return {name: number for number, name in enumerate(self.states)}
+    def _state_names(self) -> StateNames:
+        return StateNames(self.source, self.states, self.terminal, self.dead_ends)
 
     @property
     def pairs(self) -> int:

@@ -24,6 +24,7 @@ from rlrisk.runs.files import (
     write_json,
 )
 from rlrisk.runs.hooks import hooks_of
+from rlrisk.runs.lookup import LOOKUP
 from rlrisk.runs.migration import from_format_1
 from rlrisk.runs.rules.tabulating import rule_bytes
 from rlrisk.runs.sameness import comparable, contents, files_digest, first_difference
@@ -193,7 +194,7 @@ class RunDirectory:
     def _set_result_aside(self, trained: Config) -> None:
         """The finished run lives on in a folder of its own, whatever becomes of the extension."""
         # In the order in which they are written.
-        results = (POLICY_TABLE, *hooks_of(trained.problem).result_files, SUMMARY)
+        results = (POLICY_TABLE, LOOKUP, *hooks_of(trained.problem).result_files, SUMMARY)
         if self.summary_file.exists():
             earlier = RunDirectory(self.path / f"steps-{trained.steps}")
             make_folder(earlier.path)

@@ -1,6 +1,6 @@
 """All that shared code asks of a domain. Each kind of problem names its subclass as `domain`.
 
-This file and a domain's own import little, since importing a simulator or a sampler compiles it.
+This file and a domain's own import little, since commands load them before torch.
 """
 
 import pkgutil
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
+from rlrisk.runs.queries import holds_no_assets
 from rlrisk.settings.sections import ProblemSection
 from rlrisk.text import read_bytes
 
@@ -115,10 +116,7 @@ class DomainHooks(ABC, Generic[Settings]):
 
     def weights(self, setup: "Setup", prices: Any) -> dict[str, dict[str, float]]:
         """Answer `Policy.weights`."""
-        raise RlriskError(
-            f"Problem '{self.settings.name}' holds no assets, so it has no weights. "
-            "Use `probabilities` or `act`."
-        )
+        raise holds_no_assets(self.settings.name)
 
     # Showing results
 

@@ -1,14 +1,18 @@
-"""The tables of a run, and the policy.csv written from them."""
+"""The tables of a run, and the policy.csv and the lookup that are written from them."""
 
 from pathlib import Path
 
 import numpy as np
 
 from rlrisk.errors import warn
+from rlrisk.exact.moments import policy_table
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.models.total_table import TotalTable
+from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.files import write_csv
 from rlrisk.runs.hooks import hooks_of
+from rlrisk.runs.lookup import write_lookup
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import Tables
 
@@ -36,6 +40,29 @@ def write_policy_table(setup: Setup, path: Path) -> None:
         for state, action, prob in zip(states, actions.tolist(), probs.tolist(), strict=True)
     )
     write_csv(path, ("stage", "state", "action", "probability")[first:], rows)
+
+
+def write_table_lookup(setup: Setup, directory: RunDirectory) -> None:
+    """Write the lookup, if the policy is a table on a model and its domain answers as usual."""
+    model, policy, problem = setup.problem.model, setup.policy, setup.config.problem
+    if not model or setup.problem.cautions or type(tables_of(setup)) is not Tables:
+        return
+    if isinstance(policy, TotalPolicy):
+        arrays = {key: getattr(policy.table, key) for key in ("first_row", "totals", "probs")}
+    elif isinstance(policy, LinearPolicy):
+        arrays = {"probs": policy_table(model, policy).detach().numpy()}
+    else:
+        return
+    facts = {
+        "problem": problem.name,
+        "copy": problem.copy_names.get("path"),
+        "criterion": {key: getattr(setup.criterion, key) for key in ("name", "gamma", "horizon")},
+        "dead_ends": sorted(map(int, model.dead_ends)),
+        **{key: getattr(model, key) for key in ("source", "sign", "states", "actions")},
+    }
+    files = (directory.config_file.name, directory.checkpoint_file.name)
+    pairs = {"first_pair": model.first_pair, "pair_action": model.pair_action}
+    write_lookup(directory.path, (*files, *problem.copy_names.values()), facts, **pairs, **arrays)
 
 
 def _write_total_table(setup: Setup, table: TotalTable, path: Path) -> None:

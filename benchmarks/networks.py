@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 import rlrisk
-from benchmarks.simulators import Hedging, LostSales, SpeedLimit
+from benchmarks.simulators import GuardedMaze, Hedging, LostSales, SpeedLimit
 from rlrisk.config.loading import load_config
 from rlrisk.domains.hedging.delta import delta_policy
 from rlrisk.domains.hedging.settings import HedgingSettings
@@ -74,6 +74,11 @@ def lost_sales(lead_time: int, penalty: float) -> Study:
     )
 
 
+def maze(listed: bool) -> Study:
+    limit = {"name": "cvar-constrained", "bound": -6, "level": 0.05}
+    return Study(gym(GuardedMaze, 1e6, listed=listed) | {"objective": limit}, "optimum 2.31")
+
+
 STUDIES = {
     **hedging({"name": "mean-std", "weight": 1.5}, "delta hedging 164.2", cost_and_risk),
     **hedging(
@@ -87,6 +92,8 @@ STUDIES = {
     "lost-sales": lost_sales(4, 4),
     "lost-sales-2-9": lost_sales(2, 9),
     "lost-sales-3-19": lost_sales(3, 19),
+    "maze": maze(listed=True),
+    "maze-box": maze(listed=False),
     "cartpole": Study(gym("CartPole-v1", 3e5), "solved at 475"),
     "pendulum": Study(gym("Pendulum-v1", 1e6), "solved at about -250"),
     "frozen-lake": Study(gym("FrozenLake-v1", 1e6), "optimum 0.744"),

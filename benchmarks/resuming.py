@@ -21,7 +21,7 @@ AVERAGE, DISCOUNTED, EPISODIC = (
 )
 STAGED = {"criterion": {"name": "finite-horizon", "horizon": 3}}
 SETTINGS: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(("actor-critic", "ppo", "spsa", "sf-newton", "exact"), LIMITED),
+    **dict.fromkeys(("actor-critic", "ppo", "spsa", "sf-newton", "exact", "fixed", "sac"), LIMITED),
     **dict.fromkeys(("sf", "spsa-newton"), LIMITED | DISCOUNTED),
     **dict.fromkeys(("phantom", "relative-q", "r-smart"), AVERAGE),
     **dict.fromkeys(("regenerative", "every-update", "two-timescale"), EPISODIC),
@@ -35,7 +35,12 @@ def config_for(algorithm: str, steps: int, folder: Path) -> dict[str, Any]:
     settings = SETTINGS[algorithm]
     model = random_model(2, 3, 3, ending=0.2 * (settings["criterion"] == "episodic"))
     problem = {"name": "tabular", "path": write_model(model, folder / "random.csv")}
-    return {"problem": problem, "algorithm": algorithm, "steps": steps} | settings
+    keys: dict[str, Any] = {"replay": 0.02} if algorithm == "sac" else {}
+    if algorithm == "fixed":
+        keys["rule"] = str(rule := folder / "rule.csv")
+        rows = (f"{state},{model.actions[0]}\n" for state in model.states)
+        rule.write_text("state,action\n" + "".join(rows))
+    return {"problem": problem, "algorithm": {"name": algorithm} | keys, "steps": steps} | settings
 
 
 def killed_runs(config: dict[str, Any], folder: Path, seconds: float) -> list[Path]:

@@ -80,6 +80,41 @@ class LostSales(gymnasium.Env[Any, Any]):
             values += 0.8 * change
 
 
+class GuardedMaze(gymnasium.Env[Any, Any]):
+    """After Greenberg and others: a corridor round a block, whose short way may be guarded."""
+
+    ROWS, COLUMNS, PRIZE, GUARDED, FINE, LONGEST = 6, 5, 16.0, 0.2, 32.0, 160
+    MOVES = (1, 0), (-1, 0), (0, 1), (0, -1)
+    action_space = spaces.Discrete(len(MOVES))
+
+    def __init__(self, listed: bool = True) -> None:
+        self.listed = listed
+        box = spaces.Box(0, self.ROWS, (2,), np.float64)
+        self.observation_space = spaces.Discrete(self.ROWS * self.COLUMNS) if listed else box
+
+    def seen(self) -> Any:
+        row, column = self.cell
+        return row * self.COLUMNS + column if self.listed else np.array(self.cell, np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.cell, self.time = (0, 0), 0
+        self.guarded = self.np_random.random() < self.GUARDED
+        return self.seen(), {}
+
+    def step(self, action: Any) -> Step:
+        row, column = (sum(pair) for pair in zip(self.cell, self.MOVES[action], strict=True))
+        inside = 0 <= row < self.ROWS and 0 <= column < self.COLUMNS
+        if inside and (row in (0, self.ROWS - 1) or column in (0, self.COLUMNS - 1)):
+            self.cell = row, column
+        self.time += 1
+        arrived = self.cell == (0, self.COLUMNS - 1)
+        reward = self.PRIZE * arrived - 1
+        if self.guarded and self.cell == (0, self.COLUMNS // 2):
+            self.guarded, reward = False, reward - self.np_random.exponential(self.FINE)
+        return self.seen(), reward, arrived, self.time >= self.LONGEST, {}
+
+
 class SpeedLimit(gymnasium.Wrapper[Any, Any, Any, Any]):
     """Safety-Gymnasium's Hopper, whose `info["cost"]` is 1 above a speed."""
 

@@ -66,8 +66,9 @@ def test_no_module_imports_anothers_private_name():
 
 def test_shared_code_names_no_domain_or_paper():
     names = {each.name for own in OWN_FOLDERS for each in (PACKAGE / own).glob("[!_]*")}
-    # Three folders' names are also plain words of the field.
-    names = names - {"changing", "finite_horizon", "baselines"} | {"backtest", "programme"}
+    # Four folders' names are also plain words of the field.
+    names -= {"changing", "finite_horizon", "baselines", "logged"}
+    names |= {"backtest", "programme"}
     pattern = re.compile("|".join(name.replace("_", "[-_ ]?") for name in names), re.I)
     inside = re.compile(rf"rlrisk\.({'|'.join(OWN_FOLDERS)})\.\w+")
     named = {

@@ -28,6 +28,8 @@ def default_name(section: str, problem: Any, algorithm: Any) -> str | None:
     kind = KINDS["problem"].find(problem) or ProblemSection
     if section == "policy":
         method = KINDS["algorithm"].find(algorithm or kind.default_algorithm)
+        if method and method.needs_network:
+            return "mlp"
         return kind.default_policy if method and method.prefers_network else "linear"
     return {"objective": "mean", "algorithm": kind.default_algorithm}.get(section)
 

@@ -55,17 +55,6 @@ class UtilityEstimator:
         self.criterion, self.critic, self.gae_lambda = criterion, critic, gae_lambda
         self.with_risk, self.places = with_risk, places(criterion, with_risk)
 
-    def discount(self, episode_steps: float) -> float:
-        """The criterion's own, or one that trades a little bias for much less variance.
-
-        A total's risk gets none, since its utilities need the whole predicted total.
-        """
-        if self.criterion.name == "average":
-            return AVERAGE_DISCOUNT
-        if self.criterion.name == "episodic" and not self.with_risk:
-            return float(np.interp(episode_steps, LONG_EPISODES, (1.0, EPISODIC_DISCOUNT)))
-        return self.criterion.gamma
-
     def _lambda(self, episode_steps: float) -> float:
         """A utility's rewards are noisy, so in short episodes its sums lean more on the critic."""
         if not self.with_risk:
@@ -83,7 +72,7 @@ class UtilityEstimator:
         values, next_values = along[:, :-1], along[:, 1:] * ~rollout.over
         next_values[:, rollout.cut] = found[:, len(rows) :]
 
-        discount = self.discount(episode_steps)
+        discount = discount_of(self.criterion, self.with_risk, episode_steps)
         errors = self._rewards(rollout, levels, values, next_values)
         errors += discount * next_values - values
         sums, carried = errors.copy(), discount * self._lambda(episode_steps) * ~rollout.over
@@ -101,26 +90,15 @@ class UtilityEstimator:
     ) -> Floats:
         """[output, tick, copy], each divided by its step's weight as a reward is."""
         criterion, mean = self.criterion, levels.statistics[0]
-        rewards, *costs = np.moveaxis(rollout.signals, 2, 0)
-        rows = [rewards, *costs]
-        if criterion.name == "average":
-            if self.with_risk:
-                rows.insert(1, (rewards - mean) ** 2)
-            if levels.tail:
-                rows.append(levels.tail.terms(rewards, levels.threshold))
-            return np.stack(rows) - levels.statistics[self.places, None, None]
-        if not self.with_risk:
+        rows = step_utilities(criterion, self.with_risk, rollout.signals, levels)
+        if criterion.name == "average" or not self.with_risk:
             return np.stack(rows)
 
-        weights, so_far = rollout.weights, rollout.seen[:-1, :, -1]
+        rewards, weights, so_far = rows[0], rollout.weights, rollout.seen[:-1, :, -1]
         surprises = rewards + criterion.gamma * next_values[0] - values[0]
         predicted = so_far + weights * values[0]
         if criterion.of_return:
             rows.insert(1, surprises * (weights * surprises + 2 * (predicted - mean)))
-        else:
-            # Σγⁿ(r − level)² less a constant, which leaves 0 for the steps after an end.
-            level = criterion.between_weight * mean
-            rows.insert(1, rewards * (rewards - 2 * level))
         if levels.tail:
             known = weights * criterion.of_return
             before = self._expected_tail(predicted, known * values[1], levels)
@@ -142,3 +120,34 @@ class UtilityEstimator:
 def places(criterion: Criterion, with_risk: bool) -> list[int]:
     """The statistics that need a critic."""
     return [place for place in range(criterion.statistics) if with_risk or place != 1]
+
+
+def discount_of(criterion: Criterion, with_risk: bool, episode_steps: float) -> float:
+    """The criterion's own discount, or one that trades a little bias for much less variance.
+
+    A total's risk gets none, since its utilities need the whole predicted total.
+    """
+    if criterion.name == "average":
+        return AVERAGE_DISCOUNT
+    if criterion.name == "episodic" and not with_risk:
+        return float(np.interp(episode_steps, LONG_EPISODES, (1.0, EPISODIC_DISCOUNT)))
+    return criterion.gamma
+
+
+def step_utilities(
+    criterion: Criterion, with_risk: bool, signals: Floats, levels: Levels
+) -> list[Floats]:
+    """What a step pays towards each of the `places`, leaving out those that need the total."""
+    rewards, *costs = np.moveaxis(signals, -1, 0)
+    rows, mean = [rewards, *costs], levels.statistics[0]
+    if criterion.name == "average":
+        if with_risk:
+            rows.insert(1, (rewards - mean) ** 2)
+        if levels.tail:
+            rows.append(levels.tail.terms(rewards, levels.threshold))
+        centres = levels.statistics[places(criterion, with_risk)]
+        return [row - centre for row, centre in zip(rows, centres, strict=True)]
+    if with_risk and not criterion.of_return:
+        # Σγⁿ(r − level)² less a constant, which leaves 0 for the steps after an end.
+        rows.insert(1, rewards * (rewards - 2 * criterion.between_weight * mean))
+    return rows

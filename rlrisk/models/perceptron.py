@@ -72,8 +72,8 @@ class Perceptron:
 
     def add_gradient(
         self, layers: Layers, activations: list[Singles], gradients: Singles, gradient: Layers
-    ) -> None:
-        """`gradients` are those of the loss in the outputs."""
+    ) -> Singles:
+        """From the loss's `gradients` in the outputs. Give those in the first layer's outputs."""
         gradient[-1][1][:] += np.dot(np.ones(len(gradients), np.float32), gradients)
         for number in reversed(range(len(layers))):
             gradient[number][0][:] += np.dot(gradients.T, activations[number])
@@ -82,6 +82,7 @@ class Perceptron:
                 _through_activation(
                     gradients, activations[number], self.is_tanh, gradient[number - 1][1]
                 )
+        return gradients
 
 
 def perceptron_of(module: nn.Module, device: torch.device) -> Perceptron | None:
@@ -95,7 +96,7 @@ class _Passes(torch.autograd.Function):
         context: Any, net: Perceptron, inputs: Tensor, keep: bool, *weights: Tensor
     ) -> Tensor:
         vector = np.concatenate([each.detach().numpy() for each in weights], axis=None)
-        rows, layers, kept = inputs.numpy(), net.layers(vector), []
+        rows, layers, kept = inputs.detach().numpy(), net.layers(vector), []
         outputs = np.empty((len(rows), net.shapes[-1][0]), np.float32)
         for first in range(0, len(rows), BLOCK):
             activations = net.activations(layers, rows[first : first + BLOCK])
@@ -109,7 +110,12 @@ class _Passes(torch.autograd.Function):
         net, layers, kept, shapes = context.kept
         sizes, gradients = [shape.numel() for shape in shapes], upstream.contiguous().numpy()
         gradient = net.layers(vector := np.zeros(sum(sizes), np.float32))
-        for number, activations in enumerate(kept):
+        firsts = [
             net.add_gradient(layers, activations, gradients[number * BLOCK :][:BLOCK], gradient)
+            for number, activations in enumerate(kept)
+        ]
+        of_inputs = None
+        if context.needs_input_grad[1]:
+            of_inputs = torch.from_numpy(np.dot(np.concatenate(firsts), layers[0][0]))
         parts = zip(torch.from_numpy(vector).split(sizes), shapes, strict=True)
-        return None, None, None, *(part.view(shape) for part, shape in parts)
+        return None, of_inputs, None, *(part.view(shape) for part, shape in parts)

@@ -161,6 +161,7 @@ class Lagrangian:
         self.smoothed = state["smoothed"]
 
 
+@torch.enable_grad()
 def tangent(function: OfStatistics, *statistics: float) -> list[float]:
     """Linearise a function of the statistics: its value where all are 0, then its gradient."""
     point = torch.tensor(statistics, dtype=torch.float64, requires_grad=True)

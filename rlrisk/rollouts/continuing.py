@@ -28,6 +28,10 @@ class Rollout(NamedTuple):
     """Whether the episode is over although its last state has a value."""
     last_seen: Floats
     """A row for each cut, in their order."""
+    last_masks: Bools
+    """A row for each copy where it was left, then one for each cut."""
+    wandering: int
+    """So many of the first copies acted at random. They have no part in the outcomes."""
     outcomes: Outcomes
     """Of the episodes that ended or, under `average`, of each copy's ticks."""
 
@@ -54,15 +58,17 @@ class ContinuingRollouts:
         self.history: list[Any] = []
         """The latest rollouts' actions, back to the start of the oldest open episode."""
 
-    def collect(self, ticks: int, seed: int) -> Rollout:
+    def collect(self, ticks: int, seed: int, wandering: int = 0) -> Rollout:
         stepper, rows, policy = self.stepper, self.rows, self.sampler.policy
         outputs, length = policy.acting(policy.theta_array[None]), self.criterion.length()
         self._reseed(seed)
-        started, taken, last_seen, ended = len(rows), [], [], []
+        started, taken, last_seen, last_masks, ended = len(rows), [], [], [], []
         never = np.zeros(len(rows), bool)
         for _ in range(ticks):
             seen, masks = self._seen(rows), self.copies.masks.take(rows, 0)
-            actions = stepper.draw(outputs(seen, rows), seen, masks, rows)
+            preferences = outputs(seen, rows)
+            preferences[:wandering] = 0.0
+            actions = stepper.draw(preferences, seen, masks, rows)
             signals, terminal, truncated = self.copies.step(rows, actions)
             stepper.check(signals)
             signals = signals.take(self.columns, 1)
@@ -76,8 +82,9 @@ class ContinuingRollouts:
             if len(done := over.nonzero()[0]):
                 if self.criterion.name == "discounted" and (cut := over & ~terminal).any():
                     last_seen.append(self._seen(rows[cut]))
+                    last_masks.append(self.copies.masks[rows[cut]])
                 if not self.endless:
-                    ended.append(self._close(done, cut[done]))
+                    ended.append(self._close(done, cut[done])[done >= wandering])
                 self._begin(done, seed, started)
                 started += len(done)
             taken.append((seen, masks, actions, signals, weights, over, cut))
@@ -87,6 +94,8 @@ class ContinuingRollouts:
         return Rollout(
             *(seen, masks, actions, signals, weights, over & (not self.endless), cut),
             last_seen=np.concatenate([seen[0, :0], *last_seen]),
+            last_masks=np.concatenate([self.copies.masks[rows], *last_masks]),
+            wandering=wandering,
             outcomes=self._of_ticks(signals) if self.endless else self._of_episodes(ended),
         )
 

@@ -1,21 +1,26 @@
-"""From settings to a network's run of PPO."""
+"""From settings to a network's run of PPO or SAC."""
 
 import math
 from functools import partial
 
+from rlrisk.algorithms.network_learner import NetworkLearner
 from rlrisk.algorithms.ppo import Clipping
+from rlrisk.algorithms.sac import SAC
 from rlrisk.algorithms.utility_ppo import UtilityPPO
 from rlrisk.config.schema import Config
+from rlrisk.estimators.action_values import ActionValues
 from rlrisk.estimators.utility import UtilityEstimator, places
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.optim.optimisers import STEADY_BETAS
 from rlrisk.optim.projections import box
 from rlrisk.rollouts.network_sampler import NetworkSampler
-from rlrisk.runs.network_setup import network_critic
+from rlrisk.rollouts.replay import ReplayBuffer
+from rlrisk.runs.network_setup import network_critic, twin_critic
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.timescales import multiplier_of, timescale_of
 from rlrisk.search.network_training import NetworkPlan, NetworkTraining
-from rlrisk.settings.algorithms import PpoSettings
+from rlrisk.settings.algorithms import PpoSettings, SacSettings
+from rlrisk.settings.traits import TAIL_OBJECTIVES
 
 # An inconclusive verdict goes on to at least so many times the steps of training.
 VERDICT_FACTOR = 4
@@ -55,6 +60,33 @@ def network_method(setup: Setup) -> NetworkTraining:
         Clipping(settings.clip, settings.epochs, settings.minibatches),
         settings.exploration,
     )
+    return _training(setup, learner)
+
+
+def sac_method(setup: Setup) -> NetworkTraining:
+    config, settings, policy = setup.config, setup.config.algorithm, setup.policy
+    assert isinstance(settings, SacSettings) and isinstance(policy, PackedNetworkPolicy)
+    assert config.policy.box
+    with_variance = config.objective.name not in ("mean", *TAIL_OBJECTIVES)
+    values = ActionValues(setup.criterion, with_variance)
+    critic = twin_critic(config, setup.task, len(values.places), values.total_tail)
+    timescale = partial(timescale_of, betas=STEADY_BETAS)
+    timescales = (
+        timescale(settings.actor, [policy.theta], [box(*config.policy.box)]),
+        timescale(settings.critic, [each for each in critic.parameters() if each.requires_grad]),
+    )
+    learner = SAC(
+        *(policy, critic, values, setup.goal.objective().under(setup.criterion), timescales),
+        *(ReplayBuffer(int(settings.memory * 2**20)), settings.minibatch, settings.replay),
+    )
+    return _training(setup, learner)
+
+
+def _training(setup: Setup, learner: NetworkLearner) -> NetworkTraining:
+    config, settings, sampler = setup.config, setup.config.algorithm, setup.sampler
+    assert isinstance(settings, PpoSettings | SacSettings) and isinstance(sampler, NetworkSampler)
+    assert config.steps and config.policy.box
+    criterion = setup.criterion
     exact = config.problem.has_model and not (criterion.tail or config.policy.accumulated)
     plan = NetworkPlan(
         *(config.steps, config.seed, config.policy.box),

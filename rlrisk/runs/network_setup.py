@@ -4,10 +4,12 @@ from functools import partial
 from typing import Any
 
 from rlrisk.config.schema import Config
+from rlrisk.models.encoder import Encoder
 from rlrisk.models.network_critic import NetworkCritic
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.networks import Maker, checked_device, mlp, seeded
 from rlrisk.models.task import Task
+from rlrisk.models.twin_critic import TwinCritic
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.runs.hooks import hooks_of
@@ -15,7 +17,9 @@ from rlrisk.settings.policies import NetworkSettings
 from rlrisk.settings.references import resolve
 
 # Training's seeds use small keys.
-POLICY, CRITIC = 2000, 2001
+POLICY, CRITIC, TWIN = 2000, 2001, 2002
+# Action values vary with the action too, and need more room than a policy.
+TWIN_WIDTH = 1
 
 
 def network_sampler(config: Config, task: Task) -> NetworkSampler:
@@ -37,6 +41,17 @@ def network_critic(config: Config, task: Task, **passes: Any) -> NetworkCritic:
     return NetworkCritic(task, network, device=checked_device(config.device), **options)
 
 
+def twin_critic(config: Config, task: Task, outputs: int, with_total: bool) -> TwinCritic:
+    """Make `sac`'s critics. They see the time, where it matters, even if the policy does not."""
+    settings, spaces = _network_settings(config), task.environment.spaces
+    with_total |= settings.accumulated
+    clock = with_total or task.criterion.name in ("episodic", "finite-horizon")
+    encoder = Encoder(spaces, settings.normalise, clock, with_total)
+    hidden = [TWIN_WIDTH * width for width in settings.hidden or [64, 64]]
+    makers = [_maker(config, "critic_module", hidden, each, "relu") for each in (CRITIC, TWIN)]
+    return TwinCritic(encoder, spaces, makers, outputs, checked_device(config.device))
+
+
 def _network_settings(config: Config) -> NetworkSettings:
     given = config.policy
     if isinstance(given, NetworkSettings):
@@ -44,10 +59,12 @@ def _network_settings(config: Config) -> NetworkSettings:
     return NetworkSettings(hidden=[], accumulated=given.accumulated)
 
 
-def _maker(config: Config, key: str, hidden: list[int], purpose: int) -> Maker:
+def _maker(
+    config: Config, key: str, hidden: list[int], purpose: int, activation: str = ""
+) -> Maker:
     """Make a seeded network. `key` is the setting that may name the user's own module."""
     settings = _network_settings(config)
-    maker: Maker = partial(mlp, hidden=hidden, activation=settings.activation)
+    maker: Maker = partial(mlp, hidden=hidden, activation=activation or settings.activation)
     if reference := getattr(settings, key):
         maker = resolve(reference, f"policy.{key}", config.code)
     return seeded(maker, derive_seed(config.seed, purpose), f"policy.{key}")

@@ -31,7 +31,8 @@ from rlrisk.search.pool import Pool
 
 # Resamples differ by far more than the error of so coarse a grid of totals.
 COARSE = 0.1
-RETURNS = 20_000
+# Long returns are fewer, which only widens the standard errors.
+RETURNS, FEWEST_RETURNS, SIMULATED_STEPS = 20_000, 500, 2_000_000
 
 Table = Floats | TotalTable
 
@@ -118,10 +119,11 @@ class EstimatedModel:
         model, criterion, tail = self.model, self.criterion, self.criterion.tail
         if not isinstance(table, TotalTable):
             table = TotalTable.ignoring_total(table, model.pair_state, len(model.states))
-        states = random.choice(len(model.start), RETURNS, p=model.start)
+        count = min(max(SIMULATED_STEPS // criterion.length(), FEWEST_RETURNS), RETURNS)
+        states = random.choice(len(model.start), count, p=model.start)
         ratios, changes = (starts[:, states] / model.start[states]).T, (probs / model.probability).T
         gains = np.stack([model.reward, *(model.costs[name] for name in criterion.costs)])
-        totals, cumulative = np.zeros((len(gains), RETURNS)), np.cumsum(model.probability)
+        totals, cumulative = np.zeros((len(gains), count)), np.cumsum(model.probability)
         for stage in range(criterion.length()):
             on = np.flatnonzero(~model.terminal[states])
             rows = table.rows(np.full(len(on), stage), states[on], totals[0, on])

@@ -1,4 +1,4 @@
-"""A network's run of PPO: one optimisation from start to end, and then a check of its best."""
+"""A network's run: one optimisation from start to end, and then a check of its best."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlrisk.algorithms.method import Method, Update, check_finite
-from rlrisk.algorithms.utility_ppo import Standing, UtilityPPO
+from rlrisk.algorithms.network_learner import NetworkLearner, Standing
 from rlrisk.errors import RlriskError, warn
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.objectives.criteria import TRAINING_TAIL
@@ -23,11 +23,7 @@ from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, Trial, margin_
 from rlrisk.search.network_prices import Prices, Recent
 
 PILOT, UPDATE, CHECK = 0, 2, 3
-UPDATES, FEWEST_UPDATES = 400, 80
-SMALLEST_BATCH, USUAL_BATCH, LARGEST_BATCH = 256, 2048, 16_384
-# The gradient of a risk is noisier than that of a mean.
-RISK_BATCH = 8192
-TICKS, FEWEST_TICKS = 128, 16
+TICKS, FEWEST_TICKS, USUAL_COPIES = 128, 16, 16
 # Statistics pool the outcomes of at most this share of the run, and seldom need more than so many.
 RECENT_SHARE, ENOUGH_OUTCOMES = 0.01, 1000
 # Without a limit, the check only ranks a few policies, and takes this part of its share.
@@ -73,7 +69,7 @@ class NetworkTraining(Method):
         self,
         sampler: NetworkSampler,
         goal: Goal,
-        learner: UtilityPPO,
+        learner: NetworkLearner,
         multipliers: Sequence[Multiplier],
         plan: NetworkPlan,
     ) -> None:
@@ -86,18 +82,13 @@ class NetworkTraining(Method):
         self.check_steps = int(plan.steps * plan.check * (1 if self.limits else UNLIMITED_CHECK))
         self.end = plan.steps - self.check_steps
 
-        batch = plan.batch or min(self._usual_batch(), sampler.largest_batch, self.end)
-        count = max(batch // TICKS, min(batch // FEWEST_TICKS, USUAL_BATCH // TICKS), 2)
+        batch = plan.batch or min(learner.usual_batch(self.end), sampler.largest_batch, self.end)
+        count = max(batch // TICKS, min(batch // FEWEST_TICKS, USUAL_COPIES), 2)
         count = min(count, sampler.most_chains)
         self.ticks, self.rollouts = max(batch // count, 1), ContinuingRollouts(sampler, count)
-        self.batch = self.ticks * count
+        self.copies, self.batch = count, self.ticks * count
         self.policy.restore_noise()
         self.at = self._pilot()
-
-    def _usual_batch(self) -> int:
-        usual = RISK_BATCH if self.learner.estimator.with_risk else USUAL_BATCH
-        small = min(max(self.end // FEWEST_UPDATES, SMALLEST_BATCH), usual)
-        return min(max(self.end // UPDATES, small), LARGEST_BATCH)
 
     def _pilot(self) -> Position:
         """Give the normaliser and the statistics their first values."""
@@ -130,13 +121,15 @@ class NetworkTraining(Method):
             min(at.steps / self.end, 1.0),
             derive_seed(self.plan.seed, UPDATE, at.updates),
         )
+        # Only where episodes differ in length is there a way to an end to be found.
+        wandering = self.learner.wandering(progress) * (len(self.rollouts.lengths) > 1)
         try:
-            rollout = self.rollouts.collect(self.ticks, seed)
+            rollout = self.rollouts.collect(self.ticks, seed, int(wandering * self.copies))
         except RlriskError as fault:
             raise RlriskError(f"Training stopped at step {at.steps:,}: {fault}") from None
         # The rate at which episodes end, smoothed over about as many steps as all copies' take.
         share = min(self.ticks / at.episode_steps / 2, 0.5)
-        rate = len(rollout.outcomes.values) / self.batch
+        rate = len(rollout.outcomes.values) / (self.batch - rollout.wandering * self.ticks)
         at.episode_steps = 1 / ((1 - share) / at.episode_steps + share * rate)
         wanted = min(RECENT_SHARE * self.budget / at.episode_steps, ENOUGH_OUTCOMES)
         recent.add(rollout.outcomes, wanted)
@@ -150,7 +143,9 @@ class NetworkTraining(Method):
         can_give_up = len(self.rollouts.lengths) > 1
         prices = self.prices.step(violations, recent.statistics, progress, can_give_up)
         standing = Standing(
-            progress, recent.levels(progress), prices, at.episode_steps, can_give_up
+            *(progress, recent.levels(progress), prices, at.episode_steps, can_give_up),
+            longest=max(self.rollouts.lengths, default=0),
+            totals=recent.totals,
         )
         curves = self.learner.update(rollout, standing, seed)
         check_finite({"θ": self.policy.theta_array.sum()}, at.steps, rates)
@@ -199,6 +194,8 @@ class NetworkTraining(Method):
                 f"an update takes about {self.batch:,} steps, so training stopped after 0 of "
                 f"them. Raise `steps`, which is {self.budget:,}."
             )
+        elif not (self.rollouts.lengths or self.rollouts.endless or self.at.iterate):
+            warn(f"no episode ended during training. Raise `steps`, which is {self.budget:,}.")
         if not (self.at.best and self.check_steps):
             return
         std = math.sqrt(self.recent.statistics[1]) or 1.0
@@ -239,7 +236,7 @@ class NetworkTraining(Method):
         """Keep another run's critic and multipliers, if its goal needed the same ones."""
         if state.get("needs") != self._needs:
             return
-        critic, saved = self.learner.estimator.critic, state["learner"]["network"]
+        critic, saved = self.learner.network, state["learner"]["network"]
         shapes = [
             {key: each.shape for key, each in s.items()} for s in (critic.state_dict(), saved)
         ]

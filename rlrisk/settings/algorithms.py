@@ -7,11 +7,20 @@ from pydantic import Field
 
 from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive, Section, Whole
 from rlrisk.settings.sections import AlgorithmSection, under
-from rlrisk.settings.traits import DEFAULT_BOX, AlgorithmTraits, Defaults, Estimator, Traits
+from rlrisk.settings.traits import (
+    DEFAULT_BOX,
+    REPLAY_STEPS,
+    AlgorithmTraits,
+    Defaults,
+    Estimator,
+    Traits,
+)
 
 Optimiser = Literal["adam", "sgd"]
 ScheduleName = Literal["anneal", "constant", "power", "harmonic", "inverse-square", "log"]
 EXPLORATION = 0.05
+# Beyond this discount, the search spends minutes on the distribution of each policy's total.
+LONGEST_POOLED_TAIL = 0.99
 
 
 class ScheduleSettings(Section):
@@ -85,6 +94,8 @@ class LearnerSettings(AlgorithmSection):
         plain = problem.has_model and not (problem.changes or problem.ordered_actions)
         free = low <= DEFAULT_BOX[0] and high >= DEFAULT_BOX[1] and not traits.offset
         wanted = self.normalise and self.trials > 0
+        if traits.needs_tail and (traits.gamma or 0.0) > LONGEST_POOLED_TAIL:
+            wanted &= traits.accumulated
         return traits.uses_table and plain and free and wanted
 
     def conflict(self, traits: Traits) -> str | None:
@@ -224,6 +235,36 @@ class ActorCriticSettings(ScoreSettings):
                 "multiplier, and no trace, decay or smoothing. Remove those settings or use "
                 "update: batch."
             )
+        return None
+
+
+class SacSettings(AlgorithmSection):
+    maker = "rlrisk.runs.network_method:sac_method"
+    needs_network = True
+    name: Literal["sac"] = "sac"
+    actor: TimescaleSettings = TimescaleSettings()
+    critic: TimescaleSettings = TimescaleSettings()
+    multiplier: MultiplierSettings = MultiplierSettings()
+    batch: Count | None = None
+    minibatch: Annotated[Count, Field(ge=3, le=65_536)] = 192
+    replay: Annotated[Positive, Field(le=100)] = 1.0
+    memory: Annotated[Positive, Field(le=1e6)] = 256.0
+    smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
+    check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
+
+    @property
+    def traits(self) -> AlgorithmTraits:
+        return AlgorithmTraits(name=self.name, takes_any_policy=True, replays=True)
+
+    def defaults(self, traits: Traits) -> Defaults:
+        rate = 0.002 if traits.policy == "mlp" else 0.01
+        values = under("algorithm.actor", optimiser="adam", rate=rate)
+        values |= under("algorithm.critic", optimiser="adam", rate=0.002)
+        return values | under("algorithm.multiplier", rate=0.4) | {"steps": REPLAY_STEPS}
+
+    def conflict(self, traits: Traits) -> str | None:
+        if not traits.uses_network:
+            return "algorithm 'sac' trains a network. Remove `policy`, or use policy mlp."
         return None
 
 

@@ -84,6 +84,7 @@ KINDS = {
         {
             "actor-critic": "algorithms:ActorCriticSettings",
             "ppo": "algorithms:PpoSettings",
+            "sac": "algorithms:SacSettings",
             "spsa": "algorithms:PerturbationSettings",
             "sf": "algorithms:PerturbationSettings",
             "spsa-newton": "algorithms:NewtonSettings",

@@ -87,6 +87,8 @@ class AlgorithmSection(NamedSection):
     """The function that makes its `Method`, as module:name, imported only when used."""
     prefers_network: ClassVar[bool] = False
     """Whether it takes the problem's `default_policy`. Otherwise its default is linear."""
+    needs_network: ClassVar[bool] = False
+    """Whether its default policy is mlp on every problem."""
 
     @property
     def traits(self) -> AlgorithmTraits:

@@ -7,6 +7,7 @@ Defaults = dict[str, Any]
 """Values by dotted key, such as {"algorithm.actor.rate": 0.1}."""
 Estimator = Literal["score", "perturbation", "exact", "other"]
 DEFAULT_BOX = (-30.0, 30.0)
+REPLAY_STEPS = 300_000
 TAIL_OBJECTIVES = ("cvar-constrained", "cvar", "chance-constrained", "entropic", "utility")
 
 
@@ -39,6 +40,8 @@ class AlgorithmTraits:
     takes_features: bool = False
     """It trains a linear policy on the problem's features, not only a table."""
     clips_ratios: bool = False
+    replays: bool = False
+    """It learns from each step many times, and so needs fewer."""
     normalises: bool = False
     uses_adam: bool = False
     follows_changes: bool = False

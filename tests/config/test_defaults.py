@@ -9,6 +9,7 @@ SHARPE = {"criterion": "episodic", "objective": "sharpe"}
 PARKING = {"problem": "parking"} | SHARPE
 PER_STEP = PARKING | {"criterion": "average", "algorithm": {"update": "per-step"}}
 TABLE = {"problem": {"name": "parking", "features": "table"}} | SHARPE
+UNPOOLED = TABLE | {"algorithm": {"trials": 0}}
 PRICES = {"problem": {"name": "portfolio", "path": "a.csv"}, "criterion": "average"}
 
 
@@ -22,8 +23,9 @@ def unresolved(given):
         (PER_STEP | {"algorithm": {"update": "per-step", "check": 0.1}}, "check", 0.1, "user"),
         (PER_STEP, "check", 0.0, "preset"),
         (PARKING, "check", 0.4, "problem"),
-        (TABLE, "check", 0.3, "algorithm"),
-        (TABLE | {"objective": "mean"}, "check", 0.2, "class"),
+        (TABLE, "check", 0.6, "algorithm"),
+        (UNPOOLED, "check", 0.3, "algorithm"),
+        (UNPOOLED | {"objective": "mean"}, "check", 0.2, "class"),
         (PRICES | {"algorithm": "ppo", "policy": "mlp"}, "trace", 0.97, "problem"),
         (
             PRICES | {"algorithm": {"name": "ppo", "trace": None}, "policy": "mlp"},
@@ -43,7 +45,7 @@ def test_the_first_to_give_a_value_wins(given, key, value, source):
     [
         (PARKING | {"steps": 50}, 50, "user"),
         (PARKING | {"steps": None}, 100_000_000, "problem"),
-        (TABLE, 150_000_000, "algorithm"),
+        (UNPOOLED, 150_000_000, "algorithm"),
         (TABLE | {"objective": "mean"}, 10_000_000, "general"),
     ],
 )
@@ -55,7 +57,8 @@ def test_a_later_default_sees_the_earlier_ones(given, steps, source):
 
 @pytest.mark.parametrize("algorithm", KINDS["algorithm"])
 def test_asking_for_defaults_changes_nothing(algorithm):
-    config = unresolved(PARKING | {"algorithm": algorithm})
+    required = {"rule": "rule.csv"} if algorithm == "fixed" else {}
+    config = unresolved(PARKING | {"algorithm": {"name": algorithm} | required})
     before = config.model_dump()
     assert config.problem.defaults(config.traits)
     config.algorithm.defaults(config.traits)

@@ -92,7 +92,7 @@ def test_a_bad_section_is_refused_with_its_place_and_a_cure(load, text, expected
 
 
 def test_an_own_objective_gets_the_defaults_of_risk(load):
-    config = load(UTILITY, "criterion=discounted")
+    config = load(UTILITY, "criterion=discounted", "algorithm.trials=0")
     assert (config.is_neutral, config.steps) == (False, 150_000_000)
 
 

@@ -249,7 +249,7 @@ def test_small_sets_and_budgets_are_announced(tmp_path):
         ({"criterion": "average"}, "is for criterion 'finite-horizon'"),
         ({"problem": "traffic"}, "start from any"),
         ({"objective": "sharpe"}, "cannot learn 'sharpe'"),
-        ({"policy.offset": 0.1}, "no Boltzmann weights"),
+        ({"policy.offset": 0.1}, "no Boltzmann parameters"),
         ({"algorithm.critic.rate": 2}, "at most 1"),
         ({"algorithm.printed": True, "algorithm.jumps": True}, "makes no jumps"),
         ({"steps": 10}, "Raise steps to about"),

@@ -6,6 +6,7 @@ import pytest
 
 from rlrisk.compiled.kernel import kernel
 from rlrisk.config.loading import load_config
+from rlrisk.models.task import Task
 from rlrisk.problems.simulator import STEP
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.runs.methods import make_method
@@ -19,7 +20,15 @@ def pay_the_room(reals, ints, state, action, stream, signals):
 
 
 @pytest.mark.parametrize(
-    "algorithm", [{"update": "per-step"}, {"name": "spsa", "evaluation": "td"}, {}, "spsa"], ids=str
+    "algorithm",
+    [
+        {"update": "per-step"},
+        {"name": "spsa", "evaluation": "td", "trials": 0},
+        {"name": "spsa", "trials": 0},
+        {"trials": 0},
+        {},
+    ],
+    ids=str,
 )
 def test_every_loop_gives_room_for_the_simulators_signals_alone(machine, algorithm):
     printed = algorithm == {"update": "per-step"}
@@ -27,7 +36,7 @@ def test_every_loop_gives_room_for_the_simulators_signals_alone(machine, algorit
     config = load_config(machine | {"algorithm": algorithm, "criterion": criterion})
     setup = set_up(config)
     simulator = replace(setup.problem.simulator, step=pay_the_room)
-    training = make_method(
-        replace(setup, sampler=CompiledSampler(simulator, setup.criterion, setup.policy))
-    )
+    task = Task(replace(setup.problem, simulator=simulator), setup.criterion)
+    sampler = CompiledSampler(simulator, setup.criterion, setup.policy)
+    training = make_method(replace(setup, task=task, sampler=sampler))
     assert training.update().mean == pytest.approx(1)

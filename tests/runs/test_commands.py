@@ -30,7 +30,7 @@ def test_the_two_scripts_train_and_compare(tmp_path):
     assert "100%" in trained.stderr
     assert "variance ≤ 0.01: violated. No policy was found" in trained.stdout
     table = python(ROOT / "evaluate.py", "neutral", "limited", folder=tmp_path).stdout
-    assert re.search(r"limited +actor-critic +variance ≤ 0.01 .* -9\d\.\d% +violated", table)
+    assert re.search(r"limited +variance ≤ 0.01 +violated .* -9\d\.\d%", table, re.S)
     assert (tmp_path / "report" / "report.html").exists()
 
 

@@ -40,7 +40,7 @@ def test_it_repeats_resumes_and_extends(algorithm, tmp_path, monkeypatch):
         return outcome(tmp_path / name), len(seen)
 
     whole, updates = train("whole")
-    learns = algorithm != "exact"
+    learns = algorithm not in ("exact", "fixed")
     assert updates >= 3 * learns
     # Starting afresh, so that it also shows that the seed decides everything.
     for _ in range(2 * learns):

@@ -132,7 +132,7 @@ def test_a_table_for_another_model_is_refused(tmp_path):
         ({"criterion": "average"}, "single rewards"),
         ({"criterion": {"name": "discounted", "gamma": 0.9, "variance": "normalised"}}, "single"),
         ({"problem": "traffic", "algorithm": "actor-critic"}, "plain table"),
-        ({"problem": "flow-control", "algorithm": "actor-critic"}, "plain table"),
+        ({"problem": "flow-control", "algorithm": "actor-critic"}, "remove policy.accumulated"),
         ({"algorithm": "q-learning"}, "Use exact or actor-critic"),
     ],
 )

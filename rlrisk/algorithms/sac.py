@@ -1,0 +1,241 @@
+"""Soft actor-critic for a network, with any risk, from a replay buffer."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rlrisk.algorithms.network_learner import NetworkLearner, Standing
+from rlrisk.arrays import Bools, Floats
+from rlrisk.estimators.action_values import ActionValues
+from rlrisk.models.distributions import ILLEGAL, Categorical
+from rlrisk.models.network_policy import NetworkPolicy, Seen
+from rlrisk.models.twin_critic import TwinCritic
+from rlrisk.objectives.objectives import Objective
+from rlrisk.optim.timescale import Timescale
+from rlrisk.rollouts.continuing import Rollout
+from rlrisk.rollouts.replay import ReplayBuffer, Replayed, transitions_of
+
+UPDATES, SMALLEST_BATCH, LARGEST_BATCH = 400, 64, 4096
+# So many first steps are each worth a gradient step. Later ones are worth less, by this power.
+FULL_REPLAY, REPLAY_POWER = 4000, 0.75
+# The critics' steps towards one set of targets, and the actor's steps after them.
+CRITIC_STEPS, ACTOR_STEPS = 16, 6
+# The latest share of the steps stands for the present policy's own states and totals.
+RECENT_SHARE, RECENT_EPISODES = 0.05, 16
+# This share of the copies acts at random until that share of the run, to find other routes.
+WANDERING, WANDERING_UNTIL = 0.5, 0.4
+# What the temperature aims at, at the start and at the end: for choices a share of the most
+# entropy that is possible, and for real actions their standard deviation.
+ENTROPY_SHARES, STDS = (0.9, 0.01), (0.6, 0.05)
+FIRST_TEMPERATURE, TEMPERATURES, TEMPERATURE_RATE = 0.1, (1e-5, 10.0), 0.01
+# Every choice learns as if it had this much more probability, or a forgotten one could not return.
+# One whose log-probability is under the second number is not pushed down by that.
+REVIVAL, FORGOTTEN = 0.01, -8.0
+PESSIMISM = 0.0
+
+
+class Prospects(NamedTuple):
+    """What the policy may do in some states. A real action is one draw, as one head and slot."""
+
+    values: Tensor
+    """[twin, output, head, slot, row]."""
+    probs: Tensor
+    log_probs: Tensor
+    """For real actions, the log-deviations instead."""
+
+
+class SAC(NetworkLearner):
+    """Soft actor-critic, with twin critics of every statistic and an automatic temperature.
+
+    It is from Haarnoja and others' "Soft Actor-Critic Algorithms and Applications" (2018), with
+    three departures. Entropy is paid for in the actor's loss alone, so the critics estimate the
+    true statistics, and no episode is drawn out for its entropy. Targets are fixed for a round of
+    steps, in place of a target network. A Gaussian is clipped, not squashed, as in `ppo`.
+
+    Args:
+        policy, critic, values, objective: What it trains, by which equations, and for what.
+        timescales: The actor's and the critics'.
+        buffer: Where it keeps its steps.
+        minibatch: The rows of a gradient step.
+        replay: A factor on the number of gradient steps.
+    """
+
+    def __init__(
+        self,
+        policy: NetworkPolicy,
+        critic: TwinCritic,
+        values: ActionValues,
+        objective: Objective,
+        timescales: tuple[Timescale, Timescale],
+        buffer: ReplayBuffer,
+        minibatch: int,
+        replay: float,
+    ) -> None:
+        super().__init__(policy, critic, objective, *timescales)
+        self.twins, self.values, self.buffer = critic, values, buffer
+        self.minibatch, self.replay = minibatch, replay
+        self.steps, self.temperature, self.noise = 0, FIRST_TEMPERATURE, torch.Generator()
+        if policy.spaces.continuous:
+            shift, scale, *bounds = policy.spaces.action_scaling
+            self.low, self.high = torch.tensor((bounds - shift) / (scale + (scale == 0))).float()
+
+    def usual_batch(self, steps: int) -> int:
+        return min(max(steps // UPDATES, SMALLEST_BATCH), LARGEST_BATCH)
+
+    def wandering(self, progress: float) -> float:
+        return WANDERING if progress < WANDERING_UNTIL else 0.0
+
+    def update(self, rollout: Rollout, standing: Standing, seed: int) -> dict[str, float]:
+        self.buffer.add(transitions_of(rollout))
+        self.steps += rollout.over.size
+        random = np.random.default_rng(seed)
+        self.noise.manual_seed(int(random.integers(2**62)))
+        worth = self.replay * min(FULL_REPLAY / self.steps, 1.0) ** REPLAY_POWER
+        for _ in range(math.ceil(worth * rollout.over.size / CRITIC_STEPS)):
+            steps, kinds = self._replayed(standing, random)
+            errors = self._fit_critics(steps, standing)
+            self._improve_actor(steps, kinds, standing)
+        curves = self.curves(errors[: 1 + self.values.with_variance])
+        return curves | {"temperature": self.temperature}
+
+    def _replayed(self, standing: Standing, random: np.random.Generator) -> tuple[Replayed, Any]:
+        """Draw a round's steps: in turn a recent one, one relabelled, and any as it happened."""
+        kinds, stored = np.arange(CRITIC_STEPS * self.minibatch) % 3, len(self.buffer)
+        recent = max(RECENT_SHARE * self.steps, RECENT_EPISODES * standing.episode_steps)
+        ages = random.integers(np.where(kinds == 0, min(int(recent), stored), stored))
+        steps = self.buffer.take(ages)
+        if self.policy.spaces.continuous:
+            clipped = torch.from_numpy(steps.actions).float().clamp(self.low, self.high)
+            steps = steps._replace(actions=clipped.numpy())
+        self._relabel(steps, (kinds == 1) | ((kinds == 0) & steps.wandered), standing, random)
+        self.twins.encoder.absorb(self.values.from_level(steps.seen, standing.levels))
+        return steps, kinds
+
+    @torch.no_grad()
+    def _relabel(
+        self, steps: Replayed, chosen: Bools, standing: Standing, random: np.random.Generator
+    ) -> None:
+        """Give steps the past that they might have under the present policy.
+
+        A route that only a wanderer took, late and after many losses, is then judged on its merits.
+        """
+        if self.values.criterion.name == "episodic" and standing.can_give_up:
+            time = steps.seen[:, -2]
+            # A time limit's last step has to stay there.
+            earlier = random.integers(time + 1) * (chosen & (time + 1 < standing.longest))
+            for rows in (steps.seen, steps.next_seen):
+                rows[:, -2] -= earlier
+        if self.values.of_total:
+            inputs = self._inputs(steps.seen[chosen], standing)
+            values = self.twins.of_actions(inputs, torch.from_numpy(steps.actions[chosen]))
+            to_come = steps.weights[chosen] * values[:, 0].mean(0).ravel().numpy()
+            change = random.choice(standing.totals, len(to_come)) - to_come - steps.seen[chosen, -1]
+            for rows in (steps.seen, steps.next_seen):
+                rows[chosen, -1] += change
+
+    def _fit_critics(self, steps: Replayed, standing: Standing) -> list[float]:
+        """Regress both twins on the same targets, and give the size of their errors."""
+        inputs, actions = self._inputs(steps.seen, standing), torch.from_numpy(steps.actions)
+        with torch.no_grad():
+            seen = self.policy.seen(steps.next_seen, steps.next_masks)
+            next_inputs = self._inputs(steps.next_seen, standing)
+            (first, second), probs, _ = self._prospects(next_inputs, self.policy(seen.inputs), seen)
+            # The twin that thinks less of the next state gives every statistic.
+            lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
+            following = (first + second) / 2 - PESSIMISM * lead.sign() * (first - second) / 2
+            now = self.twins.of_actions(inputs, actions) if self.values.of_total else None
+            targets = self.values.targets(
+                steps, standing.levels, standing.episode_steps, following, probs, now
+            )
+        parts = inputs, actions, self.twins.standardised(targets).T
+        for seen_now, taken, wanted in zip(*(p.split(self.minibatch) for p in parts), strict=True):
+            errors = (self.twins(seen_now, taken) - wanted.T).square()
+            errors.mean().backward()
+            self.critic.step(standing.progress**2)
+        return (errors.detach().mean((0, 2)).sqrt() * self.twins.targets.scale).tolist()
+
+    def _improve_actor(self, steps: Replayed, kinds: Any, standing: Standing) -> None:
+        """Climb the Lagrangian and the entropy. Relabelled steps count less as the run goes on."""
+        progress, weights = standing.progress, self._weights(standing)
+        rows = np.flatnonzero(kinds < 2)[: ACTOR_STEPS * self.minibatch]
+        for part in np.array_split(rows, ACTOR_STEPS):
+            raw, discounts = steps.seen[part], torch.from_numpy(steps.weights[part])
+            shares = torch.from_numpy(1 - progress * kinds[part])
+            shares /= shares @ discounts
+            seen = self.policy.seen(raw, steps.masks[part])
+            outputs = self.policy(seen.inputs)
+            prospects = self._prospects(self._inputs(raw, standing), outputs, seen)
+            utilities = self.values.utilities(prospects.values, raw, discounts, standing.levels)
+            worth = (weights * utilities).sum(1)
+            if self.policy.spaces.continuous:
+                log_stds = prospects.log_probs[0]
+                gain = worth.amin(0).ravel() @ shares + self.temperature * log_stds.sum()
+                loss = self.beyond_bounds(outputs) - gain
+                lacking = _aim(STDS, progress) - log_stds.mean().item()
+            else:
+                soft = worth.mean(0) - self.temperature * discounts * prospects.log_probs
+                gradient = _logit_gradient(soft, prospects) * shares
+                loss = -(outputs.cpu() * gradient.flatten(0, 1).T).sum()
+                lacking = _lacking_entropy(prospects, shares * discounts, progress)
+            loss.backward(inputs=self.actor.parameters)
+            self.actor.step(progress**2)
+            self.temperature *= math.exp(TEMPERATURE_RATE * min(max(lacking, -1.0), 1.0))
+            self.temperature = min(max(self.temperature, TEMPERATURES[0]), TEMPERATURES[1])
+
+    def _prospects(self, inputs: Tensor, outputs: Tensor, seen: Seen) -> Prospects:
+        """From the critics' inputs, and the policy's outputs for what it has seen."""
+        if isinstance(distribution := self.policy.distribution, Categorical):
+            with torch.no_grad():
+                log_probs = distribution.log_probs(outputs, seen.masks).cpu().permute(2, 0, 1)
+                probs = log_probs.exp()
+                return Prospects(self.twins.of_choices(inputs, probs), probs, log_probs)
+        means, log_stds = outputs.cpu().chunk(2, 1)
+        noise = torch.randn(means.shape, generator=self.noise, dtype=means.dtype)
+        drawn = (means + log_stds.exp() * noise).clamp(self.low, self.high)
+        return Prospects(self.twins.of_actions(inputs, drawn), torch.ones(1, 1, 1), log_stds)
+
+    def _inputs(self, rows: Floats, standing: Standing) -> Tensor:
+        encode = self.twins.encoder.compiled()
+        return torch.from_numpy(encode(self.values.from_level(rows, standing.levels)))
+
+    def _weights(self, standing: Standing) -> Tensor:
+        """[output, 1, 1, 1]: the Lagrangian's, scaled so that its values spread by about 1."""
+        places, sizes = self.values.places, np.ones(self.values.criterion.statistics)
+        sizes[places] = self.twins.targets.scale.numpy()
+        weights = self.weights(sizes, standing)[places]
+        weights /= np.linalg.norm(weights * sizes[places]) or 1.0
+        return torch.from_numpy(weights).view(-1, 1, 1, 1)
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {"steps": self.steps, "temperature": self.temperature}
+        return super().state_dict() | own | {"buffer": self.buffer.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.buffer.load_state_dict(state["buffer"])
+        self.steps, self.temperature = state["steps"], state["temperature"]
+
+
+def _aim(ends: tuple[float, float], progress: float) -> float:
+    """The logarithm of a value that moves geometrically from one end to the other."""
+    return (1 - progress) * math.log(ends[0]) + progress * math.log(ends[1])
+
+
+def _logit_gradient(values: Tensor, prospects: Prospects) -> Tensor:
+    """Of the expected value under a softmax, with `REVIVAL`. All are [head, slot, row]."""
+    _, probs, log_probs = prospects
+    values = values.where(legal := log_probs > ILLEGAL / 2, 0.0)
+    advantages = (values - (values * probs).sum(1, keepdim=True)) * legal
+    gradient = (probs + REVIVAL * ((log_probs > FORGOTTEN) | (advantages > 0))) * advantages
+    return gradient - probs * gradient.sum(1, keepdim=True)
+
+
+def _lacking_entropy(prospects: Prospects, shares: Tensor, progress: float) -> float:
+    """The logarithm of the entropy that is wanted over the entropy that there is."""
+    _, probs, log_probs = prospects
+    entropy = torch.special.entr(probs).sum((0, 1)).double() @ shares
+    most = (log_probs > ILLEGAL / 2).sum(1).clamp(min=1).log().sum(0).double() @ shares
+    return _aim(ENTROPY_SHARES, progress) + (most.log() - entropy.log()).nan_to_num().item()

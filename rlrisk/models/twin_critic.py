@@ -1,0 +1,107 @@
+"""Two networks that each learn the action values of every statistic."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rlrisk.models.encoder import Encoder, Moments
+from rlrisk.models.networks import Maker, Mlp
+from rlrisk.models.perceptron import perceptron_of
+from rlrisk.problems.spaces import Spaces
+
+TARGETS_RENEWED = 0.1
+
+
+class TwinCritic(nn.Module):
+    """Action values as [twin, output, ..., row].
+
+    Real actions are inputs. For choices, a value is the state's plus one term for each head's
+    choice, as in Sunehag and others' value decomposition (2017), so that many heads stay cheap.
+
+    Args:
+        encoder: Of the states.
+        spaces: The problem's.
+        networks: They make the two twins, from the numbers of inputs and outputs.
+        outputs: How many statistics it learns.
+        device: Where the networks run.
+    """
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        spaces: Spaces,
+        networks: Sequence[Maker],
+        outputs: int,
+        device: torch.device,
+    ) -> None:
+        super().__init__()
+        self.encoder, self.targets, self.device = encoder, Moments(outputs), device
+        self.heads, self.slots = spaces.heads, spaces.slots
+        self.shape = outputs, 1 + self.heads * self.slots
+        widths = encoder.width + self.heads * spaces.continuous, outputs * self.shape[1]
+        self.twins = nn.ModuleList(_ending_linear(each(*widths), widths[1]) for each in networks)
+        self.twins.to(device)
+        self._perceptron = perceptron_of(self.twins[0], device)
+        self._layers = [tuple(twin.parameters()) for twin in self.twins]
+
+    def _terms(self, inputs: Tensor) -> Tensor:
+        """[twin, output, term, row]: torch is slow along a short last axis."""
+        if self._perceptron:
+            found = [self._perceptron(inputs, *layers).T for layers in self._layers]
+        else:
+            found = [twin(inputs.to(self.device)).cpu().T for twin in self.twins]
+        return torch.stack(found).unflatten(1, self.shape)
+
+    def forward(self, inputs: Tensor, actions: Tensor) -> Tensor:
+        """[twin, output, row] for the actions taken, standardised."""
+        if not self.slots:
+            return self._terms(torch.cat([inputs, actions], 1))[:, :, 0]
+        terms = self._terms(inputs)
+        places = (1 + actions + self.slots * torch.arange(self.heads)).T
+        return terms[:, :, 0] + terms.gather(2, places.expand(*terms.shape[:2], -1, -1)).sum(2)
+
+    def of_actions(self, inputs: Tensor, actions: Tensor) -> Tensor:
+        """[twin, output, 1, 1, row]."""
+        return self._in_units(self(inputs, actions)[:, :, None, None])
+
+    def of_choices(self, inputs: Tensor, probs: Tensor) -> Tensor:
+        """[twin, output, head, slot, row]: one head takes the slot, and the rest follow `probs`."""
+        terms = self._terms(inputs)
+        own = terms[:, :, 1:].unflatten(2, (self.heads, self.slots))
+        if self.heads > 1:
+            expected = (own * probs).sum(3, keepdim=True)
+            own = own + (expected.sum(2, keepdim=True) - expected)
+        return self._in_units(terms[:, :, :1, None] + own)
+
+    def _in_units(self, values: Tensor) -> Tensor:
+        shift, scale = self.targets.shift, self.targets.scale
+        return shift.view(-1, 1, 1, 1) + scale.view(-1, 1, 1, 1) * values
+
+    @torch.no_grad()
+    def standardised(self, targets: Tensor) -> Tensor:
+        """Adapt the units to these targets, [output, row], and give them in the new ones.
+
+        No value changes. That is PopArt, from van Hasselt and others' "Learning Values Across Many
+        Orders of Magnitude" (2016).
+        """
+        moments, is_first = self.targets, not self.targets.count
+        shift, scale = moments.shift.clone(), moments.scale.clone()
+        moments.absorb(targets.T.numpy(), np.arange(len(shift)), TARGETS_RENEWED)
+        for *_, weight, bias in () if is_first else self._layers:
+            ratio = (scale / moments.scale).float().to(self.device)[:, None]
+            weight.view(len(shift), -1).mul_(ratio)
+            terms = bias.view(self.shape).mul_(ratio)
+            terms[:, 0] += ((shift - moments.shift) / moments.scale).float().to(self.device)
+        return ((targets - moments.shift[:, None]) / moments.scale[:, None]).float()
+
+
+def _ending_linear(network: nn.Module, width: int) -> nn.Module:
+    """PopArt rewrites the last layer, so a user's module gets one more, which starts as no change."""
+    if isinstance(network, Mlp):
+        return network
+    last = nn.utils.skip_init(nn.Linear, width, width, dtype=torch.float32)
+    nn.init.eye_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(network, last)

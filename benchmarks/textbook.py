@@ -245,7 +245,10 @@ class Textbook(NamedTuple):
     @property
     def criterion_config(self) -> dict[str, Any]:
         name, gamma, stages = self.criterion.name, self.criterion.gamma, self.criterion.horizon
-        keys = {"discounted": {"gamma": gamma}, "finite-horizon": {"horizon": stages}}
+        keys: dict[str, Any] = {
+            "discounted": {"gamma": gamma},
+            "finite-horizon": {"horizon": stages},
+        }
         return {"name": name, **keys.get(name, {})}
 
 

@@ -98,8 +98,7 @@ class NetworkLearner(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """Everything but the policy."""
-        parts = {"network": self.network, "actor": self.actor, "critic": self.critic}
-        return {name: part.state_dict() for name, part in parts.items()}
+        return {name: getattr(self, name).state_dict() for name in ("network", "actor", "critic")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.network.load_state_dict(state["network"])

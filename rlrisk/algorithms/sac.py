@@ -123,7 +123,7 @@ class SAC(NetworkLearner):
         A route that only a wanderer took, late and after many losses, is then judged on its merits.
         """
         if self.values.criterion.name == "episodic" and standing.can_give_up:
-            time = steps.seen[:, -2]
+            time = steps.seen[:, -2].astype(np.int64)
             # A time limit's last step has to stay there.
             earlier = random.integers(time + 1) * (chosen & (time + 1 < standing.longest))
             for rows in (steps.seen, steps.next_seen):

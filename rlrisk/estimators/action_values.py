@@ -28,7 +28,7 @@ LARGEST_EXPONENT = 4.0
 
 
 class ActionValues:
-    """The equations of a criterion's mean, costs and tail, and of its variance if that is wanted."""
+    """The equations of a criterion's mean, costs and tail and, if it is wanted, its variance."""
 
     def __init__(self, criterion: Criterion, with_variance: bool) -> None:
         self.criterion, self.with_variance = criterion, with_variance
@@ -65,9 +65,8 @@ class ActionValues:
         taken, so_far = now[:, 0].mean(0).ravel().numpy(), steps.seen[:, -1]
         if self.total_variance:
             between_actions = ((following[0].numpy() - values[0]) ** 2 * probs.numpy()).sum((0, 1))
-            targets.insert(
-                1, (targets[0] - taken) ** 2 + carried**2 * (between_actions + values[1])
-            )
+            to_come = carried**2 * (between_actions + values[1])
+            targets.insert(1, (targets[0] - taken) ** 2 + to_come)
         if self.total_tail:
             # The mean of what was to come stands in for the rest of a cut episode.
             final = _final_utility(so_far + steps.weights * targets[0], levels)

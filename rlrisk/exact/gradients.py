@@ -195,12 +195,11 @@ class RiskGrid(NamedTuple):
                 probs = table[0, model.outcome_pair] * model.probability
                 earned = np.bincount(model.outcome_state, probs * model.reward, len(model.states))
                 potential += np.nan_to_num(
-                    chain_system(model, probs, criterion.gamma).solve(earned)
+                    chain_system(model, probs, criterion.gamma).solve(earned.astype(np.float64))
                 )
             ends = [min(low, potential.min()) - std, max(high, potential.max()) + std]
-            grid = mean + std * np.sinh(
-                np.linspace(*np.arcsinh((ends - np.r_[mean]) / std), GRID_POINTS)
-            )
+            first, last = np.arcsinh((ends - np.r_[mean]) / std)
+            grid = mean + std * np.sinh(np.linspace(first, last, GRID_POINTS))
         return cls(model, criterion, potential, grid, int(np.searchsorted(grid, mean - 4 * std)))
 
     @property

@@ -98,7 +98,7 @@ class TwinCritic(nn.Module):
 
 
 def _ending_linear(network: nn.Module, width: int) -> nn.Module:
-    """PopArt rewrites the last layer, so a user's module gets one more, which starts as no change."""
+    """PopArt rewrites the last layer, so a user's module gets one more, at first the identity."""
     if isinstance(network, Mlp):
         return network
     last = nn.utils.skip_init(nn.Linear, width, width, dtype=torch.float32)

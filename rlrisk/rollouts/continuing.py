@@ -72,7 +72,7 @@ class ContinuingRollouts:
             signals, terminal, truncated = self.copies.step(rows, actions)
             stepper.check(signals)
             signals = signals.take(self.columns, 1)
-            weights = np.power(self.criterion.gamma, self.time)
+            weights: Any = np.power(self.criterion.gamma, self.time)
             self.totals[:, :-1] += weights[:, None] * signals
             self.totals[:, -1] += weights * signals[:, 0] ** 2
             self.time += 1
@@ -88,7 +88,8 @@ class ContinuingRollouts:
                 self._begin(done, seed, started)
                 started += len(done)
             taken.append((seen, masks, actions, signals, weights, over, cut))
-        seen, masks, actions, signals, weights, over, cut = map(np.stack, zip(*taken, strict=True))
+        stacked: list[Any] = [np.stack(each) for each in zip(*taken, strict=True)]
+        seen, masks, actions, signals, weights, over, cut = stacked
         seen = np.concatenate([seen, self._seen(rows)[None]])
         self._remember(actions)
         return Rollout(

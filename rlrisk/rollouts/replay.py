@@ -35,7 +35,7 @@ def transitions_of(rollout: Rollout) -> Replayed:
         *(rollout.seen[:-1], rollout.masks, rollout.actions, rollout.signals, rollout.weights),
         *(next_seen, next_masks, rollout.over, rollout.cut, wandered),
     )
-    return Replayed(*(each.reshape(rollout.over.size, *each.shape[2:]) for each in fields))
+    return Replayed._make(each.reshape(wandered.size, *each.shape[2:]) for each in fields)
 
 
 class ReplayBuffer:
@@ -63,7 +63,7 @@ class ReplayBuffer:
         """Copies of the transitions that came so many before the latest."""
         assert self.rows
         places = (self.added - 1 - ages) % len(self.rows.over)
-        return Replayed(*(each.take(places, 0) for each in self.rows))
+        return Replayed._make(each.take(places, 0) for each in self.rows)
 
     def state_dict(self) -> dict[str, Any]:
         oldest_first = self.take(np.arange(len(self))[::-1]) if self.rows else ()

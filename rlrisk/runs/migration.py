@@ -7,7 +7,7 @@ from rlrisk.config.defaults import DEFAULT_STEPS
 from rlrisk.config.schema import Config
 from rlrisk.errors import warn
 
-EARLIER_DEFAULTS = {
+EARLIER_DEFAULTS: dict[str, list[float]] = {
     "steps": [100_000_000],
     "algorithm.check": [0.2, 0.3],
     "algorithm.actor.rate": [1.2],

@@ -14,6 +14,7 @@ from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.policy_table import tables_of
+from rlrisk.runs.rules.policy import RulePolicy
 from rlrisk.runs.sameness import comparable
 from rlrisk.runs.setup import Setup, open_run
 from rlrisk.runs.tables import Listing
@@ -94,6 +95,7 @@ def _by_names(setup: Setup, source: Setup, path: Path) -> bool:
         warn(f"start_from: {path} has no action for {lacking:,} states, which begin uniform.")
     uniform = model.normalised(np.ones(model.pairs))
     probs = np.stack([model.normalised(row + EXPLORATION * uniform) for row in known])
+    assert not isinstance(setup.policy, RulePolicy)
     setup.policy.set_table(probs)
     if isinstance(setup.policy, LinearPolicy) and (box := setup.config.policy.box):
         logits = setup.policy.theta_array

@@ -257,13 +257,12 @@ class SacSettings(AlgorithmSection):
         return AlgorithmTraits(name=self.name, takes_any_policy=True, replays=True)
 
     def defaults(self, traits: Traits) -> Defaults:
-        rate = 0.002 if traits.policy == "mlp" else 0.01
-        values = under("algorithm.actor", optimiser="adam", rate=rate)
+        values = under("algorithm.actor", optimiser="adam", rate=0.002)
         values |= under("algorithm.critic", optimiser="adam", rate=0.002)
         return values | under("algorithm.multiplier", rate=0.4) | {"steps": REPLAY_STEPS}
 
     def conflict(self, traits: Traits) -> str | None:
-        if not traits.uses_network:
+        if traits.policy != "mlp":
             return "algorithm 'sac' trains a network. Remove `policy`, or use policy mlp."
         return None
 

@@ -22,6 +22,7 @@ from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import set_up
 from rlrisk.settings.exact import ExactSettings
+from rlrisk.settings.goals import VarianceConstrainedSettings
 from rlrisk.settings.policies import LinearSettings
 from rlrisk.settings.traits import DEFAULT_BOX
 
@@ -48,7 +49,9 @@ def frontier_of(configs: Sequence[Config], risk: str) -> tuple[str, Floats] | No
         return None
     if risk == "variance" and not any(each.policy.accumulated for each in configs):
         objectives = [each.objective for each in configs]
-        bounds = {each.bound for each in objectives if each.name == "variance-constrained"}
+        bounds = {
+            each.bound for each in objectives if isinstance(each, VarianceConstrainedSettings)
+        }
         return exact_frontier(first, list(bounds))
     if not (first.problem.has_model and first.problem.tabular_policy):
         return None

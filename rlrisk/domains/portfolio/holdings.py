@@ -13,6 +13,7 @@ from rlrisk.domains.portfolio.price_file import read_history
 from rlrisk.domains.portfolio.settings import PortfolioSettings
 from rlrisk.domains.portfolio.simulator import SIGNALS, Portfolio, state_at, trade
 from rlrisk.errors import RlriskError, listing, warn
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.runs.files import write_csv
 from rlrisk.runs.parts import Setup
@@ -60,6 +61,7 @@ def policy_holdings(setup: Setup, market: Market) -> Holdings:
         if isinstance(policy, LinearPolicy):
             probs = np.exp(linear_log_probs(problem, policy, state, time % criterion.stages))
         else:
+            assert isinstance(policy, NetworkPolicy)
             accumulated = returns[row - time :] @ criterion.gamma ** np.arange(time)
             seen = np.r_[state, criterion.clock(time), accumulated]
             probs = policy.behaviour(seen[None], policy.spaces.existing[None])[0]

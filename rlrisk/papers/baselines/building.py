@@ -10,6 +10,7 @@ from rlrisk.papers.baselines.settings import (
 )
 from rlrisk.papers.baselines.table import pair_states
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.rollouts.total_sampler import TotalSampler
 from rlrisk.runs.setup import Setup
 
 
@@ -17,7 +18,7 @@ def make_method(setup: Setup) -> Method:
     """Make the configured baseline. Only its own file is imported, and so compiled."""
     config, sampler = setup.config, setup.sampler
     settings, steps, seed = config.algorithm, config.steps, config.seed
-    assert steps
+    assert steps and not isinstance(sampler, TotalSampler)
     if pair_states(sampler) is None:
         raise RlriskError(unlisted(settings.name, config.problem.name))
     if isinstance(settings, TrajectorySettings):

@@ -134,6 +134,6 @@ def spread(answer: Any, actions: Names, legal: np.ndarray) -> np.ndarray:
     probs = np.zeros(len(legal))
     for action, prob in weighted(answer):
         if (place := actions.find(action)) is None or not legal[place]:
-            raise illegal(action, (actions.names[each] for each in np.flatnonzero(legal)))
+            raise illegal(action, (actions.names[each] for each in np.flatnonzero(legal).tolist()))
         probs[place] += prob
     return probs

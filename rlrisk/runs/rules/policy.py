@@ -157,7 +157,7 @@ class RulePolicy(NetworkPolicy):
             gap = given.gap(choices, int(stages[row]), int(states[row]))
             raise RlriskError(f"{gap}. Give an action for every state that can be reached.")
         for row, action in np.argwhere((probs > 0) & ~masks)[:1]:
-            legal = (choices.actions[each] for each in np.flatnonzero(masks[row]))
+            legal = (choices.actions[each] for each in np.flatnonzero(masks[row]).tolist())
             fault = illegal(choices.actions[action], legal)
             raise RlriskError(
                 f"{given.source} fails in state '{choices.states[states[row]]}': {fault}."
@@ -217,7 +217,7 @@ class RulePolicy(NetworkPolicy):
             for action, prob in weighted(entry):
                 place = names.find(action)
                 if place is None or not mask[head * slots + place]:
-                    legal = np.flatnonzero(mask[head * slots :][:slots])
+                    legal = np.flatnonzero(mask[head * slots :][:slots]).tolist()
                     raise illegal(action, (names.names[each] for each in legal))
                 probs[head, place] += prob
 

@@ -21,7 +21,7 @@ def function_of(config: Config) -> Function | None:
 
 def needs_history(config: Config) -> bool:
     """Whether the rule depends on more than the criterion's tables do: the state, and any stage."""
-    extras = function.extras if (function := function_of(config)) else ()
+    extras = rule.extras if (rule := function_of(config)) else ()
     return "accumulated" in extras or (
         "stage" in extras and config.criterion.name != "finite-horizon"
     )

@@ -62,7 +62,11 @@ class LazyKernel:
         self._dispatcher: Any = None
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return (self._dispatcher or self.dispatcher)(*arguments, **named)
+        if self._dispatcher is None:
+            # Processes that save different types under one name at once can mix them up.
+            given = () if self.signature else (*arguments, *named.values())
+            self._dispatcher = self._jitted(*map(numba.typeof, given))
+        return self._dispatcher(*arguments, **named)
 
     def __repr__(self) -> str:
         return f"<kernel {self.py_func.__qualname__} {self._digest()}>"
@@ -86,13 +90,13 @@ class LazyKernel:
     @cached_property
     def _inlined(self) -> Any:
         # A small function's wrappers for Python take longer to compile than it does.
-        return self._jitted(**_NO_WRAPPERS)
+        return self._jitted(cache=False, **_NO_WRAPPERS)
 
-    def _jitted(self, **options: bool) -> Any:
-        function = copy_of(self.py_func, self._digest(), self.py_func.__globals__)
+    def _jitted(self, *first_types: Any, cache: bool = True, **options: bool) -> Any:
+        suffix = short_hash(self._digest(), first_types) if first_types else self._digest()
+        function = copy_of(self.py_func, suffix, self.py_func.__globals__)
         options["forceinline"] = self.signature is None or not self._allocates
-        if self.signature is not None:
-            options |= {"cache": can_cache(function), "nogil": True}
+        options |= {"cache": cache and can_cache(function), "nogil": self.signature is not None}
         return numba.njit(self.signature, _nrt=self._allocates, **_OPTIONS, **options)(function)
 
     def _digest(self) -> str:
@@ -108,7 +112,7 @@ class LazyKernel:
 
 
 def kernel(signature: Any = None, allocates: bool = False) -> Callable[[Kernel], LazyKernel]:
-    """Compile on first use, and cache on disk if possible; with no signature, inline instead.
+    """Compile on first use, and cache on disk if possible. With no signature, callers inline it.
 
     A kernel that creates no arrays skips reference counting, which costs as much as a step.
     """

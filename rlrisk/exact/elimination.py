@@ -18,8 +18,10 @@ def factorise(matrix: Floats, leaks: Floats) -> None:
     The pivots are on the diagonal, and are NaN if the system is singular.
     """
     for k in range(len(leaks)):
-        onward = matrix[k, k + 1 :]
-        pivot = leaks[k] + onward.sum()
+        onward, pivot = matrix[k, k + 1 :], 0.0
+        for entry in onward:
+            pivot += entry
+        pivot += leaks[k]
         matrix[k, k] = pivot if pivot > 0 else np.nan
         for i in range(k + 1, len(leaks)):
             if matrix[i, k] != 0.0:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.errors import RlriskError
@@ -210,6 +210,9 @@ def linear_program(model: TabularModel, criterion: Criterion, iterations: int) -
     HiGHS ignores tiny probabilities and small rewards beside huge ones, and may fail on them.
     Policy iteration then does the rest, or all, of the work.
     """
+    # It is slow to import, and no default needs it.
+    from scipy import optimize
+
     acting, places = ~model.terminal, (model.pair_state, np.arange(model.pairs))
     leaving = sparse.csr_array((np.ones(model.pairs), places), (len(acting), model.pairs))
     balance = (leaving - criterion.gamma * model.transitions.T.tocsr())[acting]

@@ -1,5 +1,6 @@
 """Torch's optimisers, with the constants that suit batches of rollouts."""
 
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +15,26 @@ STEADY_BETAS = (0.9, 0.999)
 ADAM_EPSILON = 1e-12
 
 
+class _Eager(Optimizer):
+    """An optimiser without the wrappers that hide its methods from torch.compile.
+
+    They import that compiler, which takes as long as importing torch.
+    """
+
+    add_param_group = inspect.unwrap(Optimizer.add_param_group)
+    state_dict = inspect.unwrap(Optimizer.state_dict)
+    load_state_dict = inspect.unwrap(Optimizer.load_state_dict)
+    zero_grad = inspect.unwrap(Optimizer.zero_grad)
+
+
+class _AdamW(_Eager, torch.optim.AdamW):
+    step = torch.no_grad()(inspect.unwrap(torch.optim.AdamW.step))
+
+
+class _SGD(_Eager, torch.optim.SGD):
+    step = torch.no_grad()(inspect.unwrap(torch.optim.SGD.step))
+
+
 def adam(
     parameters: Iterable[Tensor],
     rate: float = 0.001,
@@ -24,9 +45,7 @@ def adam(
 
     Without damping, a saturated logit whose gradient is all noise would get a full step.
     """
-    optimiser = torch.optim.AdamW(
-        parameters, rate, betas, eps=ADAM_EPSILON, weight_decay=0.0, fused=True
-    )
+    optimiser = _AdamW(parameters, rate, betas, eps=ADAM_EPSILON, weight_decay=0.0, fused=True)
 
     def damp(stepping: Optimizer, *_: Any) -> None:
         group = stepping.param_groups[0]
@@ -39,4 +58,4 @@ def adam(
 
 
 def sgd(parameters: Iterable[Tensor], rate: float) -> Optimizer:
-    return torch.optim.SGD(parameters, rate, foreach=False)
+    return _SGD(parameters, rate, foreach=False)

@@ -101,6 +101,17 @@ def test_a_second_start_compiles_nothing(tmp_path):
     assert "data saved" not in log
 
 
+def test_a_second_run_on_a_table_starts_no_compiler(tmp_path):
+    rlrisk.train("machine", tmp_path / "first", overrides={"steps": 1e5})
+    program = (
+        "import sys, rlrisk; from numba.core.event import install_recorder\n"
+        "with install_recorder('numba:compile') as record:\n"
+        "    rlrisk.train('machine', overrides={'steps': 1e5})\n"
+        "print(len(record.buffer), 'torch._dynamo' in sys.modules)"
+    )
+    assert python("-c", program, folder=tmp_path).stdout.split() == ["0", "False"]
+
+
 def test_an_edited_kernel_or_number_is_never_served_stale_to_another_file(tmp_path):
     start = "from rlrisk.compiled.kernel import INT, kernel, specialised\n"
     files = {

@@ -60,6 +60,14 @@ SPECIAL_RUNS = {
             ("utility", {"function": abs}),
         )
     },
+    "risks of a cost": {
+        "problem": "two-state",
+        "criterion": "average",
+        "constraints": {"beta1": {"cvar": 1, "threshold": 0, "probability": 0.5}},
+        "algorithm": "ppo",
+        "policy": "mlp",
+        "steps": FEW_STEPS,
+    },
     "target": {
         "problem": "maintenance",
         "criterion": "average",

@@ -100,5 +100,20 @@ def conflict(config: Config) -> str | None:
     return (
         config.policy.conflict(traits)
         or config.problem.conflict(traits)
+        or _cost_risk_conflict(config, traits)
         or config.algorithm.conflict(traits)
+    )
+
+
+def _cost_risk_conflict(config: Config, traits: Traits) -> str | None:
+    if not traits.limits_cost_risk or config.algorithm.holds_cost_risk(traits):
+        return None
+    name, cure = config.algorithm.name, "Use algorithm ppo with policy mlp"
+    if traits.problem.trains_in_phases:
+        name, cure = f"{name}' on '{traits.problem.name}", "Use ppo on an environment of your own"
+    elif name == "ppo":
+        cure += ", and leave algorithm.trials, scouts and normalise at their defaults"
+    return (
+        f"constraints.{next(iter(config.risk_limits))}: as set here, algorithm '{name}' cannot "
+        f"limit a cost's CVaR or chance. {cure}. Or give one number, which limits the mean."
     )

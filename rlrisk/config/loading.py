@@ -12,6 +12,7 @@ from rlrisk.config.defaults import conflict, default_name, resolve_defaults
 from rlrisk.config.schema import Config, needs_name
 from rlrisk.config.shipped import find_config
 from rlrisk.errors import RlriskError, suggestion, warn
+from rlrisk.settings.constraints import CostLimits
 from rlrisk.settings.fixed import is_rule_file
 from rlrisk.settings.frames import is_pandas
 from rlrisk.settings.registry import KINDS, Kinds, file_keys
@@ -212,7 +213,9 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     branch = data
     for parent in parents:
         if not isinstance(branch.get(parent), dict):
-            branch[parent] = {}
+            # A cost's number is the limit on its mean, which stays beside a new limit.
+            is_mean = branch is data.get("constraints") and parent in branch
+            branch[parent] = {"mean": branch[parent]} if is_mean else {}
         branch = branch[parent]
     if last == "name" and len(parents) == 1 and parents[0] in KINDS:
         for stale in _stale_keys(KINDS[parents[0]], branch, value):
@@ -250,6 +253,8 @@ def _explain(fault: ErrorDetails, data: dict[str, Any]) -> tuple[KeyPath, str]:
 
 def _keys_beside(path: KeyPath, data: dict[str, Any]) -> list[str]:
     kind: Any = Config
+    if path[0] == "constraints":
+        return [*CostLimits.model_fields]
     if len(path) > 1:
         kind = KINDS[path[0]][data[path[0]]["name"]]
     for part in path[1:-1]:

@@ -8,6 +8,7 @@ from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
 from rlrisk.errors import suggestion, warn
 from rlrisk.settings.algorithms import LearnerSettings
 from rlrisk.settings.arguments import same_argument
+from rlrisk.settings.constraints import CostLimit, CostLimits
 from rlrisk.settings.fields import Count, Label, Section, Whole, refusal
 from rlrisk.settings.goals import CriterionSettings, ObjectiveSettings
 from rlrisk.settings.own import OwnObjective, OwnSection
@@ -38,7 +39,7 @@ class Config(Section):
     objective: SerializeAsAny[ObjectiveSettings]
     algorithm: SerializeAsAny[AlgorithmSection]
     policy: LinearSettings | NetworkSettings
-    constraints: dict[Label, float] = Field(default_factory=dict)
+    constraints: dict[Label, CostLimit] = Field(default_factory=dict)
     steps: Count | None = None
     checkpoint_every: Count | None = None
     seed: Whole = 0
@@ -69,6 +70,17 @@ class Config(Section):
         return self.objective.name == "mean" and not self.constraints
 
     @property
+    def mean_limits(self) -> dict[str, float]:
+        """The ceilings on the means of named costs."""
+        found = {name: getattr(each, "mean", each) for name, each in self.constraints.items()}
+        return {name: each for name, each in found.items() if isinstance(each, float | int)}
+
+    @property
+    def risk_limits(self) -> dict[str, CostLimits]:
+        """The named costs that have a limit on their CVaR or on a chance."""
+        return {n: each for n, each in self.constraints.items() if isinstance(each, CostLimits)}
+
+    @property
     def uses_network(self) -> bool:
         """Whether the policy is a network. On an environment even the linear one is."""
         return self.problem.is_environment or self.policy.name == "mlp"
@@ -97,6 +109,7 @@ class Config(Section):
             objective=self.objective.name,
             own_objective=isinstance(self.objective, OwnObjective),
             has_constraints=bool(self.constraints),
+            limits_cost_risk=bool(self.risk_limits),
             is_neutral=self.is_neutral,
             policy=self.policy.name,
             box=self.policy.box,

@@ -6,7 +6,8 @@ that is an ordinary return (Bäuerle and Ott, "Markov Decision Processes with Av
 Criteria", 2011). Any other function of the state that ends at u(G) gives the same sum. We take u of
 the predicted total, w plus the critic's value, which leaves the critics less to learn.
 
-Where risk is that of single rewards, a step simply pays u(r).
+Where risk is that of single rewards, a step simply pays u(r). The risk of a named cost is treated
+alike, with that cost's total so far and its own critics.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from scipy import special
 from rlrisk.arrays import Floats
 from rlrisk.models.critic import Targets
 from rlrisk.models.network_critic import NetworkCritic
+from rlrisk.objectives.cost_risks import CostRisk
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Risk
 from rlrisk.rollouts.continuing import Rollout
@@ -37,6 +39,8 @@ class Levels(NamedTuple):
     threshold: float
     lowest: float
     highest: float
+    cost_risks: tuple[tuple[CostRisk, float], ...] = ()
+    """Each as it is trained on, with its threshold."""
 
 
 class UtilityEstimator:
@@ -44,7 +48,7 @@ class UtilityEstimator:
 
     Args:
         criterion: With the costs and the tail that are wanted.
-        critic: With the outputs that `places` lists.
+        critic: With the outputs that `critic_outputs` counts.
         gae_lambda: From 0, which trusts the critic, to 1, which trusts the sampled rewards.
         with_risk: Whether the variance and the tail are wanted, or only the mean and the costs.
     """
@@ -54,10 +58,17 @@ class UtilityEstimator:
     ) -> None:
         self.criterion, self.critic, self.gae_lambda = criterion, critic, gae_lambda
         self.with_risk, self.places = with_risk, places(criterion, with_risk)
+        self._first_cost = 1 + with_risk
+        self._of_cost_risks = np.zeros(critic_outputs(criterion, with_risk), bool)
+        """Which outputs serve the risk of a cost's total. All that follow the costs' means do, but
+        for the tail's, which is treated in the same way."""
+        if criterion.risky_totals:
+            self._of_cost_risks[self._first_cost + len(criterion.costs) :] = True
+            self._of_cost_risks[self._first_cost + np.array(criterion.risky_totals)] = True
 
     def _lambda(self, episode_steps: float) -> float:
         """A utility's rewards are noisy, so in short episodes its sums lean more on the critic."""
-        if not self.with_risk:
+        if not (self.with_risk or self.criterion.cost_risks):
             return self.gae_lambda
         return self.gae_lambda ** min(max(FULL_LAMBDA_FROM / episode_steps, 1.0), LARGEST_POWER)
 
@@ -66,24 +77,29 @@ class UtilityEstimator:
     ) -> tuple[Floats, Targets, Floats]:
         """Give advantages as [statistic, step], the critic's targets, and its TD errors."""
         ticks, count = rollout.over.shape
-        rows = rollout.seen.reshape((ticks + 1) * count, -1)
-        found = self.critic.values(np.concatenate([rows, rollout.last_seen]))
-        along = found[:, : len(rows)].reshape(-1, ticks + 1, count)
+        size = (ticks + 1) * count
+        rows = np.concatenate([rollout.seen.reshape(size, -1), rollout.last_seen])
+        if rollout.costs_so_far is not None:
+            rows = np.hstack([rows, rollout.costs_so_far])
+        found = self.critic.values(rows)
+        along = found[:, :size].reshape(-1, ticks + 1, count)
         values, next_values = along[:, :-1], along[:, 1:] * ~rollout.over
-        next_values[:, rollout.cut] = found[:, len(rows) :]
+        next_values[:, rollout.cut] = found[:, size:]
 
-        discount = discount_of(self.criterion, self.with_risk, episode_steps)
+        usual = discount_of(self.criterion, self.with_risk, episode_steps)
+        discount = np.where(self._of_cost_risks, self.criterion.gamma, usual)[:, None, None]
         errors = self._rewards(rollout, levels, values, next_values)
         errors += discount * next_values - values
         sums, carried = errors.copy(), discount * self._lambda(episode_steps) * ~rollout.over
         for tick in reversed(range(ticks - 1)):
-            sums[:, tick] += carried[tick] * sums[:, tick + 1]
+            sums[:, tick] += carried[:, tick] * sums[:, tick + 1]
 
         values, sums, errors = (each.reshape(len(found), -1) for each in (values, sums, errors))
         advantages = np.zeros((self.criterion.statistics, ticks * count))
         # A risk-neutral optimum is best from every state, so late steps may count in full.
-        advantages[self.places] = sums * rollout.weights.ravel() if self.with_risk else sums
-        return advantages, Targets(rows[:-count], values, sums), errors
+        weights = rollout.weights.ravel() if self.with_risk or self.criterion.cost_risks else 1.0
+        advantages[self.places] = sums[: len(self.places)] * weights
+        return advantages, Targets(rows[: ticks * count], values, sums), errors
 
     def _rewards(
         self, rollout: Rollout, levels: Levels, values: Floats, next_values: Floats
@@ -91,8 +107,10 @@ class UtilityEstimator:
         """[output, tick, copy], each divided by its step's weight as a reward is."""
         criterion, mean = self.criterion, levels.statistics[0]
         rows = step_utilities(criterion, self.with_risk, rollout.signals, levels)
+        of_risks, of_variances = self._cost_risk_rewards(rollout, levels, values, next_values)
+        rows += of_risks
         if criterion.name == "average" or not self.with_risk:
-            return np.stack(rows)
+            return np.stack(rows + of_variances)
 
         rewards, weights, so_far = rows[0], rollout.weights, rollout.seen[:-1, :, -1]
         surprises = rewards + criterion.gamma * next_values[0] - values[0]
@@ -107,7 +125,34 @@ class UtilityEstimator:
             ended = rollout.over & ~rollout.cut
             after[ended] = levels.tail.terms(predicted[ended], levels.threshold)
             rows.append((after - before) / weights)
-        return np.stack(rows)
+        return np.stack(rows + of_variances)
+
+    def _cost_risk_rewards(
+        self, rollout: Rollout, levels: Levels, values: Floats, next_values: Floats
+    ) -> tuple[list[Floats], list[Floats]]:
+        """Give each risk's steps in utility, and the rewards of each risky total's variance.
+
+        The utility is that of a normal total, with the mean and the variance that critics predict.
+        So a cost counts at once by how much it raises the risk, long before the episode ends.
+        """
+        criterion, weights, gamma = self.criterion, rollout.weights, self.criterion.gamma
+        totals, ended = criterion.risky_totals, rollout.over & ~rollout.cut
+        of_risks, of_variances = {}, []
+        for column, number in enumerate(totals):
+            assert rollout.costs_so_far is not None
+            so_far = rollout.costs_so_far[: weights.size, column].reshape(weights.shape)
+            mean, variance = self._first_cost + number, len(self.places) + column
+            ahead = rollout.signals[..., 1 + number] + gamma * next_values[mean]
+            of_variances.append(weights * (ahead - values[mean]) ** 2)
+            before, after = so_far + weights * values[mean], so_far + weights * ahead
+            stds = np.sqrt(np.maximum(weights * values[variance], 0.0))
+            next_stds = np.sqrt(np.maximum(gamma * weights * next_values[variance], 0.0))
+            for place, (risk, threshold) in enumerate(levels.cost_risks):
+                if risk.cost == criterion.costs[number]:
+                    utility = risk.of_normal(after, next_stds, threshold)
+                    utility[ended] = risk.terms(after[ended], threshold)
+                    of_risks[place] = (utility - risk.of_normal(before, stds, threshold)) / weights
+        return [of_risks[place] for place in sorted(of_risks)], of_variances
 
     def _expected_tail(self, means: Floats, variances: Floats, levels: Levels) -> Floats:
         """The tail's utility if the total were normal, within the range of real outcomes."""
@@ -120,6 +165,11 @@ class UtilityEstimator:
 def places(criterion: Criterion, with_risk: bool) -> list[int]:
     """The statistics that need a critic."""
     return [place for place in range(criterion.statistics) if with_risk or place != 1]
+
+
+def critic_outputs(criterion: Criterion, with_risk: bool) -> int:
+    """One for each of the `places`, then one for the variance of each risky total of a cost."""
+    return len(places(criterion, with_risk)) + len(criterion.risky_totals)
 
 
 def discount_of(criterion: Criterion, with_risk: bool, episode_steps: float) -> float:
@@ -143,6 +193,8 @@ def step_utilities(
     if criterion.name == "average":
         if with_risk:
             rows.insert(1, (rewards - mean) ** 2)
+        for risk, threshold in levels.cost_risks:
+            rows.append(risk.terms(costs[criterion.costs.index(risk.cost)], threshold))
         if levels.tail:
             rows.append(levels.tail.terms(rewards, levels.threshold))
         centres = levels.statistics[places(criterion, with_risk)]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from rlrisk.arrays import Floats
 from rlrisk.errors import warn
 from rlrisk.estimators.intervals import Interval, beyond_largest, mean_interval, quantile_interval
 from rlrisk.evaluation.samples import Sample, draw_sample
@@ -16,6 +17,7 @@ from rlrisk.evaluation.verdicts import (
     settle,
 )
 from rlrisk.models.network_policy import NetworkPolicy
+from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Chance, Risk, Tail
@@ -49,11 +51,15 @@ class Statistics:
     cvar: Interval | None = None
     risk: Interval | None = None
     """Any other statistic of the tail that the goal needs."""
+    cost_risks: Mapping[tuple[str, str], Interval] = field(default_factory=dict)
+    """By the cost's name, and "cvar" or "chance"."""
 
     def limited(self, limit: Constraint) -> Interval | None:
         """The statistic that a limit is on."""
         if limit.quantity == "cost":
             return self.costs[limit.name]
+        if limit.is_on_cost:
+            return self.cost_risks.get((limit.name, limit.statistic))
         return self.risk if limit.quantity == "chance" else getattr(self, limit.quantity)
 
 
@@ -172,18 +178,18 @@ def sampled_statistics(sample: Sample, sign: int) -> Statistics:
     if other := _other_risk(sample.criterion):
         risk = intervals.pop().signed(sign if other.is_reward else 1)
         if isinstance(other, Chance):
-            # An event that was never seen may still have this probability.
-            unseen = UNSEEN_EVENTS / draws.size
-            risk = Interval(
-                risk.estimate, max(min(risk.low, 1 - unseen), 0.0), min(max(risk.high, unseen), 1.0)
-            )
-    mean, variance, *costs, cvar = intervals
-    var = quantile_interval(draws, sample.criterion.tail_level)
-    if sample.in_tail < FEWEST_FOR_VIOLATED:
-        # So few outcomes show nothing of the tail's own variance.
-        worst = -beyond_largest(-draws.ravel())
-        var = var._replace(low=worst)
-        cvar = Interval(cvar.estimate, min(cvar.low, worst), max(cvar.high, var.high))
+            risk = _chance_interval(risk, draws.size)
+    mean, variance, *of_costs, cvar = intervals
+    criterion, cost_risks = sample.criterion, {}
+    costs, risks = of_costs[: len(criterion.costs)], of_costs[len(criterion.costs) :]
+    var, cvar = _tail_intervals(cvar, draws, criterion.tail_level)
+    for each, found in zip(criterion.cost_risks, risks, strict=True):
+        if isinstance(each, CostCvar):
+            gains = -sample.totals.outcomes.cost_draws(criterion, each.cost)
+            found = _tail_intervals(found.signed(-1), gains, each.level)[1].signed(-1)
+        else:
+            found = _chance_interval(found, draws.size)
+        cost_risks[each.cost, each.name] = found
     return Statistics(
         mean=mean.signed(sign),
         variance=variance._replace(low=max(variance.low, 0.0)),
@@ -191,7 +197,26 @@ def sampled_statistics(sample: Sample, sign: int) -> Statistics:
         var=var.signed(sign),
         cvar=cvar.signed(sign),
         risk=risk,
+        cost_risks=cost_risks,
     )
+
+
+def _chance_interval(found: Interval, count: int) -> Interval:
+    # An event that was never seen may still have this probability.
+    unseen = UNSEEN_EVENTS / count
+    low, high = max(min(found.low, 1 - unseen), 0.0), min(max(found.high, unseen), 1.0)
+    return Interval(found.estimate, low, high)
+
+
+def _tail_intervals(cvar: Interval, draws: Floats, level: float) -> tuple[Interval, Interval]:
+    """The VaR and the CVaR of the lowest draws."""
+    var = quantile_interval(draws, level)
+    if draws.size * level + 1e-9 >= FEWEST_FOR_VIOLATED:
+        return var, cvar
+    # So few outcomes show nothing of the tail's own variance.
+    worst = -beyond_largest(-draws.ravel())
+    wider = Interval(cvar.estimate, min(cvar.low, worst), max(cvar.high, var.high))
+    return var._replace(low=worst), wider
 
 
 def tail_entries(setup: Setup, statistics: Statistics) -> dict[str, Any]:

@@ -94,7 +94,8 @@ def _dominating(run: MeasuredRun, runs: Sequence[MeasuredRun]) -> MeasuredRun | 
     neutral = (
         each
         for each in runs
-        if each.setup.goal.name == "mean" and each.setup.goal.costs == goal.costs
+        if each.setup.goal.name == "mean"
+        and each.setup.config.constraints == run.setup.config.constraints
     )
     return next((each for each in neutral if buys_nothing(sample, each.assessment.sample)), None)
 

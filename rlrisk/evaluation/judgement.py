@@ -5,6 +5,7 @@ from typing import Any
 
 from rlrisk.evaluation.assessment import Statistics
 from rlrisk.evaluation.verdicts import Finding
+from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.runs.setup import Setup
 from rlrisk.settings.fixed import FixedSettings
@@ -41,20 +42,52 @@ def judgement(
         "least_variance": statistics.variance.estimate if too_variable else None,
         "note": note,
         "constraints": {
-            limit.name: {
-                "limit": limit.bound,
-                "mean": (cost := statistics.costs[limit.name]).estimate,
-                "mean_interval": list(cost[1:]) if cost.low < cost.high else None,
-                "verdict": each,
-            }
-            for limit, each in verdicts.items()
-            if limit.quantity == "cost"
+            name: _cost_entries(name, setup, statistics, verdicts) for name in setup.criterion.costs
         },
     }
 
 
+def _cost_entries(
+    name: str, setup: Setup, statistics: Statistics, verdicts: Mapping[Constraint, str]
+) -> dict[str, Any]:
+    """A cost's mean and its limited risks. Its `verdict` is the worst of its limits'."""
+    found = {
+        limit.statistic: each
+        for limit, each in verdicts.items()
+        if limit.is_on_cost and limit.name == name
+    }
+    mean, risks = statistics.costs[name], setup.criterion.cost_risks
+    entries = {
+        "limit": setup.goal.costs.get(name),
+        "mean": mean.estimate,
+        "mean_interval": list(mean[1:]) if mean.low < mean.high else None,
+        "verdict": min(found.values(), key=WORST_FIRST.index),
+    }
+    for risk in (each for each in risks if each.cost == name):
+        key, (estimate, *interval) = risk.name, statistics.cost_risks[name, risk.name]
+        setting = "level" if isinstance(risk, CostCvar) else "threshold"
+        entries |= {
+            "mean_verdict": found.get("mean"),
+            key: estimate,
+            f"{key}_interval": interval,
+            f"{key}_{setting}": getattr(risk, setting),
+            f"{key}_limit": risk.bound,
+            f"{key}_verdict": found[key],
+        }
+    return entries
+
+
+def _name(limit: Constraint, setup: Setup) -> str:
+    """What a limit on a named cost is on."""
+    if limit.statistic == "mean":
+        return limit.name
+    return setup.criterion.risk_of(limit.name, limit.statistic).title
+
+
 def _text(limit: Constraint, setup: Setup) -> str:
     sign = setup.problem.sign
+    if limit.is_on_cost:
+        return f"{_name(limit, setup)} ≤ {limit.bound:g}"
     if limit.quantity == "chance":
         event = f"{setup.quantity} {'<' if sign > 0 else '>'} {setup.goal.threshold:g}"
         return f"P({event}) ≤ {limit.bound:g}"
@@ -70,6 +103,8 @@ def _reached(limit: Constraint, setup: Setup, statistics: Statistics) -> str:
     name = limit.name or {"cvar": "CVaR", "chance": "probability"}.get(
         limit.quantity, limit.quantity
     )
+    if limit.is_on_cost:
+        name = _name(limit, setup)
     if isinstance(setup.config.algorithm, FixedSettings):
         whose = f"Its {name}"
     elif not getattr(setup.config.algorithm, "check", 1.0):

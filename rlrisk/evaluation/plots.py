@@ -16,6 +16,7 @@ from rlrisk.arrays import Floats
 from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import grouped
 from rlrisk.evaluation.table import shared_name
+from rlrisk.objectives.cost_risks import CostChance
 
 Runs = Sequence[MeasuredRun]
 # Okabe and Ito's colours stay distinct for colour-blind readers.
@@ -145,10 +146,33 @@ def quantiles(axes: Axes, runs: Runs) -> None:
     _legend(axes, runs)
 
 
-def _outcome(runs: Runs) -> str:
+def cost_tail(axes: Axes, runs: Runs, name: str) -> None:
+    """Draw how often a named cost passes each value, with the limits on its risk."""
+    least, risks = 1.0, set()
+    for run, shade in _coloured(runs):
+        if own := [each for each in run.setup.criterion.cost_risks if each.cost == name]:
+            draws = np.sort(run.totals.outcomes.cost_draws(run.setup.criterion, name), axis=None)
+            above = np.geomspace(len(draws), 1, 400).round().astype(np.int64)
+            values = np.unique(np.r_[np.quantile(draws, np.linspace(0, 1, 100)), draws[-above]])
+            shares = 1 - np.searchsorted(draws, values, side="right") / len(draws)
+            axes.step(np.r_[values[0], values], np.r_[1.0, shares], where="post", color=shade)
+            least, risks = min(least, 1 / len(draws)), risks | set(own)
+    marks = {}
+    for risk in sorted(risks, key=repr):
+        if isinstance(risk, CostChance):
+            style: Any = {"color": "black", "label": "limit on the chance"}
+            marks[risk.name] = axes.plot(risk.threshold, risk.bound, "x", **style)[0]
+        else:
+            marks[risk.name] = axes.axvline(risk.bound, label="limit on the CVaR", **LIMIT_LINE)
+    axes.set(yscale="log", ylim=(least / 2, 1.3))
+    axes.set(xlabel=_outcome(runs, name), ylabel="share of outcomes that are higher")
+    _legend(axes, runs, list(marks.values()))
+
+
+def _outcome(runs: Runs, cost: str = "") -> str:
     setup = runs[0].setup
     kind = {"average": "one-step", "discounted": "discounted"}.get(setup.criterion.name, "total")
-    return f"{kind} {setup.quantity}"
+    return f"{kind} {cost or setup.quantity}"
 
 
 def _bin_count(draws: Floats, span: float) -> int:

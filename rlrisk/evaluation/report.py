@@ -94,6 +94,8 @@ def _figures(
         "Quantiles of outcomes": plots.as_image(partial(plots.quantiles, runs=runs)),
         "Distribution of outcomes": plots.as_image(partial(plots.distributions, runs=runs)),
     }
+    for name in dict.fromkeys(name for run in runs for name in run.setup.config.risk_limits):
+        figures[f"Tail of {name}"] = plots.as_image(partial(plots.cost_tail, runs=runs, name=name))
     if any(run.checkpoint.get("curves", {}).get("history") for run in runs):
         for moment in ("mean", "variance"):
             draw = partial(plots.learning_curve, runs=runs, moment=moment)

@@ -1,7 +1,7 @@
 """Fresh rollouts of a saved policy, and the terms whose means estimate its statistics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,9 @@ import numpy as np
 from scipy import special
 
 from rlrisk.arrays import Floats
+from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.objectives.tails import Tail
 from rlrisk.rollouts.batches import Totals
@@ -50,7 +52,15 @@ class Sample:
 
     @property
     def in_tail(self) -> int:
-        return int(self.totals.outcomes.draws.size * self.criterion.tail_level + 1e-9)
+        return self._among_worst(self.criterion.tail_level)
+
+    def in_tail_of(self, limit: Constraint) -> int:
+        """The outcomes in the tail of a limited CVaR, whether of the reward or of a cost."""
+        risk = self.criterion.risk_of(limit.name, "cvar") if limit.is_on_cost else None
+        return self._among_worst(risk.level) if isinstance(risk, CostCvar) else self.in_tail
+
+    def _among_worst(self, level: float) -> int:
+        return int(self.totals.outcomes.draws.size * level + 1e-9)
 
     @property
     def unended(self) -> int:
@@ -64,15 +74,20 @@ class Sample:
         return Tail(self.criterion.tail_level).threshold(self.totals.outcomes.draws)
 
     @cached_property
-    def terms(self) -> Floats:
-        """[statistic, trajectory], for the mean reward, the variance, each cost and the CVaR.
+    def cost_thresholds(self) -> list[float]:
+        return self.totals.outcomes.cost_thresholds(self.criterion)
 
-        Any other statistic of the tail that the goal needs comes last.
+    @cached_property
+    def terms(self) -> Floats:
+        """[statistic, trajectory], for the mean reward, the variance, each cost and its risks.
+
+        The CVaR follows, and any other statistic of the tail that the goal needs comes last.
         """
         return self._terms(self.totals.outcomes)
 
     def _terms(self, outcomes: Outcomes) -> Floats:
-        terms = outcomes.terms(Tail(self.criterion.tail_level), self.value_at_risk)
+        reported = replace(self.criterion, tail=Tail(self.criterion.tail_level))
+        terms = outcomes.all_terms(reported, self.value_at_risk, self.cost_thresholds)
         if (risk := self.criterion.tail) is None or isinstance(risk, Tail):
             return terms
         threshold = risk.threshold(self.totals.outcomes.draws)

@@ -14,6 +14,7 @@ OTHER_RISKS = {
     "certainty_equivalent": "certainty equivalent",
     "expected_utility": "expected utility",
 }
+OF_COSTS = {"mean": "", "cvar": ": CVaR", "chance": ": probability"}
 # What a fixed rule's row leaves empty.
 NO_RUN = dict.fromkeys(("algorithm", "optimality", "limit", "objective", "verdict"), "")
 
@@ -45,9 +46,12 @@ def _statistic(key: str, result: Result) -> str | None:
     return with_interval(result[key], result[f"{key}_interval"]) if key in result else None
 
 
-def _constraint(name: str, result: Result) -> str | None:
-    found = result["constraints"].get(name)
-    return found and f"{with_interval(found['mean'], found['mean_interval'])} {found['verdict']}"
+def _constraint(name: str, key: str, result: Result) -> str | None:
+    """A cost's mean, CVaR or chance, with the verdict of any limit on it."""
+    if key not in (found := result["constraints"].get(name, {})):
+        return None
+    verdict = found.get(f"{key}_verdict", found["verdict"]) or ""
+    return f"{with_interval(found[key], found[f'{key}_interval'])} {verdict}".rstrip()
 
 
 def risk_title(key: str, result: Result) -> str:
@@ -66,9 +70,10 @@ def table_of(results: Sequence[Result], hooks: DomainHooks[Any]) -> list[list[st
         "worst": lambda result: f"{100 * result['tail_level']:g}%",
         **{title: partial(_statistic, key) for key, title in OTHER_RISKS.items()},
         **{
-            f"constraint {name}": partial(_constraint, name)
+            f"constraint {name}{title}": partial(_constraint, name, key)
             for result in results
             for name in result["constraints"]
+            for key, title in OF_COSTS.items()
         },
         "VaR [95%]": partial(_statistic, "var"),
         "method": _method,

@@ -60,12 +60,13 @@ def sampled_finding(limit: Constraint, sample: Sample, doubts: Sequence[str] = (
     high = cautious_upper_bound(violations, LOOK_CONFIDENCE) + max(worsening, 0.0)
     low = -cautious_upper_bound(-violations, LOOK_CONFIDENCE) + min(worsening, 0.0)
     unsettled = f"Chains of {sample.chain_steps:,} steps have not reached their steady state."
-    seen = min(sample.trajectories, sample.in_tail if limit.quantity == "cvar" else math.inf)
+    in_tail = sample.in_tail_of(limit) if limit.statistic == "cvar" else math.inf
+    seen = min(sample.trajectories, in_tail)
     if low > 0 and seen >= FEWEST_FOR_VIOLATED:
         if not (drift.significant and worsening < 0):
             return Finding("violated")
         reason = unsettled
-    elif limit.quantity == "chance" and not limit.bound:
+    elif limit.statistic == "chance" and not limit.bound:
         return Finding(
             "inconclusive", "Rollouts cannot show a probability of 0. Allow a small one."
         )
@@ -106,10 +107,10 @@ def _too_few(limit: Constraint, sample: Sample) -> str | None:
             return f"Chains of {length:,} steps are too short; {CHAIN_STEPS} are needed."
     elif count < FEWEST_OUTCOMES:
         return f"{count:,} outcomes are too few to show a rare loss; {FEWEST_OUTCOMES} are needed."
-    if limit.quantity == "chance" and in_all * limit.bound < FEWEST_IN_TAIL:
+    if limit.statistic == "chance" and in_all * limit.bound < FEWEST_IN_TAIL:
         needed = math.ceil(FEWEST_IN_TAIL / limit.bound)
         return f"{in_all:,} outcomes are too few for so small a probability; {needed:,} are needed."
-    if limit.quantity == "cvar" and (in_tail := sample.in_tail) < FEWEST_IN_TAIL:
+    if limit.statistic == "cvar" and (in_tail := sample.in_tail_of(limit)) < FEWEST_IN_TAIL:
         return f"The tail holds {in_tail} of {in_all:,} outcomes, and {FEWEST_IN_TAIL} are needed."
     return None
 

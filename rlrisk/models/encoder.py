@@ -1,7 +1,7 @@
 """From rows of raw numbers to a network's inputs.
 
 A row is an observation, then the clock (the step's number, or γⁿ under `discounted`), then the
-reward accumulated so far.
+reward accumulated so far. A critic's rows may go on with the totals so far of some costs.
 """
 
 from collections.abc import Callable
@@ -92,10 +92,13 @@ class Encoder(nn.Module):
     columns: Tensor
     values: Tensor
 
-    def __init__(self, spaces: Spaces, normalise: bool, clock: bool, accumulated: bool) -> None:
+    def __init__(
+        self, spaces: Spaces, normalise: bool, clock: bool, accumulated: bool, costs: int = 0
+    ) -> None:
         super().__init__()
         levels, self.normalise = np.array(spaces.levels), normalise
         self.extras = [len(levels) + n for n, seen in enumerate((clock, accumulated)) if seen]
+        self.extras += [len(levels) + 2 + n for n in range(costs)]
         columns = np.repeat(np.arange(len(levels)), levels)
         firsts = np.array(spaces.starts) - (np.cumsum(levels) - levels)
         tables = {

@@ -52,8 +52,9 @@ class NetworkCritic(Critic):
         super().__init__()
         criterion, self.device = task.criterion, torch.device(device)
         accumulated |= criterion.tail is not None and criterion.name != "average"
-        clock = accumulated or criterion.name in ("episodic", "finite-horizon")
-        self.encoder = Encoder(task.environment.spaces, normalise, clock, accumulated)
+        costs = len(criterion.risky_totals)
+        clock = accumulated or costs > 0 or criterion.name in ("episodic", "finite-horizon")
+        self.encoder = Encoder(task.environment.spaces, normalise, clock, accumulated, costs)
         outputs = outputs or criterion.statistics
         self.targets, self.epochs, self.minibatches = Moments(outputs), epochs, minibatches
         self.network = checked_network(network, self.encoder.width, outputs).to(device)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rlrisk.arrays import Floats
+from rlrisk.objectives.cost_risks import CostRisk
 from rlrisk.objectives.tails import REPORTED_LEVEL, Risk, Tail
 
 TRAINING_TAIL = 1e-2
@@ -24,11 +25,27 @@ class Criterion:
     """The named costs that are limited. They add up as the rewards do."""
     tail: Risk | None = None
     """The statistic of the losses that the goal needs, such as a CVaR."""
+    cost_risks: tuple[CostRisk, ...] = ()
+    """The limited statistics of those costs, other than their means."""
 
     @property
     def statistics(self) -> int:
-        """How many there are: the mean, the variance, each cost, and perhaps that of the tail."""
-        return 2 + len(self.costs) + bool(self.tail)
+        """How many: the mean, the variance, each cost, each cost's risk, and any of the tail."""
+        return 2 + len(self.costs) + len(self.cost_risks) + bool(self.tail)
+
+    def risk_of(self, cost: str, statistic: str) -> CostRisk:
+        return next(each for each in self.cost_risks if (each.cost, each.name) == (cost, statistic))
+
+    @property
+    def risky_totals(self) -> list[int]:
+        """The numbers of the costs whose totals have a limit on their risk."""
+        numbers = {self.costs.index(each.cost) for each in self.cost_risks}
+        return [] if self.name == "average" else sorted(numbers)
+
+    @property
+    def needs_step_costs(self) -> bool:
+        """Whether a limit is on the risk of single steps' costs."""
+        return self.name == "average" and bool(self.cost_risks)
 
     @property
     def tail_level(self) -> float:

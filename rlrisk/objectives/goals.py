@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from rlrisk.arrays import Floats
+from rlrisk.objectives.cost_risks import CostRisk
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint, Objective
 from rlrisk.objectives.tails import REPORTED_LEVEL, Chance, Entropic, Risk, Tail, Utility
@@ -32,10 +33,17 @@ class Goal:
     costs: Mapping[str, float] = field(default_factory=dict)
     own: Objective | None = None
     """A user's objective, which takes the place of the named one. It is in terms of rewards."""
+    cost_risks: tuple[CostRisk, ...] = ()
+    """Limits on the risks of costs. Those on their means are `costs`."""
 
     @property
     def is_neutral(self) -> bool:
-        return self.name == "mean" and not self.costs
+        return self.name == "mean" and not self.cost_names
+
+    @property
+    def cost_names(self) -> tuple[str, ...]:
+        """The costs with any limit, beginning with those whose means have one."""
+        return tuple(dict.fromkeys([*self.costs, *(each.cost for each in self.cost_risks)]))
 
     @property
     def risk(self) -> Risk | None:
@@ -53,10 +61,10 @@ class Goal:
 
     def measured_by(self, criterion: Criterion) -> Criterion:
         """The criterion with the costs and the tail that this goal needs estimated."""
-        return replace(criterion, costs=tuple(self.costs), tail=self.risk)
+        return replace(criterion, costs=self.cost_names, tail=self.risk, cost_risks=self.cost_risks)
 
     def objective(self, std: float | None = None, cost_stds: Sequence[float] = ()) -> Objective:
-        """Given the standard deviations of the outcomes and the costs, it has no units."""
+        """Given the outcomes' deviation, and a size for each limit on a cost, it has no units."""
         risk = self._of_rewards(std or 1.0)
 
         def sized(constraint: Constraint) -> Constraint:
@@ -66,10 +74,15 @@ class Goal:
                 return replace(constraint, unit=max(constraint.bound, LEAST_CHANCE_UNIT))
             return replace(constraint, unit=std or 1.0)
 
-        costs = (
-            Constraint("cost", bound, cost_stds[number] if len(cost_stds) else 1.0, name, number)
+        costs = [
+            Constraint("cost", bound, 1.0, name, number)
             for number, (name, bound) in enumerate(self.costs.items())
-        )
+        ] + [
+            Constraint(f"cost_{each.name}", each.bound, 1.0, each.cost, number)
+            for number, each in enumerate(self.cost_risks, len(self.cost_names))
+        ]
+        if len(cost_stds):
+            costs = [replace(each, unit=unit) for each, unit in zip(costs, cost_stds, strict=True)]
         return Objective(risk.value, (*map(sized, risk.constraints), *costs))
 
     def _of_rewards(self, unit: float) -> Objective:

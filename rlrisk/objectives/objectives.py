@@ -1,8 +1,9 @@
 """Objectives: a value to maximise and any constraints, as functions of a policy's statistics.
 
-The *statistics* are the mean, the variance, each limited cost and any statistic of the tail, such
-as a CVaR, in that order. They may be floats, arrays or tensors, so autograd supplies every method's
-chain rule. The mean and the CVaR are of rewards here, whatever the user's sign.
+The *statistics* are the mean, the variance, each limited cost, each limited risk of a cost, and any
+statistic of the tail, such as a CVaR, in that order. They may be floats, arrays or tensors, so
+autograd supplies every method's chain rule. The mean and the tail are of rewards here, whatever the
+user's sign.
 """
 
 from collections.abc import Callable, Iterable
@@ -18,6 +19,7 @@ from rlrisk.objectives.criteria import Criterion
 OfStatistics = Callable[..., Any]
 
 _PLACES = {"mean": 0, "variance": 1, "cvar": -1, "chance": -1}
+_OF_COSTS = {"cost": "mean", "cost_cvar": "cvar", "cost_chance": "chance"}
 
 
 @dataclass(frozen=True)
@@ -37,16 +39,31 @@ class Constraint:
     unit: float = 1.0
     name: str = ""
     number: int = 0
-    """A cost's number among the limited costs."""
+    """A cost's number among the limited costs, whose risks are numbered after them."""
 
     def __post_init__(self) -> None:
-        if self.quantity not in (known := (*_PLACES, "cost")):
+        if self.quantity not in (known := (*_PLACES, *_OF_COSTS)):
             cure = suggestion(self.quantity, known)
             raise RlriskError(f"There is no constraint on '{self.quantity}'. {cure}")
 
     @property
     def place(self) -> int:
         return _PLACES.get(self.quantity, 2 + self.number)
+
+    @property
+    def is_on_cost(self) -> bool:
+        return self.quantity in _OF_COSTS
+
+    @property
+    def statistic(self) -> str:
+        """Which one is limited, of the reward or of a cost: mean, variance, cvar or chance."""
+        return _OF_COSTS.get(self.quantity, self.quantity)
+
+    @property
+    def label(self) -> str:
+        """What tells it from a run's other limits. It is empty for the objective's own."""
+        is_risk = self.is_on_cost and self.statistic != "mean"
+        return f"{self.name}/{self.statistic}" if is_risk else self.name
 
     @property
     def is_floor(self) -> bool:
@@ -103,8 +120,16 @@ class Objective:
 def _numbered(constraint: Constraint, criterion: Criterion) -> Constraint:
     if constraint.place == -1 and constraint.quantity != getattr(criterion.tail, "name", None):
         raise RlriskError(f"The task estimates no {constraint.quantity}. Give it a `tail_level`.")
-    if constraint.quantity != "cost":
+    if not constraint.is_on_cost:
         return constraint
+    if constraint.statistic != "mean":
+        risks = [(each.cost, each.name) for each in criterion.cost_risks]
+        if (wanted := (constraint.name, constraint.statistic)) not in risks:
+            raise RlriskError(
+                f"The task estimates no {constraint.statistic} of the cost '{constraint.name}'. "
+                "Limit that under a config's `constraints`."
+            )
+        return replace(constraint, number=len(criterion.costs) + risks.index(wanted))
     if constraint.name not in criterion.costs:
         raise RlriskError(
             f"The constraint's cost '{constraint.name}' is not among the task's, "

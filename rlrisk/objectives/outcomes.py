@@ -1,11 +1,12 @@
 """What independent trajectories came to, and the statistics that they estimate."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rlrisk.arrays import Floats
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Risk
 
 
@@ -23,17 +24,21 @@ class Outcomes(NamedTuple):
     """One row for each limited cost."""
     draws: Floats
     """Rows of what a tail is taken of: the return or, under `average`, single rewards."""
+    step_costs: Floats | None = None
+    """[cost, draw, trajectory], where the criterion `needs_step_costs`."""
 
     def mapped(self, change: Callable[[Floats], Floats]) -> Self:
         """`change` acts on the trailing axes of each array."""
-        values, within, between, costs, draws = self
-        return type(self)(change(values), change(within), between, change(costs), change(draws))
+        values, within, between, *others = self
+        changed: list[Any] = [each if each is None else change(each) for each in others]
+        return type(self)(change(values), change(within), between, *changed)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        values, within, between, costs, draws = zip(*parts, strict=True)
+        values, within, between, costs, draws, steps = zip(*parts, strict=True)
         arrays = [np.concatenate(each, axis=-1) for each in (values, within, costs, draws)]
-        return cls(arrays[0], arrays[1], between[0], arrays[2], arrays[3])
+        step_costs = None if steps[0] is None else np.concatenate(steps, axis=-1)
+        return cls(arrays[0], arrays[1], between[0], arrays[2], arrays[3], step_costs)
 
     @property
     def mean(self) -> Floats:
@@ -57,3 +62,29 @@ class Outcomes(NamedTuple):
             threshold = tail.threshold(self.draws) if threshold is None else threshold
             rows.append(tail.terms(self.draws, threshold).mean(0))
         return np.stack(rows)
+
+    def cost_draws(self, criterion: Criterion, name: str) -> Floats:
+        """What `draws` is for the reward: the cost's total or, under `average`, single steps'."""
+        number = criterion.costs.index(name)
+        if criterion.name != "average":
+            return self.costs[number, None]
+        assert self.step_costs is not None
+        return self.step_costs[number]
+
+    def cost_thresholds(self, criterion: Criterion) -> list[float]:
+        risks = criterion.cost_risks
+        return [each.best_threshold(self.cost_draws(criterion, each.cost)) for each in risks]
+
+    def all_terms(
+        self,
+        criterion: Criterion,
+        threshold: float | None = None,
+        cost_thresholds: Sequence[float] = (),
+    ) -> Floats:
+        """`terms` of all the criterion's statistics, with the risks of costs in their places."""
+        terms, place = self.terms(criterion.tail, threshold), 2 + len(self.costs)
+        held = zip(
+            criterion.cost_risks, cost_thresholds or self.cost_thresholds(criterion), strict=True
+        )
+        risks = [each.terms(self.cost_draws(criterion, each.cost), at).mean(0) for each, at in held]
+        return np.vstack([terms[:place], *risks, terms[place:]])

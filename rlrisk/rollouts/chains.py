@@ -40,11 +40,12 @@ def measure_chains(
 
 
 def _end_to_end(segments: list[Outcomes]) -> Outcomes:
-    values, within, between, costs, draws = zip(*segments, strict=True)
+    values, within, between, costs, draws, step_costs = zip(*segments, strict=True)
     return Outcomes(
         np.mean(values, 0),
         np.mean(within, 0) + np.var(values, 0),
         between[0],
         np.mean(costs, 0),
         np.concatenate(draws),
+        None if step_costs[0] is None else np.concatenate(step_costs, 1),
     )

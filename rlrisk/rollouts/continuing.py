@@ -34,6 +34,8 @@ class Rollout(NamedTuple):
     """So many of the first copies acted at random. They have no part in the outcomes."""
     outcomes: Outcomes
     """Of the episodes that ended or, under `average`, of each copy's ticks."""
+    costs_so_far: Floats | None = None
+    """The criterion's `risky_totals`, if any: a row for each of `seen`, then of `last_seen`."""
 
 
 class ContinuingRollouts:
@@ -63,7 +65,8 @@ class ContinuingRollouts:
         outputs, length = policy.acting(policy.theta_array[None]), self.criterion.length()
         self._reseed(seed)
         started, taken, last_seen, last_masks, ended = len(rows), [], [], [], []
-        never = np.zeros(len(rows), bool)
+        never, risky = np.zeros(len(rows), bool), [1 + n for n in self.criterion.risky_totals]
+        so_far, last_so_far = [self.totals[:, risky]], []
         for _ in range(ticks):
             seen, masks = self._seen(rows), self.copies.masks.take(rows, 0)
             preferences = outputs(seen, rows)
@@ -83,11 +86,14 @@ class ContinuingRollouts:
                 if self.criterion.name == "discounted" and (cut := over & ~terminal).any():
                     last_seen.append(self._seen(rows[cut]))
                     last_masks.append(self.copies.masks[rows[cut]])
+                    last_so_far.append(self.totals[cut][:, risky])
                 if not self.endless:
                     ended.append(self._close(done, cut[done])[done >= wandering])
                 self._begin(done, seed, started)
                 started += len(done)
             taken.append((seen, masks, actions, signals, weights, over, cut))
+            if risky:
+                so_far.append(self.totals[:, risky])
         stacked: list[Any] = [np.stack(each) for each in zip(*taken, strict=True)]
         seen, masks, actions, signals, weights, over, cut = stacked
         seen = np.concatenate([seen, self._seen(rows)[None]])
@@ -98,6 +104,7 @@ class ContinuingRollouts:
             last_masks=np.concatenate([self.copies.masks[rows], *last_masks]),
             wandering=wandering,
             outcomes=self._of_ticks(signals) if self.endless else self._of_episodes(ended),
+            costs_so_far=np.concatenate(so_far + last_so_far) if risky else None,
         )
 
     def _seen(self, rows: Ints) -> Floats:
@@ -134,8 +141,9 @@ class ContinuingRollouts:
         return Outcomes(values, within, between, totals[1:-1], values[None])
 
     def _of_ticks(self, signals: Floats) -> Outcomes:
-        rewards = signals[..., 0]
-        return Outcomes(rewards.mean(0), rewards.var(0), 1.0, signals.mean(0).T[1:], rewards)
+        rewards, costs = signals[..., 0], signals.mean(0).T[1:]
+        step_costs = np.moveaxis(signals, 2, 0)[1:] if self.criterion.needs_step_costs else None
+        return Outcomes(rewards.mean(0), rewards.var(0), 1.0, costs, rewards, step_costs)
 
     def _remember(self, actions: Any) -> None:
         if not (self.has_states or self.endless):

@@ -28,14 +28,15 @@ def measure(
 
     Under `average` an outcome is a batch mean. Each batch is its own chain after a warm-up, so
     batches are independent however slowly the chain mixes. Single rewards are kept only
-    `with_draws`, or where a CVaR is limited. `longest` cuts episodes that would go on.
+    `with_draws`, or where a tail is wanted. `longest` cuts episodes that would go on.
     """
     criterion = sampler.criterion
+    with_draws |= bool(criterion.tail or criterion.cost_risks)
 
     def run(number: int, trajectories: int, length: int, warm_up: int = 0) -> Totals:
         seeds = np.array([derive_seed(seed, number)])
         step_weights = np.r_[np.zeros(warm_up), criterion.step_weights(length)]
-        draws = min(length, MOST_TRAJECTORIES // BATCHES) if with_draws or criterion.tail else 0
+        draws = min(length, MOST_TRAJECTORIES // BATCHES) if with_draws else 0
         return sampler.totals(theta[None], seeds, trajectories, step_weights, draws=draws)
 
     if criterion.name == "average":

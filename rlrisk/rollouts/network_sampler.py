@@ -137,11 +137,14 @@ class NetworkSampler(Sampler):
         used, cut = np.zeros(count), np.zeros(count, bool)
         thetas = np.reshape(thetas, (len(seeds), -1))
         steps, origin = 0, None
+        step_costs = None
+        if self.criterion.needs_step_costs:
+            step_costs = np.zeros((len(sums.costs), *sums.draws.shape))
         ticks = self._run(thetas, seeds, trajectories, len(step_weights), states, go_on)
         for taken, ends in _lots(ticks, BYTES_A_LOT):
             # Sums are about the first reward, so that a large constant cannot swamp the variance.
             origin = taken.signals[0, 0] if origin is None else origin
-            self._add(sums, taken, step_weights, origin)
+            self._add(sums, step_costs, taken, step_weights, origin)
             used += np.bincount(taken.trajectory, step_weights[taken.time], count)
             steps += len(taken.time)
             if ends:
@@ -166,7 +169,7 @@ class NetworkSampler(Sampler):
         sums.costs[:] *= stretch
         totals = self._totals(sums, steps, step_weights)
         totals.signals["weight cut"] = float(shares_left.sum())
-        return totals
+        return totals._replace(outcomes=totals.outcomes._replace(step_costs=step_costs))
 
     def segments(
         self, theta: Floats, seeds: list[int], chains: int, step_weights: Floats, draws: int
@@ -178,7 +181,14 @@ class NetworkSampler(Sampler):
             for number, seed in enumerate(seeds)
         ]
 
-    def _add(self, sums: Sums, taken: Steps, step_weights: Floats, origin: float) -> None:
+    def _add(
+        self,
+        sums: Sums,
+        step_costs: Floats | None,
+        taken: Steps,
+        step_weights: Floats,
+        origin: float,
+    ) -> None:
         trajectory, time, signals = taken[:3]
         weight, deviation = step_weights[time], signals[:, 0] - origin
         amounts = (deviation, deviation**2, *signals[:, self.cost_signals].T)
@@ -191,6 +201,9 @@ class NetworkSampler(Sampler):
             number = len(step_weights) - 1 - time
             kept = number < draws
             sums.draws.reshape(draws, -1)[number[kept], trajectory[kept]] = signals[kept, 0]
+            if step_costs is not None:
+                by_draw = step_costs.reshape(len(step_costs), draws, -1)
+                by_draw[:, number[kept], trajectory[kept]] = signals[kept][:, self.cost_signals].T
 
     def _report_cut(self, shares_left: Floats) -> None:
         if not self._warned and (share := shares_left.max(initial=0.0)) > NOTABLE_CUT:

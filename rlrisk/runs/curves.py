@@ -18,12 +18,12 @@ THETA_TAGS = [f"theta/{number}" for number in range(16)]
 
 
 def _curve(limit: Constraint) -> str:
-    return f"constraint/{limit.name}" if limit.name else limit.quantity
+    return f"constraint/{limit.label}" if limit.name else limit.quantity
 
 
 def _level(limit: Constraint) -> str:
     """The tag of the level line at the limit's bound."""
-    return "target" if limit.quantity == "mean" else f"bound/{limit.name}".removesuffix("/")
+    return "target" if limit.quantity == "mean" else f"bound/{limit.label}".removesuffix("/")
 
 
 class Curves:
@@ -53,7 +53,7 @@ class Curves:
             sign = self.sign if self.tail.is_reward else 1
             moments[self.tail.name] = sign * update.extras[-1]
         for limit in self.limits if update.extras else ():
-            if limit.quantity == "cost":
+            if limit.is_on_cost:
                 moments[_curve(limit)] = update.statistics[limit.place]
         for tag, value in {**moments, **update.curves}.items():
             self.pending[tag].append(float(value))

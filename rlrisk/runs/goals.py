@@ -1,6 +1,6 @@
 """From settings to a criterion and a goal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from rlrisk.arrays import Floats
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError
+from rlrisk.objectives.cost_risks import CostChance, CostCvar, CostRisk
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Objective
@@ -31,21 +32,34 @@ def criterion_of(settings: CriterionSettings) -> Criterion:
 
 
 def goal_of(config: Config, sign: int) -> Goal:
-    settings, costs = config.objective, config.constraints
+    settings = config.objective
+    shared: dict[str, Any] = {
+        "sign": sign,
+        "costs": config.mean_limits,
+        "cost_risks": tuple(_cost_risks(config)),
+    }
     if isinstance(settings, UtilitySettings):
-        return Goal(settings.name, function=_utility(settings, config.code), sign=sign, costs=costs)
+        return Goal(settings.name, function=_utility(settings, config.code), **shared)
     if not isinstance(settings, OwnObjective):
-        return Goal(**settings.model_dump(), sign=sign, costs=costs)
+        return Goal(**settings.model_dump(), **shared)
     own = _own_objective(settings)
     level = getattr(own, "tail_level", REPORTED_LEVEL)
-    return Goal(settings.name, level=level, sign=sign, costs=costs, own=own)
+    return Goal(settings.name, level=level, own=own, **shared)
+
+
+def _cost_risks(config: Config) -> Iterator[CostRisk]:
+    for name, limits in config.risk_limits.items():
+        if limits.cvar is not None and limits.level is not None:
+            yield CostCvar(name, limits.cvar, limits.level)
+        if limits.probability is not None and limits.threshold is not None:
+            yield CostChance(name, limits.probability, limits.threshold)
 
 
 def _own_objective(settings: OwnObjective) -> Objective:
     own = settings.load()(**settings.arguments)
     if not isinstance(own, Objective):
         raise RlriskError(f"objective {settings.name} must subclass rlrisk.toolkit.Objective.")
-    if any(each.quantity == "cost" for each in own.constraints):
+    if any(each.is_on_cost for each in own.constraints):
         raise RlriskError(f"objective {settings.name} limits a cost. Put that under `constraints`.")
     try:
         tangent(own.value, 1.0, 1.0)

@@ -9,7 +9,7 @@ from rlrisk.algorithms.sac import SAC
 from rlrisk.algorithms.utility_ppo import UtilityPPO
 from rlrisk.config.schema import Config
 from rlrisk.estimators.action_values import ActionValues
-from rlrisk.estimators.utility import UtilityEstimator, places
+from rlrisk.estimators.utility import UtilityEstimator, critic_outputs
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.optim.optimisers import STEADY_BETAS
 from rlrisk.optim.projections import box
@@ -47,7 +47,7 @@ def network_method(setup: Setup) -> NetworkTraining:
         *(config, setup.task),
         epochs=epochs,
         minibatches=minibatches,
-        outputs=len(places(criterion, with_risk)),
+        outputs=critic_outputs(criterion, with_risk),
         accumulated=(with_risk and criterion.name != "average") or config.policy.accumulated,
     )
     timescale = partial(timescale_of, betas=STEADY_BETAS)
@@ -88,6 +88,7 @@ def _training(setup: Setup, learner: NetworkLearner) -> NetworkTraining:
     assert config.steps and config.policy.box
     criterion = setup.criterion
     exact = config.problem.has_model and not (criterion.tail or config.policy.accumulated)
+    exact &= not criterion.cost_risks
     plan = NetworkPlan(
         *(config.steps, config.seed, config.policy.box),
         *(settings.batch, settings.check, settings.smoothing),

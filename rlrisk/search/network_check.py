@@ -84,10 +84,10 @@ class FinalCheck:
         if criterion.name == "average":
             # The first round's chains are much shorter than the others, and would only add noise.
             terms = np.hstack(
-                [each.terms(criterion.tail) for each in trial.parts[1:] or trial.parts]
+                [each.all_terms(criterion) for each in trial.parts[1:] or trial.parts]
             )
         else:
-            terms = Outcomes.joined(trial.parts).terms(criterion.tail)
+            terms = Outcomes.joined(trial.parts).all_terms(criterion)
         each_step = terms.shape[1] / trial.steps
         room = margin_in_stds(
             max(trial.steps, hoped_steps) * each_step, self.verdict_steps * each_step

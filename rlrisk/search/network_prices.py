@@ -47,7 +47,7 @@ class Recent:
         old, kept = self.outcomes, max(count, int(wanted), FEWEST_OUTCOMES)
         joined = Outcomes.joined([old, new]) if old and len(old.draws) == len(new.draws) else new
         self.outcomes = joined.mapped(lambda each: each[..., -kept:])
-        terms = self.outcomes.terms(self.criterion.tail)
+        terms = self.outcomes.all_terms(self.criterion)
         self.statistics += (1 - self.smoothing if old else 1.0) * (terms.mean(1) - self.statistics)
         self.stds += (STDS_RENEWED if old else 1.0) * (terms.std(1) - self.stds)
 
@@ -64,11 +64,15 @@ class Recent:
         """
         assert self.outcomes
         draws, tail = self.outcomes.draws, self.criterion.tail
+        power = float(np.interp(progress, (0.0, WIDE_TAIL_UNTIL), (FIRST_POWER, 1.0)))
         if isinstance(tail, Tail):
-            power = float(np.interp(progress, (0.0, WIDE_TAIL_UNTIL), (FIRST_POWER, 1.0)))
             tail = replace(tail, level=tail.level**power)
         threshold = tail.threshold(draws) if tail else 0.0
-        return Levels(self.statistics, tail, threshold, draws.min(), draws.max())
+        of_costs = tuple(
+            each.for_training(self.outcomes.cost_draws(self.criterion, each.cost), power)
+            for each in self.criterion.cost_risks
+        )
+        return Levels(self.statistics, tail, threshold, draws.min(), draws.max(), of_costs)
 
     def unit(self, limit: Constraint) -> float:
         """The size of a large violation."""
@@ -76,9 +80,10 @@ class Recent:
         std = self.stds[limit.place]
         if limit.is_floor:
             usual = math.sqrt(self.statistics[1])
-        elif limit.quantity == "cost":
+        elif limit.is_on_cost and limit.statistic != "chance":
+            of_cost = self.stds[2 + self.criterion.costs.index(limit.name)]
             # Under `average` an outcome is the mean of many steps, which hides their variance.
-            usual = max(std * math.sqrt(len(self.outcomes.draws)), abs(limit.bound) / 4)
+            usual = max(of_cost * math.sqrt(len(self.outcomes.draws)), abs(limit.bound) / 4)
         else:
             usual = limit.bound
         noise = ERRORS_A_UNIT * std / math.sqrt(len(self.outcomes.values))
@@ -96,14 +101,15 @@ class Recent:
         return np.array(found)
 
     def state_dict(self) -> dict[str, Any]:
-        outcomes = [torch.tensor(np.array(each)) for each in self.outcomes or ()]
+        parts = [each for each in self.outcomes or () if each is not None]
+        outcomes = [torch.tensor(np.array(each)) for each in parts]
         return {"outcomes": outcomes, "moments": [self.statistics.tolist(), self.stds.tolist()]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.statistics, self.stds = np.array(state["moments"])
         if state["outcomes"]:
-            values, within, between, costs, draws = (each.numpy() for each in state["outcomes"])
-            self.outcomes = Outcomes(values, within, float(between), costs, draws)
+            values, within, between, *others = (each.numpy() for each in state["outcomes"])
+            self.outcomes = Outcomes(values, within, float(between), *others)
 
 
 class Prices:
@@ -128,7 +134,7 @@ class Prices:
             hopeless = limit.quantity == "chance" and statistics[limit.place] > 0.99
             prices.append(0.0 if hopeless else min(multiplier.price(violation), ceiling))
             # A price on a wider tail need not lower the violation, and would rise in vain.
-            if limit.quantity != "cvar" or progress >= WIDE_TAIL_UNTIL:
+            if limit.statistic != "cvar" or progress >= WIDE_TAIL_UNTIL:
                 multiplier.step(violation, progress, MULTIPLIER_GAIN)
             multiplier.parameter.clamp_(max=ceiling)
         return prices
@@ -137,6 +143,6 @@ class Prices:
     def curves(self) -> dict[str, float]:
         curves = {}
         for limit, multiplier in zip(self.limits, self.multipliers, strict=True):
-            curves[f"multiplier/{limit.name}".removesuffix("/")] = multiplier.value
+            curves[f"multiplier/{limit.label}".removesuffix("/")] = multiplier.value
             curves["step_size/multiplier"] = multiplier.timescale.rate
         return curves

@@ -199,7 +199,7 @@ class NetworkTraining(Method):
         if not (self.at.best and self.check_steps):
             return
         std = math.sqrt(self.recent.statistics[1]) or 1.0
-        cost_stds = [self.recent.unit(each) for each in self.limits if each.quantity == "cost"]
+        cost_stds = [self.recent.unit(each) for each in self.limits if each.is_on_cost]
         objective = self.goal.objective(std, cost_stds).under(self.sampler.criterion)
         seed = derive_seed(self.plan.seed, CHECK)
         check = FinalCheck(self.sampler, objective, seed, self.plan.verdict_steps)
@@ -247,7 +247,7 @@ class NetworkTraining(Method):
 
     @property
     def _needs(self) -> list[str]:
-        return [self.goal.name, *(each.name or each.quantity for each in self.limits)]
+        return [self.goal.name, *(each.label or each.quantity for each in self.limits)]
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """With a larger budget, the schedules go on from the share of it that has been spent."""

@@ -176,6 +176,10 @@ class PpoSettings(ScoreSettings):
     def traits(self) -> AlgorithmTraits:
         return replace(super().traits, clips_ratios=True)
 
+    def holds_cost_risk(self, traits: Traits) -> bool:
+        in_phases = traits.problem.trains_in_phases or self.trials or self.scouts
+        return traits.uses_network and self.normalise and not in_phases
+
     def defaults(self, traits: Traits) -> Defaults:
         values = super().defaults(traits)
         if traits.uses_network:

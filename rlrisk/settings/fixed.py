@@ -49,6 +49,9 @@ class FixedSettings(AlgorithmSection):
     def preset(self) -> Defaults:
         return {"steps": STEPS}
 
+    def holds_cost_risk(self, traits: Traits) -> bool:
+        return True
+
     def conflict(self, traits: Traits) -> str | None:
         if traits.policy != "linear" or traits.accumulated or traits.offset:
             return (

@@ -140,7 +140,7 @@ class TabularSettings(TableSettings, ListedStatesSettings):
     def bind(self, traits: Traits) -> None:
         self._episodic = traits.criterion == "episodic"
 
-    def spelt_as_costs(self, constraints: dict[str, float]) -> dict[str, float]:
+    def spelt_as_costs(self, constraints: dict[str, Any]) -> dict[str, Any]:
         return _renamed(constraints, cost_name)
 
     def conflict(self, traits: Traits) -> str | None:

@@ -42,12 +42,13 @@ class ProblemSection(NamedSection):
             can_end=self.can_end,
             is_environment=self.is_environment,
             starts_anywhere=self.has_model,
+            trains_in_phases=self.trains_in_phases,
         )
 
     def bind(self, traits: Traits) -> None:
         """Remember what the problem's own code needs to know of the run, such as the horizon."""
 
-    def spelt_as_costs(self, constraints: dict[str, float]) -> dict[str, float]:
+    def spelt_as_costs(self, constraints: dict[str, Any]) -> dict[str, Any]:
         """The constraints, with their names spelt as the problem spells its costs."""
         return constraints
 
@@ -97,6 +98,10 @@ class AlgorithmSection(NamedSection):
     def preset(self) -> Defaults:
         """What a key that the user chose implies for others. It outranks the problem's defaults."""
         return {}
+
+    def holds_cost_risk(self, traits: Traits) -> bool:
+        """Whether it honours limits on a named cost's CVaR or chance. If not, they are refused."""
+        return False
 
     def neutral_linear_only(self, traits: Traits) -> str | None:
         """The conflict of a method that knows no risk, no constraints and no networks."""

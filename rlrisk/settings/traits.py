@@ -28,6 +28,7 @@ class ProblemTraits:
     ordered_actions: bool = False
     """Its actions are points of a range, so neighbours have similar values."""
     has_workers: bool = False
+    trains_in_phases: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +68,8 @@ class Traits:
     objective: str
     own_objective: bool
     has_constraints: bool
+    limits_cost_risk: bool
+    """Whether a named cost has a limit on its CVaR or on a chance."""
     is_neutral: bool
     policy: str
     box: tuple[float, float] | None

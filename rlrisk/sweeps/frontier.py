@@ -44,8 +44,8 @@ class Series(NamedTuple):
 def frontier_of(configs: Sequence[Config], risk: str) -> tuple[str, Floats] | None:
     """The frontier for a sweep's runs on one task, as rows of the mean and of `risk`."""
     first = configs[0]
-    # One frontier holds for one set of limits on costs.
-    if any(each.constraints != first.constraints for each in configs):
+    # One frontier holds for one set of limits on the means of costs.
+    if first.risk_limits or any(each.constraints != first.constraints for each in configs):
         return None
     if risk == "variance" and not any(each.policy.accumulated for each in configs):
         objectives = [each.objective for each in configs]
@@ -111,7 +111,7 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
     points = []
     try:
         for bound in [1.0] if average else sorted(bounds, reverse=True)[::step]:
-            goal = Goal("variance-constrained", bound, costs=config.constraints)
+            goal = Goal("variance-constrained", bound, costs=config.mean_limits)
             with warnings.catch_warnings(action="ignore", category=RlriskWarning):
                 found = solve_exactly(model, criterion, goal, SEARCH._replace(quiet=not average))
             if found.frontier is not None:

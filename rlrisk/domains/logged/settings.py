@@ -50,10 +50,15 @@ class LoggedSettings(TableSettings, ListedStatesSettings):
     def can_end(self) -> bool:
         return True
 
-    def spelt_as_costs(self, constraints: dict[str, float]) -> dict[str, float]:
+    def spelt_as_costs(self, constraints: dict[str, Any]) -> dict[str, Any]:
         return _spelt(constraints)
 
     def conflict(self, traits: Traits) -> str | None:
+        if traits.limits_cost_risk:
+            return (
+                "a log can judge a named cost's mean, but not its CVaR or a chance. Give each of "
+                "`constraints` one number, or use ppo on a simulator."
+            )
         if traits.algorithm.name not in ("exact", "fixed"):
             return (
                 f"algorithm '{traits.algorithm.name}' needs a simulator, and a log has none. Use "

@@ -9,7 +9,7 @@ from rlrisk.runs.setup import Setup
 def make_method(setup: Setup) -> Method:
     """Make the exact or the sampled form. Only its own file is imported, and so compiled."""
     config, sampler = setup.config, setup.sampler
-    settings, steps, limits = config.algorithm, config.steps, config.constraints
+    settings, steps, limits = config.algorithm, config.steps, config.mean_limits
     assert isinstance(settings, PhantomSettings) and isinstance(sampler, CompiledSampler) and steps
     if settings.reads_model:
         from rlrisk.papers.phantom.exact import ExactPhantom

@@ -43,7 +43,9 @@ def rule_sampler(
     A `saved` run says whether its rule was `stepped`, so that a table needs no function.
     """
     is_table = isinstance(problem, Problem) and problem.simulator.state_of_parameter is not None
-    if is_table and not (stepped if saved else needs_history(config)):
+    # The compiled loops keep no single step's costs.
+    must_step = stepped if saved else needs_history(config) or task.criterion.needs_step_costs
+    if is_table and not must_step:
         return None
     policy = RulePolicy(problem, task, function_of(config))
     return NetworkSampler(task.environment, task.criterion, policy)

@@ -134,7 +134,7 @@ class Prices:
             hopeless = limit.quantity == "chance" and statistics[limit.place] > 0.99
             prices.append(0.0 if hopeless else min(multiplier.price(violation), ceiling))
             # A price on a wider tail need not lower the violation, and would rise in vain.
-            if limit.statistic != "cvar" or progress >= WIDE_TAIL_UNTIL:
+            if limit.quantity != "cvar" or progress >= WIDE_TAIL_UNTIL:
                 multiplier.step(violation, progress, MULTIPLIER_GAIN)
             multiplier.parameter.clamp_(max=ceiling)
         return prices

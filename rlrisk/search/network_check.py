@@ -60,10 +60,23 @@ class FinalCheck:
         for trial in trials:
             self._sample(trial, first / len(trials), 0)
         for number in range(ROUNDS * limited):
-            leader = min(trials, key=lambda each: self._rank(each, LEADER_SHARE * steps))
+            leader = self._leader(trials, LEADER_SHARE * steps)
             if (share := (steps - self.steps) / (ROUNDS - number)) > 2 * episode_steps:
                 self._sample(leader, share, 1 + number)
         return min(trials, key=self._rank).policy
+
+    def _leader(self, trials: list[Trial], hoped_steps: float) -> Trial:
+        """The trial to sample next: the likeliest to prove safe, of those that would be a gain.
+
+        One that is already safe needs no more steps. Were they spent on it, a policy that gives up
+        would win whenever the first round's shared random numbers were unkind to the others.
+        """
+        ranks = [self._rank(each) for each in trials]
+        circles, violation, loss = min(ranks)
+        if not (circles or violation):
+            better = [each for each, rank in zip(trials, ranks, strict=True) if rank[2] < loss]
+            trials = better or trials
+        return min(trials, key=lambda each: self._rank(each, hoped_steps))
 
     def _sample(self, trial: Trial, steps: float, round_number: int) -> None:
         """Policies of one round meet the same random numbers."""

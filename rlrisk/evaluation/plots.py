@@ -16,7 +16,7 @@ from rlrisk.arrays import Floats
 from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import grouped
 from rlrisk.evaluation.table import shared_name
-from rlrisk.objectives.cost_risks import CostChance
+from rlrisk.objectives.cost_risks import CostChance, CostRisk
 
 Runs = Sequence[MeasuredRun]
 # Okabe and Ito's colours stay distinct for colour-blind readers.
@@ -148,7 +148,7 @@ def quantiles(axes: Axes, runs: Runs) -> None:
 
 def cost_tail(axes: Axes, runs: Runs, name: str) -> None:
     """Draw how often a named cost passes each value, with the limits on its risk."""
-    least, risks = 1.0, set()
+    least, risks = 1.0, set[CostRisk]()
     for run, shade in _coloured(runs):
         if own := [each for each in run.setup.criterion.cost_risks if each.cost == name]:
             draws = np.sort(run.totals.outcomes.cost_draws(run.setup.criterion, name), axis=None)

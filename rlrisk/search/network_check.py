@@ -20,6 +20,8 @@ LEADER_SHARE = 0.35
 # Standard errors kept between the estimate and the limit: the check's own, and the verdict's.
 CHECK_ERRORS, VERDICT_ERRORS = 2.0, 2.6
 FEWEST_EPISODES = 4
+# In the objective's value, whose unit is an outcome's deviation.
+TRIFLE = 0.5
 
 
 def margin_in_stds(checked: float, judged: float) -> float:
@@ -63,7 +65,20 @@ class FinalCheck:
             leader = self._leader(trials, LEADER_SHARE * steps)
             if (share := (steps - self.steps) / (ROUNDS - number)) > 2 * episode_steps:
                 self._sample(leader, share, 1 + number)
-        return min(trials, key=self._rank).policy
+        return self._winner(trials).policy
+
+    def _winner(self, trials: list[Trial]) -> Trial:
+        """The best that is safe, unless that gives up on the task and another is probably inside.
+
+        To give up is to lose over half of the way to the worst trial, and more than a trifle.
+        """
+        best = min(trials, key=self._rank)
+        loss, worst = self._rank(best)[2], max(self._rank(each)[2] for each in trials)
+        least_gain = max(worst - loss, TRIFLE)
+        unproven = [
+            each for each in trials if self._rank(each, math.inf) < (False, 0.0, loss - least_gain)
+        ]
+        return min(unproven, key=self._rank, default=best)
 
     def _leader(self, trials: list[Trial], hoped_steps: float) -> Trial:
         """The trial to sample next: the likeliest to prove safe, of those that would be a gain.

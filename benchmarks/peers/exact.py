@@ -1,9 +1,10 @@
-"""`exact` beside QuantEcon's DiscreteDP, on sparse discounted models of 100,000 states.
+"""`exact` beside QuantEcon's DiscreteDP and mdpsolver, on discounted models of several kinds.
 
 Each side starts from the model in its own form, built outside the timing, and ends with an optimal
 policy. For rlrisk that is `solve_exactly` with the default settings, on a model with nothing
-cached, so finding the reachable states, the matrix and the expected rewards is timed too. For
-DiscreteDP it is `solve`. Times are the processor's, on one thread, after a warm-up that compiles.
+cached, so finding the reachable states, the matrix and the expected rewards is timed too. For the
+peers it is `solve`, by the method that was fastest on a smaller model of the same kind. Times are
+the processor's, on one thread, after a warm-up that compiles.
 """
 
 import tempfile
@@ -13,7 +14,9 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from statistics import median
+from typing import Any
 
+import mdpsolver
 import numpy as np
 from quantecon.markov import DiscreteDP
 from threadpoolctl import threadpool_limits
@@ -27,27 +30,54 @@ from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
 
 STATES, ACTIONS, BRANCHES, BAND = 100_000, 4, 5, 5
-CASES = (("random", 0.95), ("banded", 0.95))
-# How near every state's value must be to the optimum, for rewards of std 1. It is DiscreteDP's
+DENSE_STATES, SLIP = 1000, 0.01
+KINDS = {
+    "random": "random successors",
+    "banded": "successors nearby",
+    "grid": "a slippery square grid",
+    "cycle": "a nearly deterministic cycle through shuffled states",
+    "deterministic": "one random successor",
+    "dense": "every state a successor",
+}
+CASES = (*((kind, 0.95) for kind in KINDS), ("random", 0.999), ("cycle", 0.99))
+# How near every state's value must be to the optimum, for rewards of std 1. It is the peers'
 # epsilon. rlrisk has no such setting, and is nearer than this.
 ACCURACY = 1e-8
 ENOUGH = 1_000_000
+# The peers' methods are tried on this share of the states, unless the model is dense.
+TRIAL_SHARE = 0.03
+
+Solver = Callable[[], Callable[[], Any]]
+"""Prepares, and gives the call to be timed, which gives the action of every state."""
 
 
-def sparse_model(shape: str, states: int = STATES, seed: int = 0) -> TabularModel:
-    """Successors lie anywhere or, if `banded`, within BAND states, so the chain mixes slowly."""
-    random = np.random.default_rng(seed)
-    state, action, _ = np.indices((states, ACTIONS, BRANCHES)).reshape(3, -1)
-    if shape == "banded":
+def model_of(kind: str, share: float = 1.0, seed: int = 0) -> TabularModel:
+    random, states = np.random.default_rng(seed), int(share * STATES)
+    branches = 1 if kind == "deterministic" else BRANCHES
+    if kind == "dense":
+        states = branches = DENSE_STATES
+    state, action, branch = np.indices((states, ACTIONS, branches)).reshape(3, -1)
+    probability = random.dirichlet(np.ones(branches), states * ACTIONS).ravel()
+    following = branch if kind == "dense" else random.integers(states, size=len(state))
+    if kind == "banded":
         following = (state + random.integers(-BAND, BAND + 1, len(state))).clip(0, states - 1)
-    else:
-        following = random.integers(states, size=len(state))
-    return TabularModel.from_rows(
-        *(shape, [str(n) for n in range(states)], [str(n) for n in range(ACTIONS)]),
+    elif kind == "grid":
+        side = round(states**0.5)
+        following = (state + np.array([1, side, -1, -side, 0])[branch]) % states
+        probability = np.where(branch == action, 0.8, 0.05)
+    elif kind == "cycle":
+        # Action a moves a + 1 places on, or rarely another number from 1 to 5.
+        order = random.permutation(states)
+        following = order[(order.argsort()[state] + 1 + branch) % states]
+        probability = np.where(branch == action, 1 - SLIP, SLIP / (BRANCHES - 1))
+    model = TabularModel.from_rows(
+        *(kind, [str(n) for n in range(states)], [str(n) for n in range(ACTIONS)]),
         indices=np.c_[state, action, following],
-        probability=random.dirichlet(np.ones(BRANCHES), states * ACTIONS).ravel(),
-        payoff=random.normal(size=states * ACTIONS).repeat(BRANCHES),
+        probability=probability,
+        payoff=random.normal(size=states * ACTIONS).repeat(branches),
     )
+    # Any state may be the start, so that `exact` cannot leave some out as unreachable.
+    return replace(model, start=np.full(states, 1 / states))
 
 
 def _peer(model: TabularModel, gamma: float) -> DiscreteDP:
@@ -55,22 +85,51 @@ def _peer(model: TabularModel, gamma: float) -> DiscreteDP:
     return DiscreteDP(rewards, model.transitions, gamma, model.pair_state, model.pair_action)
 
 
-def _solvers(model: TabularModel, gamma: float) -> dict[str, Callable[[], Ints]]:
-    """Each gives the action of every state."""
-    peer, criterion = _peer(model, gamma), Criterion("discounted", gamma)
-
-    def ours() -> Ints:
-        result = solve_exactly(replace(model), criterion, Goal())
+def _ours(model: TabularModel, gamma: float) -> Solver:
+    def solve() -> Ints:
+        result = solve_exactly(replace(model), Criterion("discounted", gamma), Goal())
         return result.table.reshape(-1, ACTIONS).argmax(1)
 
-    def theirs(method: str) -> Ints:
-        return peer.solve(method, epsilon=ACCURACY, max_iter=ENOUGH).sigma
+    return lambda: solve
+
+
+def _quantecon(model: TabularModel, gamma: float) -> dict[str, Solver]:
+    peer = _peer(model, gamma)
+
+    def prepared(method: str) -> Callable[[], Ints]:
+        return lambda: peer.solve(method, epsilon=ACCURACY, max_iter=ENOUGH).sigma
 
     # Its policy iteration factorises, which with random successors fills in and takes hours. Its
-    # linear program needs a dense tableau.
-    methods = ["modified_policy_iteration", "value_iteration"]
-    methods += ["policy_iteration"] * (model.source == "banded")
-    return {"rlrisk": ours} | {method: partial(theirs, method) for method in methods}
+    # value iteration is far behind, and its linear program needs a dense tableau.
+    methods = ["modified_policy_iteration", *["policy_iteration"] * (model.source != "random")]
+    return {method.replace("_", " "): partial(prepared, method) for method in methods}
+
+
+def _mdpsolver(model: TabularModel, gamma: float) -> dict[str, Solver]:
+    def nested(per_outcome: np.ndarray) -> Any:
+        return per_outcome.reshape(len(model.states), ACTIONS, -1).tolist()
+
+    given = {"tranMatProbs": nested(model.probability), "tranMatColumns": nested(model.next_state)}
+    given["rewards"] = model.expected(model.reward).reshape(-1, ACTIONS).tolist()
+    bare = {"postProcessing": False, "makeFinalCheck": False, "parallel": False}
+
+    def prepared(algorithm: str, update: str) -> Callable[[], Any]:
+        peer = mdpsolver.model()
+        peer.mdp(gamma, **given)
+        return lambda: peer.solve(algorithm, ACCURACY, update, **bare) or peer.getPolicy()
+
+    methods = [*product(["mpi"], ["standard", "gs"]), ("pi", "standard"), ("vi", "standard")]
+    return {" ".join(method): partial(prepared, *method) for method in methods}
+
+
+PEERS = {"QuantEcon": _quantecon, "mdpsolver": _mdpsolver}
+
+
+def _timed(solver: Solver) -> tuple[float, Ints]:
+    solve = solver()
+    began = time.process_time()
+    actions = solve()
+    return time.process_time() - began, np.asarray(actions)
 
 
 def _loss(peer: DiscreteDP, best: Floats, actions: Ints) -> float:
@@ -80,27 +139,34 @@ def _loss(peer: DiscreteDP, best: Floats, actions: Ints) -> float:
 
 
 @threadpool_limits.wrap(1)
-def measure(repeats: int, shape: str = "random", gamma: float = 0.95) -> dict[str, list[float]]:
-    """The seconds of each repeat, for "rlrisk" and each DiscreteDP method that finishes."""
-    for solver in _solvers(sparse_model(shape, 3000), gamma).values():
-        solver()
-    model = sparse_model(shape)
-    peer, solvers = _peer(model, gamma), _solvers(model, gamma)
+def measure(repeats: int, kind: str, gamma: float) -> dict[str, float]:
+    """The median seconds of "rlrisk", and of each peer's fastest method."""
+    model = model_of(kind)
+    small = model if kind == "dense" else model_of(kind, TRIAL_SHARE)
+    _timed(_ours(small, gamma))
+    solvers = {"rlrisk": _ours(model, gamma)}
+    for name, methods_of in PEERS.items():
+        tried = {
+            method: min(_timed(solver)[0] for _ in range(2))
+            for method, solver in methods_of(small, gamma).items()
+        }
+        fastest = min(tried, key=tried.__getitem__)
+        solvers[f"{name}'s {fastest}"] = methods_of(model, gamma)[fastest]
+    peer = _peer(model, gamma)
     best = peer.solve("modified_policy_iteration", epsilon=ACCURACY / 10, max_iter=ENOUGH).v
     seconds: dict[str, list[float]] = {name: [] for name in solvers}
     # Interleaved, so that a slow spell of the machine falls on all.
     for _, (name, solver) in product(range(repeats), solvers.items()):
-        began = time.process_time()
-        actions = solver()
-        seconds[name].append(time.process_time() - began)
+        taken, actions = _timed(solver)
+        seconds[name].append(taken)
         if not (loss := _loss(peer, best, actions)) <= ACCURACY:
             raise RuntimeError(f"The policy of {name} may lose {loss:.2g}.")
-    return seconds
+    return {name: median(each) for name, each in seconds.items()}
 
 
-def whole_run(shape: str = "random", gamma: float = 0.95) -> float:
+def whole_run(kind: str = "random", gamma: float = 0.95) -> float:
     """The seconds of `rlrisk.train` from arrays: checks, solving, evaluation and all its files."""
-    model = sparse_model(shape)
+    model = model_of(kind)
     arrays = {"Q": model.transitions, "R": model.expected(model.reward)}
     arrays |= {"s_indices": model.pair_state, "a_indices": model.pair_action}
     config = {
@@ -115,13 +181,13 @@ def whole_run(shape: str = "random", gamma: float = 0.95) -> float:
 
 
 def sparse(repeats: int) -> Iterator[Row]:
-    for shape, gamma in CASES:
-        seconds = {name: median(each) for name, each in measure(repeats, shape, gamma).items()}
-        ours, fastest = seconds.pop("rlrisk"), min(seconds, key=seconds.__getitem__)
+    for kind, gamma in CASES:
+        seconds = measure(repeats, kind, gamma)
+        ours = seconds.pop("rlrisk")
         yield Row(
-            f"`exact`, {STATES:,} states, {shape} successors, γ = {gamma}",
-            f"{ours:.2f} s",
-            f"DiscreteDP's {fastest.replace('_', ' ')}: {seconds[fastest]:.2f} s",
-            f"{seconds[fastest] / ours:.2f}×",
+            f"`exact`, {KINDS[kind]}, γ = {gamma}",
+            f"{ours:.3f} s",
+            "; ".join(f"{name}: {taken:.3f} s" for name, taken in seconds.items()),
+            f"{min(seconds.values()) / ours:.2f}×",
         )
     yield Row("a whole run on the first, from arrays", f"{whole_run():.1f} s", "", "")

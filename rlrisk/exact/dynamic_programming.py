@@ -1,8 +1,10 @@
 """The best mean: policy iteration, value iteration and backward induction, on sparse models."""
 
 import numpy as np
+from numba import types
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.kernel import FLOAT, FLOATS, INTS, kernel
 from rlrisk.exact.certified import (
     CERTAIN,
     ROUNDING,
@@ -15,12 +17,12 @@ from rlrisk.exact.certified import (
 )
 from rlrisk.exact.choices import as_table, greedy, of_states, towards
 from rlrisk.exact.linear_systems import improve
-from rlrisk.exact.sparse_rows import Rows, some_rows
+from rlrisk.exact.sparse_rows import Rows, copy_rows
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 
 # A policy that is about to be replaced is evaluated only to this share of its latest gain.
-ROUGHNESS = 0.01
+ROUGHNESS = 0.1
 STALLED = 1e-6
 
 
@@ -95,28 +97,69 @@ def _discounted(
     model: TabularModel, gamma: float, rewards: Floats, chosen: Ints, iterations: int
 ) -> tuple[Ints, float | None]:
     """Fast iteration on rough values. The mean is None unless the Bellman residual proves it."""
+    rewards = np.ascontiguousarray(rewards, np.float64)
     slack = ROUGHNESS * float(np.ptp(rewards))
     values: Floats = np.zeros(len(model.states))
     for _ in range(iterations):
         earned = of_states(model, rewards, chosen)
         values, exact = improve(_moves(model, chosen, gamma), earned, values, slack)
-        scores = rewards + model.transitions @ (gamma * values)
-        best, largest = greedy(model, scores), np.abs(values).max()
-        better = np.where(scores[best] > scores[chosen] + SOLVE_ERROR * largest, best, chosen)
-        if exact and np.array_equal(better, chosen):
-            own = values[~model.terminal]
-            residual = (scores[best] - own).max() + (own - scores[chosen]).max()
+        largest, better = np.abs(values).max(), np.empty_like(chosen)
+        gain, above, below = _look_ahead(
+            *(model.first_pair, model.first_outcome, model.next_state, model.probability),
+            *(rewards, gamma, values, SOLVE_ERROR * largest, chosen, better),
+        )
+        if exact and not gain:
             # No policy's mean is higher by more than the residual over 1 − γ.
             scale = min((1 - gamma) * float(model.start @ np.abs(values)), float(np.ptp(earned)))
-            proven = residual + ROUNDING * largest <= CERTAIN * scale
+            proven = above + below + ROUNDING * largest <= CERTAIN * scale
             return chosen, float(model.start @ values) if proven else None
         # The slack always shrinks, so rough values cannot keep policies going round.
-        slack = min(slack / 2, ROUGHNESS * (scores[better] - scores[chosen]).max())
-        chosen = better
+        slack, chosen = min(slack / 2, ROUGHNESS * gain), better
     raise capped("Policy iteration", iterations)
+
+
+@kernel(
+    types.UniTuple(FLOAT, 3)(INTS, INTS, INTS, FLOATS, FLOATS, FLOAT, FLOATS, FLOAT, INTS, INTS)
+)
+def _look_ahead(
+    first_pair: Ints,
+    first_outcome: Ints,
+    next_state: Ints,
+    probability: Floats,
+    rewards: Floats,
+    gamma: float,
+    values: Floats,
+    tie: float,
+    chosen: Ints,
+    better: Ints,
+) -> tuple[float, float, float]:
+    """Fill `better` with each state's best pair, unless it is within `tie` of the chosen one.
+
+    Returns the most that a switch gains, that a best pair's score lies above its state's value,
+    and that a chosen pair's lies below it.
+    """
+    gain, above, below, acting = 0.0, -np.inf, -np.inf, 0
+    for state in range(len(values)):
+        if first_pair[state] == first_pair[state + 1]:
+            continue
+        own = best = chosen[acting]
+        own_score = highest = -np.inf
+        for pair in range(first_pair[state], first_pair[state + 1]):
+            ahead, place = 0.0, np.uint64(pair)
+            for k in range(np.uint64(first_outcome[place]), np.uint64(first_outcome[pair + 1])):
+                ahead += probability[k] * values[np.uint64(next_state[k])]
+            score = rewards[place] + gamma * ahead
+            own_score = score if pair == own else own_score
+            best, highest = best + (pair - best) * (score > highest), max(highest, score)
+        switches = highest > own_score + tie
+        better[acting] = best if switches else own
+        gain = max(gain, highest - own_score if switches else 0.0)
+        above, below = max(above, highest - values[state]), max(below, values[state] - own_score)
+        acting += 1
+    return gain, above, below
 
 
 def _moves(model: TabularModel, chosen: Ints, gamma: float) -> Rows:
     pairs = np.full(len(model.states), -1)
     pairs[~model.terminal] = chosen
-    return Rows(*some_rows(model.first_outcome, model.next_state, model.probability, pairs, gamma))
+    return Rows(*copy_rows(model.first_outcome, model.next_state, model.probability, pairs, gamma))

@@ -26,21 +26,22 @@ def allowed_pairs(
 
     A state with no way round a penalty keeps all its actions, and those that lead to it go.
     """
-    kinds = [(-model.reward, 0.0), *((model.costs[name], at) for name, at in constraints.items())]
+    kinds = [(model.reward, -1, 0), *((model.costs[key], 1, at) for key, at in constraints.items())]
     allowed, taken = None, np.zeros(len(model.reward))
-    for losses, level in kinds:
-        for penalties in _penalties(losses, abs(level)):
+    for amounts, sign, level in kinds:
+        for penalties in _penalties(amounts, sign, abs(level)):
             if (found := _avoiding(model, criterion, np.maximum(taken, penalties))) is not None:
                 allowed, taken = found, np.maximum(taken, penalties)
                 break
     return None if allowed is None or allowed.all() else allowed
 
 
-def _penalties(losses: Floats, level: float) -> Iterator[Floats]:
+def _penalties(amounts: Floats, sign: int, level: float) -> Iterator[Floats]:
     """For each wide gap in the losses, lowest first, those above it in units of what forbids."""
-    least = max(-losses.min(), level)
-    if losses.max() < PENALTY * least:
+    lowest, highest = sorted((sign * amounts.min(), sign * amounts.max()))
+    if highest < PENALTY * (least := max(-lowest, level)):
         return
+    losses = sign * amounts
     sizes = np.unique(np.r_[least, losses[losses > least]])
     for ordinary in sizes[:-1][(sizes[:-1] > 0) & (sizes[1:] >= PENALTY * sizes[:-1])]:
         yield np.where(losses > ordinary, losses / (EXPECTED_PENALTY * ordinary), 0.0)

@@ -1,7 +1,8 @@
 """(I − M)x = b for a sparse substochastic M, differentiable in M's entries and in b."""
 
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse import linalg
 from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
+from rlrisk.exact.chain_sweeps import ChainSweep
 from rlrisk.exact.elimination import factorise, substitute, substitute_transposed
 from rlrisk.exact.sparse_rows import Rows, bandwidth, by_rows, fill_band, step, sweep
 from rlrisk.problems.structure import reachable
@@ -22,11 +24,16 @@ DENSE_UP_TO = 300
 DENSE_IF_NEEDED, RARE = 4000, 1e-5
 DIRECT_UP_TO = 2000
 WIDEST_BAND = 24
+# A chain is nearly deterministic if a move's probability is, on average, above this.
+NEARLY_CERTAIN = 0.5
 # Plain steps go on while this many of them halve the residual.
 PATIENCE = 4
 ROUNDS, STEPS_A_ROUND = 8, 50
 # A residual this small beside the solution is about what a factorisation would leave.
 ROUNDING = 1e-14
+
+Sweep = Callable[[Floats, Floats], Any]
+"""Improves its second argument in place, as a solution for the right side that is its first."""
 
 
 class System:
@@ -73,21 +80,25 @@ def improve(matrix: Rows, right: Floats, guess: Floats, slack: float = 0.0) -> t
 
     Factors of a well-mixed chain fill in, but iteration converges fast on just those.
     """
-    if not np.isfinite(matrix.entries.sum() + right.sum()):
+    if not np.isfinite((total := matrix.entries.sum()) + right.sum()):
         return np.full(len(right), np.nan), True
     if (width := bandwidth(*matrix, WIDEST_BAND)) <= WIDEST_BAND:
         return _banded(matrix, right, width), True
     # One sweep alone solves a chain that only ever moves on, or only back.
-    x, residual, rounds = guess.copy(), np.inf, 1
-    # With one successor a state, iteration is at its slowest and factors stay sparse.
-    if len(x) > DIRECT_UP_TO and np.diff(matrix.first).max() > 1:
-        residual, rounds = _step_while_fast(matrix, right, x, slack), ROUNDS
+    x, residual, rounds = guess.copy(), np.inf, ROUNDS if len(guess) > DIRECT_UP_TO else 1
+    relax: Sweep = partial(sweep, *matrix)
+    if len(x) > DENSE_UP_TO and matrix.entries @ matrix.entries > NEARLY_CERTAIN * total:
+        relax = ChainSweep.of(matrix)
+        _while_fast(partial(relax, right, x), x, slack)
+        residual, _ = step(*matrix, right, x)
+    elif len(x) > DENSE_UP_TO:
+        residual = _step_while_fast(matrix, right, x, slack)
     for number in range(rounds):
-        if residual <= (allowed := max(_rounding(x), slack)):
+        if not residual > (allowed := max(_rounding(x), slack)):
             break
         if number:
-            x += _correction(matrix, right, x, 0.3 * allowed / residual)
-        sweep(*matrix, right, x)
+            x += _correction(relax, right, x, 0.3 * allowed / residual)
+        relax(right, x)
         residual, _ = step(*matrix, right, x)
     if residual <= max(_rounding(x), slack):
         return x, residual <= _rounding(x)
@@ -107,28 +118,39 @@ def _banded(matrix: Rows, right: Floats, width: int) -> Floats:
     return np.full(len(right), np.nan) if singular else solution
 
 
+def _while_fast(iterate: Callable[[], float], x: Floats, slack: float) -> float:
+    """Repeat an iteration that improves x in place, and return the last residual that it gives."""
+    residuals = [np.inf] * PATIENCE
+    while residuals[-PATIENCE] / 2 > (residual := iterate()) > max(_rounding(x), slack):
+        residuals.append(residual)
+    return residual
+
+
 def _step_while_fast(matrix: Rows, right: Floats, x: Floats, slack: float) -> float:
     """Improve x in place, and return its residual.
 
     Each step is as if from x plus the constant that makes its changes sum to 0. That removes the
     error which shrinks only by γ a step, and leaves those which shrink as fast as the chain mixes.
     """
-    of_one, residuals = np.ones(len(x)), [np.inf] * PATIENCE
+    of_one, total = np.ones(len(x)), 0.0
     _, leak = step(*matrix, np.zeros(len(x)), of_one)
-    while True:
+
+    def shifted_step() -> float:
+        nonlocal total
+        if leak < 0:
+            blas.daxpy(of_one, x, a=-total / leak)
         residual, total = step(*matrix, right, x)
-        if leak >= 0 or not max(_rounding(x), slack) < residual < residuals[-PATIENCE] / 2:
-            return residual
-        residuals.append(residual)
-        blas.daxpy(of_one, x, a=-total / leak)
+        return residual
+
+    return _while_fast(shifted_step, x, slack)
 
 
-def _correction(matrix: Rows, right: Floats, x: Floats, share: float) -> Floats:
+def _correction(relax: Sweep, right: Floats, x: Floats, share: float) -> Floats:
     """BiCGSTAB on the equation that a sweep changes nothing, until `share` of a change is left."""
 
     def undone(constants: Floats, before: Floats) -> Floats:
         after = before.copy()
-        sweep(*matrix, constants, after)
+        relax(constants, after)
         return np.subtract(before, after, out=after)
 
     zeros, wanted = np.zeros(len(x)), -undone(right, x)

@@ -14,7 +14,8 @@ from rlrisk.compiled.kernel import FLOAT, FLOATS, FLOATS_2D, INT, INTS, VOID, ke
 
 # Unsigned indices spare Numba its check for negative ones.
 Places = NDArray[np.uint32]
-_ROWS = (types.uint32[::1], types.uint32[::1], FLOATS)
+PLACES = types.uint32[::1]
+ROWS = (PLACES, PLACES, FLOATS)
 
 
 class Rows(NamedTuple):
@@ -23,7 +24,7 @@ class Rows(NamedTuple):
     entries: Floats
 
 
-@kernel(types.Tuple(_ROWS)(INTS, INTS, FLOATS, INT), allocates=True)
+@kernel(types.Tuple(ROWS)(INTS, INTS, FLOATS, INT), allocates=True)
 def by_rows(rows: Ints, columns: Ints, entries: Floats, size: int) -> tuple[Places, Places, Floats]:
     """From coordinates, without the zeros. SciPy's checks cost more than a small system's solve."""
     counts = np.zeros(size + 1, np.int64)
@@ -40,9 +41,13 @@ def by_rows(rows: Ints, columns: Ints, entries: Floats, size: int) -> tuple[Plac
     return first, kept_columns, kept
 
 
-@kernel(types.Tuple(_ROWS)(INTS, INTS, FLOATS, INTS, FLOAT), allocates=True)
-def some_rows(
-    first: Ints, columns: Ints, entries: Floats, rows: Ints, factor: float
+@kernel(allocates=True)
+def copy_rows(
+    first: Ints | Places,
+    columns: Ints | Places,
+    entries: Floats,
+    rows: Ints | Places,
+    factor: float,
 ) -> tuple[Places, Places, Floats]:
     """These `rows` of a matrix, times `factor`. Row -1 is empty."""
     own = np.zeros(len(rows) + 1, np.uint32)
@@ -57,7 +62,7 @@ def some_rows(
     return own, kept_columns, kept
 
 
-@kernel(INT(*_ROWS, INT))
+@kernel(INT(*ROWS, INT))
 def bandwidth(first: Places, columns: Places, entries: Floats, widest: int) -> int:
     """How far entries lie from the diagonal, up to the first row that passes `widest`."""
     width = row = 0
@@ -68,7 +73,7 @@ def bandwidth(first: Places, columns: Places, entries: Floats, widest: int) -> i
     return width
 
 
-@kernel(types.UniTuple(FLOAT, 2)(*_ROWS, FLOATS, FLOATS))
+@kernel(types.UniTuple(FLOAT, 2)(*ROWS, FLOATS, FLOATS))
 def step(
     first: Places, columns: Places, entries: Floats, right: Floats, x: Floats
 ) -> tuple[float, float]:
@@ -86,7 +91,7 @@ def step(
     return largest + 0.0 * total, total
 
 
-@kernel(VOID(*_ROWS, FLOATS, FLOATS))
+@kernel(VOID(*ROWS, FLOATS, FLOATS))
 def sweep(first: Places, columns: Places, entries: Floats, right: Floats, x: Floats) -> None:
     """Gauss-Seidel on x, down the rows and back up."""
     for place in range(1 - len(x), len(x)):
@@ -98,7 +103,7 @@ def sweep(first: Places, columns: Places, entries: Floats, right: Floats, x: Flo
         x[row] += residual * (1.0 / leaving)
 
 
-@kernel(VOID(*_ROWS, FLOATS_2D))
+@kernel(VOID(*ROWS, FLOATS_2D))
 def fill_band(first: Places, columns: Places, entries: Floats, band: Floats) -> None:
     """Add I − M as LAPACK stores a band, transposed."""
     diagonal = 2 * (band.shape[1] // 3)

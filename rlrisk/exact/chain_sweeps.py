@@ -5,7 +5,7 @@ after its likeliest successor carries values down a whole path, and each loop of
 summed as a geometric series. What is left is the error of the unlikely moves.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numba import types
@@ -17,7 +17,8 @@ from rlrisk.exact.sparse_rows import PLACES, ROWS, Places, Rows, copy_rows
 NEW, ON_PATH, DONE = range(3)
 
 
-class ChainSweep(NamedTuple):
+@dataclass(frozen=True)
+class ChainSweep:
     """Visit i adds `gains[i]` times the residual of row i of `rows` to state `order[i]`."""
 
     rows: Rows

@@ -65,7 +65,7 @@ def hard_probs(policy):
 
 
 @pytest.mark.parametrize("name", ["actor-critic", "spsa", "ppo", "neural actor-critic"])
-@pytest.mark.quick_sample("actor-critic", "spsa", "ppo")
+@pytest.mark.quick_sample("actor-critic", "spsa")
 def test_each_learner_holds_the_machine_within_a_variance_of_4(name):
     torch.manual_seed(0)
     objective = toolkit.Objective(lambda mean, _: mean, [toolkit.Constraint("variance", 4, unit=4)])

@@ -43,7 +43,7 @@ def test_a_random_model_of_each_kind(seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.quick_sample("actor-critic", "sf-newton")
+@pytest.mark.quick_sample("actor-critic")
 def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     config = tabular(MACHINE_CSV, tmp_path, "discounted", objective=limited(25), algorithm=method)
     summary = rlrisk.train(config | {"steps": 2e7}, tmp_path / "run").summary
@@ -62,7 +62,7 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     ],
     ids=["average", "normalised", "finite-horizon", "episodic"],
 )
-@pytest.mark.quick_sample("normalised-actor-critic", "finite-horizon-actor-critic", "episodic-spsa")
+@pytest.mark.quick_sample("finite-horizon-actor-critic")
 def test_a_binding_limit_under_each_criterion(tmp_path, method, steps, text, criterion, bound):
     config = tabular(text, tmp_path, criterion, objective=limited(bound), algorithm=method)
     learned = rlrisk.train(config | {"steps": steps}, tmp_path / "learned").summary
@@ -191,7 +191,7 @@ def test_a_policy_too_large_for_a_hessian_is_refused_before_anything_is_written(
         ("traffic-average", 5.6, 1.53),
     ],
 )
-@pytest.mark.quick_sample("traffic-average")
+@pytest.mark.quick_sample()
 def test_traffic(tmp_path, name, most_cost, most_variance):
     summary = rlrisk.train(name, tmp_path).summary
     assert summary["mean"] <= most_cost

@@ -90,6 +90,7 @@ def test_ppo_holds_the_machine_within_a_variance_of_4(tmp_path, policy, steps):
     assert summary["variance"] <= 4.08
 
 
+@pytest.mark.quick_sample()
 def test_seeing_the_accumulated_reward_beats_every_stationary_policy(tmp_path):
     """Take a sure 1, or toss a fair coin for 0 or 2 and then take or leave a bonus of 2.
 
@@ -122,6 +123,7 @@ def run_elsewhere(program, *inputs):
     return json.loads(subprocess.run(words, capture_output=True, check=True).stdout)
 
 
+@pytest.mark.quick_sample()
 def test_nested_observations_and_several_choices(tmp_path):
     run = rlrisk.train(own(Nested, steps=12_000, algorithm={"batch": 500}), tmp_path)
     assert run.summary["mean"] > 1.9
@@ -154,7 +156,7 @@ class Own(nn.Module):
     ],
     ids=["own module", "actor-critic", "sf"],
 )
-@pytest.mark.quick_sample("own module", "sf")
+@pytest.mark.quick_sample("own module")
 def test_continuous_actions(tmp_path, algorithm, policy, steps):
     run = rlrisk.train(own(Aim, algorithm=algorithm, policy=policy, steps=steps), tmp_path)
     saved = rlrisk.load_policy(run)

@@ -117,6 +117,7 @@ def test_a_domain_has_its_own_setting_results_and_report_sections(config, tmp_pa
     assert '<img alt="Wins" src="data:image/svg+xml' in page
 
 
+@pytest.mark.quick_sample()
 def test_a_plain_environment_is_a_domain(config):
     run = rlrisk.train(config("Doors", 30_000, prize=1), "run")
     assert rlrisk.load_policy(run).probabilities(0)[1] > 0.95

@@ -45,7 +45,7 @@ def ticking(criterion, **kwargs):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.wait <= 1000], ids=name_of)
-@pytest.mark.quick_sample("Pareto 3-discounted", "normal-average-1000")
+@pytest.mark.quick_sample("Pareto 3-discounted")
 def test_a_limit_just_broken_is_rarely_met_and_one_well_kept_is(case):
     trials = 200
     sizes = look_sizes(steps_for(case, 100), steps_for(case, 2000))

@@ -61,6 +61,7 @@ class PicksByObservation(Picks):
     ],
     ids=["method", "observation"],
 )
+@pytest.mark.quick_sample("method")
 def test_a_mask_is_found_where_other_libraries_put_it(tmp_path, factory, source):
     assert 6.9 < rlrisk.train(own(factory, **QUICK), tmp_path).summary["mean"] <= 7
     assert rlrisk.check_environment(factory, seconds=0.1).masks == source

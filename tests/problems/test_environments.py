@@ -107,6 +107,7 @@ def test_taxi_never_takes_a_masked_action(tmp_path, algorithm):
     assert len(policy_rows(run)) < 500 * 6
 
 
+@pytest.mark.quick_sample()
 def test_a_cost_comes_from_info(tmp_path):
     config = own(Arms, constraints={"cost": 0.7}, steps=1.2e5, algorithm={"batch": 1000})
     run = rlrisk.train(config | {"algorithm": "actor-critic", "policy": "linear"}, tmp_path / "run")

@@ -58,6 +58,7 @@ def test_a_run_killed_at_any_write_resumes_to_the_same_end(short, tmp_path):
 
 
 @forks
+@pytest.mark.quick_sample()
 def test_an_extension_killed_at_any_write_loses_nothing(short, tmp_path):
     first = rlrisk.train(short, tmp_path / "first")
     longer = short | {"steps": 3000, "checkpoint_every": 3000}

@@ -48,6 +48,7 @@ def test_new_data_is_matched_by_names(tmp_path):
         first_policy({"problem": "traffic", "criterion": "average"}, best)
 
 
+@pytest.mark.quick_sample()
 def test_a_network_begins_by_imitating_a_rule(tmp_path):
     rule = rlrisk.train(
         CARTPOLE | {"algorithm": {"name": "fixed", "rule": lean}, "steps": 1}, tmp_path

@@ -46,6 +46,8 @@ ACCURACY = 1e-8
 ENOUGH = 1_000_000
 # The peers' methods are tried on this share of the states, unless the model is dense.
 TRIAL_SHARE = 0.03
+# A peer that takes this many times as long is timed only once.
+FAR_BEHIND = 6
 
 Solver = Callable[[], Callable[[], Any]]
 """Prepares, and gives the call to be timed, which gives the action of every state."""
@@ -157,6 +159,8 @@ def measure(repeats: int, kind: str, gamma: float) -> dict[str, float]:
     seconds: dict[str, list[float]] = {name: [] for name in solvers}
     # Interleaved, so that a slow spell of the machine falls on all.
     for _, (name, solver) in product(range(repeats), solvers.items()):
+        if seconds[name] and seconds[name][0] > FAR_BEHIND * seconds["rlrisk"][0]:
+            continue
         taken, actions = _timed(solver)
         seconds[name].append(taken)
         if not (loss := _loss(peer, best, actions)) <= ACCURACY:

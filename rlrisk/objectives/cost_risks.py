@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import special
 
 from rlrisk.arrays import Floats
 from rlrisk.objectives.tails import Chance, Tail
@@ -69,7 +68,7 @@ class CostCvar(CostRisk):
     def of_normal(self, means: Floats, stds: Floats, threshold: float) -> Floats:
         z = _scores(means - threshold, stds)
         density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-        return threshold + ((means - threshold) * special.ndtr(z) + stds * density) / self.level
+        return threshold + ((means - threshold) * _normal_cdf(z) + stds * density) / self.level
 
     def for_training(self, draws: Floats, power: float) -> tuple[Self, float]:
         """A policy that meets the limit has its VaR under the bound, so ν is kept there."""
@@ -95,7 +94,7 @@ class CostChance(CostRisk):
         return Chance(-threshold).terms(-draws, 0.0)
 
     def of_normal(self, means: Floats, stds: Floats, threshold: float) -> Floats:
-        return special.ndtr(_scores(means + Chance(-threshold).edge, stds))
+        return _normal_cdf(_scores(means + Chance(-threshold).edge, stds))
 
     def for_training(self, draws: Floats, power: float) -> tuple[Self, float]:
         """If nearly every outcome passes the threshold, only the lowest show the way to it."""
@@ -107,3 +106,10 @@ class CostChance(CostRisk):
 def _scores(gaps: Floats, stds: Floats) -> Floats:
     """Gaps in deviations, and at most 10 of them, so that a deviation may be 0."""
     return gaps / np.maximum(stds, np.abs(gaps) / 10 + np.finfo(float).tiny)
+
+
+def _normal_cdf(scores: Floats) -> Floats:
+    # Loading a table's policy imports this file, and must not wait for SciPy.
+    from scipy import special
+
+    return special.ndtr(scores)

@@ -74,7 +74,7 @@ class ContinuingRollouts:
             actions = stepper.draw(preferences, seen, masks, rows)
             signals, terminal, truncated = self.copies.step(rows, actions)
             stepper.check(signals)
-            signals = signals.take(self.columns, 1)
+            signals = signals[:, self.columns]
             weights: Any = np.power(self.criterion.gamma, self.time)
             self.totals[:, :-1] += weights[:, None] * signals
             self.totals[:, -1] += weights * signals[:, 0] ** 2

@@ -1,12 +1,15 @@
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from tests.helpers import MACHINE_CSV
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# Tests that call a learner directly would otherwise have BLAS threads fight over busy cores.
+threadpool_limits(1)
 
 
 def pytest_addoption(parser):

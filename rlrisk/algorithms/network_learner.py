@@ -70,6 +70,20 @@ class NetworkLearner(ABC):
         """The share of the copies that should act at random."""
         return 0.0
 
+    def mixtures(self, seed: int) -> list[Tensor]:
+        """Values of θ that each behave like a mixture of the latest policies."""
+        return []
+
+    def inherit(self, state: dict[str, Any]) -> bool:
+        """Keep another run's critic if it has the same form, and say whether it has."""
+        ours, theirs = (
+            {key: each.shape for key, each in found.items()}
+            for found in (self.network.state_dict(), state["network"])
+        )
+        if ours == theirs:
+            self.network.load_state_dict(state["network"])
+        return ours == theirs
+
     def weights(self, sizes: Floats, standing: Standing) -> Floats:
         """The Lagrangian's gradient in the statistics, whose advantages have these sizes.
 

@@ -14,6 +14,8 @@ from rlrisk.models.distributions import ILLEGAL, Categorical
 from rlrisk.models.network_policy import NetworkPolicy, Seen
 from rlrisk.models.twin_critic import TwinCritic
 from rlrisk.objectives.objectives import Objective
+from rlrisk.optim.optimisers import STEADY_BETAS, adam
+from rlrisk.optim.schedules import annealed
 from rlrisk.optim.timescale import Timescale
 from rlrisk.rollouts.continuing import Rollout
 from rlrisk.rollouts.replay import ReplayBuffer, Replayed, transitions_of
@@ -34,7 +36,9 @@ FIRST_TEMPERATURE, TEMPERATURES, TEMPERATURE_RATE = 0.1, (1e-5, 10.0), 0.01
 # Every choice learns as if it had this much more probability, or a forgotten one could not return.
 # One whose log-probability is under the second number is not pushed down by that.
 REVIVAL, FORGOTTEN = 0.01, -8.0
-PESSIMISM = 0.0
+# A mixture is of the policies that took one of these last shares of the steps.
+MIXED_SHARES = 0.1, 0.3
+IMITATION_STEPS, IMITATION_ROWS, IMITATION_RATE = 300, 1024, 0.005
 
 
 class Prospects(NamedTuple):
@@ -143,9 +147,12 @@ class SAC(NetworkLearner):
             seen = self.policy.seen(steps.next_seen, steps.next_masks)
             next_inputs = self._inputs(steps.next_seen, standing)
             (first, second), probs, _ = self._prospects(next_inputs, self.policy(seen.inputs), seen)
-            # The twin that thinks less of the next state gives every statistic.
-            lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
-            following = (first + second) / 2 - PESSIMISM * lead.sign() * (first - second) / 2
+            following = (first + second) / 2
+            # The twin that thinks less of the next state gives every statistic. But that bias would
+            # add up over an episode, and the risk of a total needs the total predicted fairly.
+            if not self.values.of_total:
+                lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
+                following = second.where(lead > 0, first)
             now = self.twins.of_actions(inputs, actions) if self.values.of_total else None
             targets = self.values.targets(
                 steps, standing.levels, standing.episode_steps, following, probs, now
@@ -208,6 +215,36 @@ class SAC(NetworkLearner):
         weights = self.weights(sizes, standing)[places]
         weights /= np.linalg.norm(weights * sizes[places]) or 1.0
         return torch.from_numpy(weights).view(-1, 1, 1, 1)
+
+    def mixtures(self, seed: int) -> list[Tensor]:
+        """Imitate the latest steps. The prices kept them at the limits on average, even where the
+        policy swung between a safe and a bold one, and the likeliest policy to have taken them has
+        the same occupancies.
+        """
+        if self.policy.spaces.continuous:
+            return []
+        random, found = np.random.default_rng(seed), []
+        (theta,), last = self.actor.parameters, self.policy.theta_array.copy()
+        for share in MIXED_SHARES:
+            imitating = Timescale(adam([theta], betas=STEADY_BETAS), annealed(IMITATION_RATE))
+            oldest = min(math.ceil(share * self.steps), len(self.buffer))
+            for number in range(IMITATION_STEPS):
+                steps = self.buffer.take(random.integers(oldest, size=IMITATION_ROWS))
+                seen = self.policy.seen(steps.seen, steps.masks)
+                log_probs = self.policy.log_prob(seen, steps.actions)
+                (-log_probs @ torch.from_numpy(steps.weights / IMITATION_ROWS)).backward()
+                imitating.step(number / IMITATION_STEPS)
+            found.append(theta.detach().clone())
+            theta.detach().copy_(torch.from_numpy(last))
+        return found
+
+    def inherit(self, state: dict[str, Any]) -> bool:
+        """Keep the other run's steps too, since they serve any level and price."""
+        if same := super().inherit(state):
+            self.buffer.load_state_dict(state["buffer"])
+            if self.buffer.rows:
+                self.buffer.rows.wandered[: len(self.buffer)] = True
+        return same
 
     def state_dict(self) -> dict[str, Any]:
         own = {"steps": self.steps, "temperature": self.temperature}

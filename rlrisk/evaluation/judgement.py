@@ -35,6 +35,8 @@ def judgement(
         note = f"No policy {'can have' if proven else 'was found with'} {text}. {reached}"
         if is_rule:
             note = f"The rule breaks {text}. {reached}"
+        elif setup.config.uses_network and setup.config.algorithm.name == "ppo":
+            note += " If a safer way exists that ppo no longer tries, algorithm sac may find it."
     too_variable = not is_rule and any(limit.quantity == "variance" for limit in broken)
     return {
         "limit": text,

@@ -22,6 +22,7 @@ class Replayed(NamedTuple):
     over: Bools
     cut: Bools
     wandered: Bools
+    """Whether the step was not the run's own policy's."""
 
 
 def transitions_of(rollout: Rollout) -> Replayed:

@@ -18,8 +18,6 @@ from rlrisk.settings.references import resolve
 
 # Training's seeds use small keys.
 POLICY, CRITIC, TWIN = 2000, 2001, 2002
-# Action values vary with the action too, and need more room than a policy.
-TWIN_WIDTH = 1
 
 
 def network_sampler(config: Config, task: Task) -> NetworkSampler:
@@ -47,7 +45,7 @@ def twin_critic(config: Config, task: Task, outputs: int, with_total: bool) -> T
     with_total |= settings.accumulated
     clock = with_total or task.criterion.name in ("episodic", "finite-horizon")
     encoder = Encoder(spaces, settings.normalise, clock, with_total)
-    hidden = [TWIN_WIDTH * width for width in settings.hidden or [64, 64]]
+    hidden = settings.hidden or [64, 64]
     makers = [_maker(config, "critic_module", hidden, each, "relu") for each in (CRITIC, TWIN)]
     return TwinCritic(encoder, spaces, makers, outputs, checked_device(config.device))
 

@@ -22,7 +22,7 @@ from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, Trial, margin_in_stds
 from rlrisk.search.network_prices import Prices, Recent
 
-PILOT, UPDATE, CHECK = 0, 2, 3
+PILOT, UPDATE, CHECK, MIX = 0, 2, 3, 4
 TICKS, FEWEST_TICKS, USUAL_COPIES = 128, 16, 16
 # Statistics pool the outcomes of at most this share of the run, and seldom need more than so many.
 RECENT_SHARE, ENOUGH_OUTCOMES = 0.01, 1000
@@ -175,10 +175,12 @@ class NetworkTraining(Method):
             at.sums[period] = [count + 1, total + self.policy.theta.detach().double()]
 
     def _candidates(self) -> list[Trial]:
-        """The last policy, the best and, with limits, the late means; each also without noise."""
+        """The last policy, the best and, with limits, mixtures and means. Each also without noise."""
         last, at = deepcopy(self.policy.state_dict()), self.at
         best = [policy for _, policy in sorted(at.best.values(), key=lambda each: each[0])]
         means = [last | {"theta": (total / count).float()} for count, total in at.sums.values()]
+        mixtures = self.learner.mixtures(derive_seed(self.plan.seed, MIX)) if self.limits else []
+        means = [last | {"theta": theta} for theta in mixtures] + means
         found = []
         for policy in [last, best[0], *(means + best[1:2] if self.limits else ())]:
             found.append(Trial(policy))
@@ -233,15 +235,10 @@ class NetworkTraining(Method):
         return True
 
     def inherit(self, state: dict[str, Any]) -> None:
-        """Keep another run's critic and multipliers, if its goal needed the same ones."""
+        """Keep another run's learner and multipliers, if its goal needed the same ones."""
         if state.get("needs") != self._needs:
             return
-        critic, saved = self.learner.network, state["learner"]["network"]
-        shapes = [
-            {key: each.shape for key, each in s.items()} for s in (critic.state_dict(), saved)
-        ]
-        if shapes[0] == shapes[1]:
-            critic.load_state_dict(saved)
+        self.learner.inherit(state["learner"])
         for multiplier, old in zip(self.prices.multipliers, state["multipliers"], strict=True):
             multiplier.parameter.fill_(min(old["value"], multiplier.maximum))
 

@@ -31,8 +31,9 @@ def test_outputs_and_gradients_are_autograds(activation, hidden):
     ]
     module.requires_grad_()
     inputs, upstream = (torch.randn(2 * BLOCK + 3, width, generator=random) for width in (5, 3))
+    inputs.requires_grad_()
     found, expected = (
-        (outputs, torch.autograd.grad(outputs, weights, upstream))
+        (outputs, torch.autograd.grad(outputs, [inputs, *weights], upstream))
         for outputs in (Perceptron(module)(inputs, *weights), module(inputs))
     )
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)

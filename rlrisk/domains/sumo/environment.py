@@ -61,6 +61,7 @@ class SumoVectorEnv(VectorEnv):
     """
 
     trips: Floats
+    lost: float
 
     def __init__(self, scenario: Scenario, on_warning: Callable[[str], None], count: int) -> None:
         super().__init__(scenario.spaces, count, 1)
@@ -78,7 +79,11 @@ class SumoVectorEnv(VectorEnv):
         stepped = Stepped.empty(1, len(SIGNALS))
         self._advance(actions[0])
         before, self.trips = self.trips, self._trips()
-        cost = self.lanes.costs(self.queues, self.timers).sum()
+        if self.scenario.settings.cost == "delay":
+            lost, self.lost = self.lost, self._lost_so_far()
+            cost = self.lost - lost
+        else:
+            cost = self.lanes.costs(self.queues, self.timers).sum()
         stepped.signals[0] = -cost, *(self.trips - before)
         if self.time not in self.scenario.steps:
             if self.scenario.endless:
@@ -102,6 +107,7 @@ class SumoVectorEnv(VectorEnv):
         while self.time < time:
             self._advance(self.lanes.neediest(self.queues, self.timers))
         self.trips = self._trips()
+        self.lost = self._lost_so_far() if scenario.settings.cost == "delay" else 0.0
 
     @property
     def timers(self) -> Floats:
@@ -136,6 +142,13 @@ class SumoVectorEnv(VectorEnv):
             keys = (f"device.tripinfo.{key}" for key in ("count", "timeLoss", "departDelay"))
             count, *means = (float(sumo.simulation.getParameter("", key)) for key in keys)
         return np.array([count, count * sum(means)])
+
+    def _lost_so_far(self) -> float:
+        """The seconds lost by trips that have ended, are under way, or are waiting to set out."""
+        with self.simulation.running() as sumo:
+            on_road, waiting = sumo.vehicle.getIDList(), sumo.simulation.getPendingVehicles()
+            late = sum(map(sumo.vehicle.getDepartDelay, (*on_road, *waiting)))
+            return self.trips[1] + late + sum(map(sumo.vehicle.getTimeLoss, on_road))
 
     def _show(self, rows: Ints) -> None:
         with self.simulation.running() as sumo:

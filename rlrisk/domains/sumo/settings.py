@@ -27,6 +27,7 @@ class SumoSettings(OwnProblemSettings):
     end: Moment | None = None
     interval: Annotated[Count, Field(le=3600)] = 10
     warm_up: Moment = 120
+    cost: Literal["queues", "delay"] = "queues"
     main_roads: list[Label] | None = None
     main_weight: NonNegative = 0.6
     side_weight: NonNegative = 0.4

@@ -156,3 +156,14 @@ def test_a_released_run_on_a_nema_signal_keeps_its_actions(config, tmp_path):
     settings.problem.read_as_stored(2)
     with pytest.warns(RlriskWarning, match="each NEMA phase of signal 'A0' shown alone"):
         assert environment_of(settings, trained=True).spaces.existing.size == 4
+
+
+def test_delay_is_paid_as_it_arises_and_adds_up_to_that_of_the_trips(config):
+    # More cars than the side road holds, so that some wait to enter.
+    vehicles = cars(*[(0, "na ax")] * 20)
+    copies = begun(config(vehicles, "episodic", cost="delay"))
+    red = [copies.step(ROW, np.array([(0, 0)])).signals[0] for _ in range(8)]
+    green = [copies.step(ROW, np.array([(1, 0)])).signals[0] for _ in range(12)]
+    assert -red[-1][0] == pytest.approx(20 * 10, rel=0.02) and red[-1][2] == 0
+    reward, arrived, lost = np.sum(red + green, 0)
+    assert arrived == 20 and -reward == pytest.approx(lost, rel=1e-3)

@@ -1,0 +1,177 @@
+"""The soft actor-critic against exact answers, and its buffer."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+import rlrisk
+from benchmarks.simulators import GuardedMaze
+from rlrisk.config.loading import load_config
+from rlrisk.rollouts.replay import ReplayBuffer, transitions_of
+from rlrisk.runs.methods import make_method
+from rlrisk.runs.setup import set_up
+from tests.algorithms.test_network_training import Bet
+from tests.environments import Aim, Arms, Constant, Nested, OneShot, own
+from tests.helpers import HEADER, tabular
+
+SAC = {"name": "sac", "replay": 0.5}
+# Two tosses of a fair coin for 0 or 4, whatever the actions.
+TOSSES = HEADER + "".join(
+    f"{state},{action},{following},0.5,{reward}\n"
+    for state, following in (("first", "second"), ("second", "end"))
+    for action in "ab"
+    for reward in (0, 4)
+)
+
+
+def method_of(config):
+    return make_method(set_up(load_config(config)))
+
+
+def policy_of(config, folder):
+    return rlrisk.load_policy(rlrisk.train({"algorithm": SAC} | config, folder))
+
+
+@pytest.mark.parametrize(
+    ("objective", "expected"),
+    [
+        ({"name": "mean-std"}, 8.0),
+        ({"name": "chance-constrained", "threshold": 3, "probability": 0.5}, 0.25),
+        # The level is 4, and a quarter of the totals fall 4 short of it.
+        ({"name": "cvar", "level": 0.5}, -2.0),
+    ],
+    ids=["variance", "chance", "cvar"],
+)
+@pytest.mark.quick_sample("cvar")
+def test_the_critics_learn_the_statistics_of_a_total(tmp_path, objective, expected):
+    method = method_of(
+        tabular(TOSSES, tmp_path, "episodic", algorithm="sac", objective=objective, steps=5000)
+    )
+    while method.learning:
+        method.update()
+    learner, levels = method.learner, method.recent.levels()
+    start, actions = np.zeros((2, 3)), torch.tensor([[0], [1]])
+    inputs = learner.twins.encoder.inputs(learner.values.from_level(start, levels), "cpu")
+    values = learner.twins.of_actions(inputs, actions).detach()
+    levels = levels._replace(statistics=values.mean((0, 4)).ravel().numpy())
+    utilities = learner.values.utilities(values, start, torch.ones(2), levels).mean(0)
+    assert utilities[0].ravel().tolist() == pytest.approx([4, 4], abs=0.3)
+    assert utilities[-1].ravel().tolist() == pytest.approx([expected] * 2, rel=0.2)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+@pytest.mark.parametrize(
+    ("objective", "bets"),
+    [
+        (lambda scale: "mean", True),
+        (lambda scale: {"name": "mean-std", "weight": 1}, False),
+        (lambda scale: {"name": "cvar", "level": 0.3}, False),
+        (lambda scale: {"name": "entropic", "aversion": 1 / scale}, False),
+        (lambda scale: {"name": "entropic", "aversion": 0.01 / scale}, True),
+    ],
+    ids=["mean", "mean-std", "cvar", "averse", "nearly neutral"],
+)
+@pytest.mark.quick_sample("mean-std-0.0001")
+def test_each_objective_makes_its_own_choice_at_any_scale(tmp_path, objective, bets, scale):
+    config = own(Bet, kwargs={"scale": scale}, objective=objective(scale), steps=3000)
+    assert policy_of(config, tmp_path).probabilities(0)[int(bets)] > 0.95
+
+
+@pytest.mark.parametrize(
+    ("config", "best", "worst"),
+    [
+        (own(Arms, constraints={"cost": 0.3}), 0.3, 0.0),
+        (own(Bet, objective={"name": "variance-constrained", "bound": 8.25}), 1.5, 1.0),
+        (own(Bet, objective={"name": "cvar-constrained", "bound": -0.5, "level": 0.5}), 1.5, 1.0),
+    ],
+    ids=["cost", "variance", "cvar"],
+)
+@pytest.mark.quick_sample("cost")
+def test_a_limit_that_needs_a_mixture_is_met(tmp_path, config, best, worst):
+    sections = {"steps": 40_000, "algorithm": SAC | {"replay": 0.15}}
+    summary = rlrisk.train(config | sections, tmp_path).summary
+    assert summary["verdict"] == "met"
+    assert summary["mean"] > best - 0.35 * (best - worst)
+
+
+def test_a_mixture_takes_each_action_as_often_as_the_latest_steps_did():
+    method = method_of(own(Arms, algorithm="sac", constraints={"cost": 0.3}))
+    steps = transitions_of(method.rollouts.collect(500, seed=0))
+    steps.actions[:, 0] = np.arange(len(steps.actions)) % 4 > 0
+    method.learner.buffer.add(steps)
+    method.learner.steps = len(steps.actions)
+    method.policy.theta_array[:] = method.learner.mixtures(seed=0)[0].numpy()
+    assert method.policy.probs([0]).ravel() == pytest.approx([0.25, 0.75], abs=0.02)
+
+
+def test_real_actions(tmp_path):
+    policy = policy_of(own(Aim, steps=3000), tmp_path)
+    for seen in (-0.6, 0.6):
+        assert policy.probabilities([seen])["mean"].item() == pytest.approx(20 + 5 * seen, abs=0.5)
+
+
+def test_several_choices_a_step(tmp_path):
+    assert rlrisk.train(own(Nested, algorithm=SAC, steps=3000), tmp_path).summary["mean"] > 1.95
+
+
+class Ranked(OneShot):
+    """A higher action pays more, and the mask forbids those above the observation."""
+
+    observation_space, action_space = spaces.Box(0, 3, (1,)), spaces.Discrete(4)
+
+    def observe(self):
+        return self.np_random.integers(4, size=1).astype(np.float32)
+
+    def info(self, action=None):
+        return {"action_mask": np.arange(4) <= self.seen[0]}
+
+    def pay(self, action):
+        assert action <= self.seen[0]
+        return action - self.seen.item()
+
+
+def test_masks(tmp_path):
+    assert rlrisk.train(own(Ranked, algorithm=SAC, steps=3000), tmp_path).summary["mean"] > -0.03
+
+
+def test_a_time_limit_ends_an_episodic_return_but_not_a_discounted_one():
+    for criterion, value in (("episodic", 3.0), ({"name": "discounted", "gamma": 0.8}, 5.0)):
+        config = own(Constant, criterion, kwargs={"limit": 3}, algorithm="sac", steps=1500)
+        method = method_of(config)
+        while method.learning:
+            method.update()
+        twins, start = method.learner.twins, np.array([[0.0, criterion != "episodic", 0.0]])
+        found = twins.of_actions(twins.encoder.inputs(start, "cpu"), torch.tensor([[0]]))
+        assert found.mean().item() == pytest.approx(value, rel=0.05)
+
+
+def test_the_buffer_keeps_the_latest_steps_that_fit():
+    steps = transitions_of(method_of(own(Bet, algorithm="sac")).rollouts.collect(50, seed=0))
+    steps.weights[:] = np.arange(count := len(steps.weights))
+    buffer, restored = (ReplayBuffer(30 * sum(a[:1].nbytes for a in steps)) for _ in range(2))
+    for first in range(0, count, 20):
+        buffer.add(steps._make(each[first : first + 20] for each in steps))
+    restored.load_state_dict(buffer.state_dict())
+    for each in (buffer, restored):
+        assert each.take(np.arange(len(each))).weights.tolist() == [*range(count)][:-31:-1]
+
+
+def test_a_run_that_starts_from_another_keeps_its_steps(tmp_path):
+    config = own(Arms, algorithm=SAC | {"replay": 0.05}, constraints={"cost": 0.3}, steps=2000)
+    first = rlrisk.train(config, tmp_path / "first")
+    second = rlrisk.train(config | {"start_from": str(first.path)}, tmp_path / "second")
+    states = (torch.load(run.path / "checkpoint.pt")["training"] for run in (first, second))
+    before, after = (len(state["learner"]["buffer"]["rows"][0]) for state in states)
+    assert after == 2 * before
+
+
+@pytest.mark.parametrize("listed", [False])
+@pytest.mark.quick_sample()
+def test_it_finds_the_safe_route_that_ppo_forgets(tmp_path, listed):
+    limit = {"name": "cvar-constrained", "bound": -6, "level": 0.05}
+    config = own(GuardedMaze, kwargs={"listed": listed}, objective=limit, steps=100_000)
+    on_policy = rlrisk.train(config, tmp_path / "ppo").summary
+    assert on_policy["verdict"] == "violated" and "algorithm sac" in on_policy["note"]
+    summary = rlrisk.train(config | {"algorithm": "sac"}, tmp_path / "sac").summary
+    assert summary["verdict"] == "met" and summary["mean"] > 1.5

@@ -36,8 +36,6 @@ class Standing(NamedTuple):
     """Whether episodes differ in length, so that ending one early may be a way to avoid risk."""
     longest: int
     """The steps of the longest episode so far."""
-    totals: Floats
-    """Those of recent episodes."""
 
 
 class NetworkLearner(ABC):

@@ -22,7 +22,7 @@ from rlrisk.rollouts.replay import ReplayBuffer, Replayed, transitions_of
 
 UPDATES, SMALLEST_BATCH, LARGEST_BATCH = 400, 64, 4096
 # So many first steps are each worth a gradient step. Later ones are worth less, by this power.
-FULL_REPLAY, REPLAY_POWER = 4000, 0.75
+FULL_REPLAY, REPLAY_POWER = 4000, 0.7
 # The critics' steps towards one set of targets, and the actor's steps after them.
 CRITIC_STEPS, ACTOR_STEPS = 16, 6
 # The latest share of the steps stands for the present policy's own states and totals.
@@ -31,11 +31,11 @@ RECENT_SHARE, RECENT_EPISODES = 0.05, 16
 WANDERING, WANDERING_UNTIL = 0.5, 0.4
 # What the temperature aims at, at the start and at the end: for choices a share of the most
 # entropy that is possible, and for real actions their standard deviation.
-ENTROPY_SHARES, STDS = (0.9, 0.01), (0.6, 0.05)
+ENTROPY_SHARES, STDS = (0.6, 0.02), (0.6, 0.05)
 FIRST_TEMPERATURE, TEMPERATURES, TEMPERATURE_RATE = 0.1, (1e-5, 10.0), 0.01
 # Every choice learns as if it had this much more probability, or a forgotten one could not return.
 # One whose log-probability is under the second number is not pushed down by that.
-REVIVAL, FORGOTTEN = 0.01, -8.0
+REVIVAL, FORGOTTEN = 0.03, -8.0
 # A mixture is of the policies that took one of these last shares of the steps.
 MIXED_SHARES = 0.1, 0.3
 IMITATION_STEPS, IMITATION_ROWS, IMITATION_RATE = 300, 1024, 0.005
@@ -114,31 +114,37 @@ class SAC(NetworkLearner):
         if self.policy.spaces.continuous:
             clipped = torch.from_numpy(steps.actions).float().clamp(self.low, self.high)
             steps = steps._replace(actions=clipped.numpy())
-        self._relabel(steps, (kinds == 1) | ((kinds == 0) & steps.wandered), standing, random)
+        if (own := (kinds == 0) & ~steps.wandered).any():
+            self._relabel(steps, (kinds < 2) & ~own, steps.seen[own, -2:], standing, random)
         self.twins.encoder.absorb(self.values.from_level(steps.seen, standing.levels))
         return steps, kinds
 
-    @torch.no_grad()
     def _relabel(
-        self, steps: Replayed, chosen: Bools, standing: Standing, random: np.random.Generator
+        self,
+        steps: Replayed,
+        chosen: Bools,
+        pasts: Floats,
+        standing: Standing,
+        random: np.random.Generator,
     ) -> None:
-        """Give steps the past that they might have under the present policy.
+        """Give the chosen steps `pasts`: the times and totals so far of the policy's recent steps.
 
         A route that only a wanderer took, late and after many losses, is then judged on its merits.
         """
         if self.values.criterion.name == "episodic" and standing.can_give_up:
-            time = steps.seen[:, -2].astype(np.int64)
             # A time limit's last step has to stay there.
-            earlier = random.integers(time + 1) * (chosen & (time + 1 < standing.longest))
-            for rows in (steps.seen, steps.next_seen):
-                rows[:, -2] -= earlier
-        if self.values.of_total:
-            inputs = self._inputs(steps.seen[chosen], standing)
-            values = self.twins.of_actions(inputs, torch.from_numpy(steps.actions[chosen]))
-            to_come = steps.weights[chosen] * values[:, 0].mean(0).ravel().numpy()
-            change = random.choice(standing.totals, len(to_come)) - to_come - steps.seen[chosen, -1]
-            for rows in (steps.seen, steps.next_seen):
-                rows[chosen, -1] += change
+            chosen = chosen & (steps.seen[:, -2] + 1 < standing.longest)
+            change = random.choice(pasts, chosen.sum()) - steps.seen[chosen, -2:]
+        else:
+            # The time stays, and the total is one from about that time.
+            clocks, totals = pasts[pasts[:, 0].argsort(kind="stable")].T
+            first, end = (
+                clocks.searchsorted(steps.seen[chosen, -2], side) for side in ("left", "right")
+            )
+            drawn = random.integers(first, np.maximum(end, first + 1)).clip(max=len(totals) - 1)
+            change = np.c_[np.zeros(len(drawn)), totals[drawn] - steps.seen[chosen, -1]]
+        steps.seen[chosen, -2:] += change
+        steps.next_seen[chosen, -2:] += change
 
     def _fit_critics(self, steps: Replayed, standing: Standing) -> list[float]:
         """Regress both twins on the same targets, and give the size of their errors."""
@@ -147,12 +153,9 @@ class SAC(NetworkLearner):
             seen = self.policy.seen(steps.next_seen, steps.next_masks)
             next_inputs = self._inputs(steps.next_seen, standing)
             (first, second), probs, _ = self._prospects(next_inputs, self.policy(seen.inputs), seen)
-            following = (first + second) / 2
-            # The twin that thinks less of the next state gives every statistic. But that bias would
-            # add up over an episode, and the risk of a total needs the total predicted fairly.
-            if not self.values.of_total:
-                lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
-                following = second.where(lead > 0, first)
+            # The twin that thinks less of the next state gives every statistic.
+            lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
+            following = second.where(lead > 0, first)
             now = self.twins.of_actions(inputs, actions) if self.values.of_total else None
             targets = self.values.targets(
                 steps, standing.levels, standing.episode_steps, following, probs, now
@@ -170,7 +173,7 @@ class SAC(NetworkLearner):
         rows = np.flatnonzero(kinds < 2)[: ACTOR_STEPS * self.minibatch]
         for part in np.array_split(rows, ACTOR_STEPS):
             raw, discounts = steps.seen[part], torch.from_numpy(steps.weights[part])
-            shares = torch.from_numpy(1 - progress * kinds[part])
+            shares = torch.from_numpy(1 - progress**2 * kinds[part])
             shares /= shares @ discounts
             seen = self.policy.seen(raw, steps.masks[part])
             outputs = self.policy(seen.inputs)

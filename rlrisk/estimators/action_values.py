@@ -20,7 +20,7 @@ from torch import Tensor
 from rlrisk.arrays import Floats
 from rlrisk.estimators.utility import Levels, discount_of, places, step_utilities
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.tails import Entropic, Tail
+from rlrisk.objectives.tails import Chance, Entropic, Tail
 from rlrisk.rollouts.replay import Replayed
 
 # An entropic utility is held at this exponent, or the first episodes would set the critic's scale.
@@ -54,6 +54,7 @@ class ActionValues:
 
         The risk of a total also needs the twins' values of the steps taken, `now`.
         """
+        following = self._possible(following)
         values = _expected(following, probs)
         discount = discount_of(self.criterion, self.of_total, episode_steps)
         carried = discount * (~steps.over | steps.cut)
@@ -76,6 +77,18 @@ class ActionValues:
             before = _certain_utility(torch.from_numpy(so_far + steps.weights * taken), levels)
             targets.append(np.where(steps.over, final, after) - before.numpy())
         return torch.from_numpy(np.stack(targets))
+
+    def _possible(self, values: Tensor) -> Tensor:
+        """Hold values to what can be. Without a discount, errors would grow round any loop."""
+        values, tail = values.clone(), self.criterion.tail
+        if self.total_variance:
+            values[1].clamp_(min=0.0)
+        if self.total_tail and isinstance(tail, Chance):
+            values[-1].clamp_(0.0, 1.0)
+        elif self.total_tail and isinstance(tail, Tail | Entropic):
+            # By Jensen's inequality, uncertainty never adds to a concave utility.
+            values[-1].clamp_(max=0.0)
+        return values
 
     def utilities(self, values: Tensor, rows: Floats, weights: Tensor, levels: Levels) -> Tensor:
         """What each action leads each statistic to be, but for terms that no action changes.

@@ -51,11 +51,6 @@ class Recent:
         self.statistics += (1 - self.smoothing if old else 1.0) * (terms.mean(1) - self.statistics)
         self.stds += (STDS_RENEWED if old else 1.0) * (terms.std(1) - self.stds)
 
-    @property
-    def totals(self) -> Floats:
-        assert self.outcomes
-        return self.outcomes.values
-
     def levels(self, progress: float = 1.0) -> Levels:
         """A CVaR's tail starts wide, so that more than a few outcomes teach the first policies.
 

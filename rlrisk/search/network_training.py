@@ -145,7 +145,6 @@ class NetworkTraining(Method):
         standing = Standing(
             *(progress, recent.levels(progress), prices, at.episode_steps, can_give_up),
             longest=max(self.rollouts.lengths, default=0),
-            totals=recent.totals,
         )
         curves = self.learner.update(rollout, standing, seed)
         check_finite({"θ": self.policy.theta_array.sum()}, at.steps, rates)

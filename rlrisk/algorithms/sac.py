@@ -115,7 +115,9 @@ class SAC(NetworkLearner):
             clipped = torch.from_numpy(steps.actions).float().clamp(self.low, self.high)
             steps = steps._replace(actions=clipped.numpy())
         if (own := (kinds == 0) & ~steps.wandered).any():
-            self._relabel(steps, (kinds < 2) & ~own, steps.seen[own, -2:], standing, random)
+            self._relabel(
+                steps, (kinds < 2) & ~own, steps.seen[own, self.values.clock :], standing, random
+            )
         self.twins.encoder.absorb(self.values.from_level(steps.seen, standing.levels))
         return steps, kinds
 
@@ -131,20 +133,19 @@ class SAC(NetworkLearner):
 
         A route that only a wanderer took, late and after many losses, is then judged on its merits.
         """
+        clock = self.values.clock
         if self.values.criterion.name == "episodic" and standing.can_give_up:
             # A time limit's last step has to stay there.
-            chosen = chosen & (steps.seen[:, -2] + 1 < standing.longest)
-            change = random.choice(pasts, chosen.sum()) - steps.seen[chosen, -2:]
+            chosen = chosen & (steps.seen[:, clock] + 1 < standing.longest)
+            drawn = random.choice(pasts, chosen.sum())
         else:
-            # The time stays, and the total is one from about that time.
-            clocks, totals = pasts[pasts[:, 0].argsort(kind="stable")].T
-            first, end = (
-                clocks.searchsorted(steps.seen[chosen, -2], side) for side in ("left", "right")
-            )
-            drawn = random.integers(first, np.maximum(end, first + 1)).clip(max=len(totals) - 1)
-            change = np.c_[np.zeros(len(drawn)), totals[drawn] - steps.seen[chosen, -1]]
-        steps.seen[chosen, -2:] += change
-        steps.next_seen[chosen, -2:] += change
+            # The time stays, and the totals are from about that time.
+            pasts, times = pasts[pasts[:, 0].argsort(kind="stable")], steps.seen[chosen, clock]
+            first, end = pasts[:, 0].searchsorted(times), pasts[:, 0].searchsorted(times, "right")
+            drawn = pasts.take(random.integers(first, np.maximum(end, first + 1)), 0, mode="clip")
+            drawn[:, 0] = times
+        steps.next_seen[chosen, clock:] += drawn - steps.seen[chosen, clock:]
+        steps.seen[chosen, clock:] = drawn
 
     def _fit_critics(self, steps: Replayed, standing: Standing) -> list[float]:
         """Regress both twins on the same targets, and give the size of their errors."""
@@ -215,7 +216,7 @@ class SAC(NetworkLearner):
         """[output, 1, 1, 1]: the Lagrangian's, scaled so that its values spread by about 1."""
         places, sizes = self.values.places, np.ones(self.values.criterion.statistics)
         sizes[places] = self.twins.targets.scale.numpy()
-        weights = self.weights(sizes, standing)[places]
+        weights = self.weights(sizes, standing)[places] * self.values.signs(standing.levels)
         weights /= np.linalg.norm(weights * sizes[places]) or 1.0
         return torch.from_numpy(weights).view(-1, 1, 1, 1)
 

@@ -110,7 +110,7 @@ def _cost_risk_conflict(config: Config, traits: Traits) -> str | None:
         return None
     name, cure = config.algorithm.name, "Use algorithm ppo with policy mlp"
     if traits.problem.trains_in_phases:
-        name, cure = f"{name}' on '{traits.problem.name}", "Use ppo on an environment of your own"
+        name, cure = f"{name}' on '{traits.problem.name}", "Use algorithm sac"
     elif name == "ppo":
         cure += ", and leave algorithm.trials, scouts and normalise at their defaults"
     return (

@@ -9,9 +9,13 @@ the present ones. Where risk is that of single rewards, a step pays u(r). For a 
     tail      T = E[T′], and u(w′) at the end, where w is the total so far
 
 T's critic sees w less the tail's level, so that a change of level is only a change of state. It
-learns only what T adds to u(w + Q), or the worst totals in the buffer would set its scale.
+learns only what T adds to u(w + Q), or the worst totals in the buffer would set its scale. The
+risk of a named cost is the tail of minus that cost, with its own total so far.
+
 Tensors are [..., output, head, slot, row]. A real action is one head with one slot.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,27 +23,80 @@ from torch import Tensor
 
 from rlrisk.arrays import Floats
 from rlrisk.estimators.utility import Levels, discount_of, places, step_utilities
+from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.tails import Chance, Entropic, Tail
+from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail
 from rlrisk.rollouts.replay import Replayed
 
 # An entropic utility is held at this exponent, or the first episodes would set the critic's scale.
 LARGEST_EXPONENT = 4.0
 
 
-class ActionValues:
-    """The equations of a criterion's mean, costs and tail and, if it is wanted, its variance."""
+class _TotalTail(NamedTuple):
+    """A utility of the reward's total, or of minus a cost's."""
 
-    def __init__(self, criterion: Criterion, with_variance: bool) -> None:
-        self.criterion, self.with_variance = criterion, with_variance
+    risk: Risk
+    threshold: float
+    sign: int
+    output: int
+    mean: int
+    """The output that has the mean of what is to come."""
+    column: int
+    """That of the total so far, in a raw row."""
+
+    def final(self, totals: Floats) -> Floats:
+        """The utility of whole totals, less its level."""
+        if self.risk.is_reward:
+            return self.if_certain(torch.from_numpy(totals)).numpy()
+        return self.risk.terms(self.sign * totals, self.threshold)
+
+    def if_certain(self, predicted: Tensor) -> Tensor:
+        """The same of predicted totals, where it is smooth enough to help, and otherwise 0."""
+        risk, below = self.risk, self.threshold - self.sign * predicted
+        if isinstance(risk, Tail):
+            return -below.relu() / risk.level
+        if isinstance(risk, Entropic):
+            return -(risk.aversion * below).clamp(max=LARGEST_EXPONENT).expm1() / risk.aversion
+        return torch.zeros_like(predicted)
+
+    def possible(self, values: Tensor) -> Tensor:
+        """Hold values to what can be. Without a discount, errors would grow round any loop."""
+        if isinstance(self.risk, Chance):
+            return values.clamp(0.0, 1.0)
+        # By Jensen's inequality, uncertainty never adds to a concave utility.
+        return values.clamp(max=0.0) if self.risk.is_reward else values
+
+
+class ActionValues:
+    """The equations of a criterion's statistics, but for the variance if that is not wanted.
+
+    `clock` is the clock's column in a raw row. The totals so far follow it.
+    """
+
+    def __init__(self, criterion: Criterion, with_variance: bool, clock: int) -> None:
+        self.criterion, self.with_variance, self.clock = criterion, with_variance, clock
         self.places = places(criterion, with_variance)
         self.total_variance = with_variance and criterion.of_return
         self.total_tail = criterion.tail is not None and criterion.name != "average"
-        self.of_total = self.total_variance or self.total_tail
+        self.of_total = self.total_variance or self.total_tail or bool(criterion.risky_totals)
 
     def from_level(self, rows: Floats, levels: Levels) -> Floats:
         """Raw rows as the critics see them."""
-        return np.c_[rows[:, :-1], rows[:, -1] - levels.threshold] if self.total_tail else rows
+        return rows - levels.threshold * (np.arange(rows.shape[1]) == self.clock + 1)
+
+    def _tails(self, levels: Levels) -> list[_TotalTail]:
+        criterion, first_cost, tails = self.criterion, 1 + self.with_variance, []
+        if criterion.risky_totals:
+            for output, (risk, at) in enumerate(
+                levels.cost_risks, first_cost + len(criterion.costs)
+            ):
+                tail = Tail(risk.level) if isinstance(risk, CostCvar) else Chance(-at)
+                number = criterion.costs.index(risk.cost)
+                column = self.clock + 2 + criterion.risky_totals.index(number)
+                tails.append(_TotalTail(tail, -at, -1, output, first_cost + number, column))
+        if self.total_tail and levels.tail:
+            tails.append(_TotalTail(levels.tail, levels.threshold, 1, -1, 0, self.clock + 1))
+        return tails
 
     def targets(
         self,
@@ -54,73 +111,52 @@ class ActionValues:
 
         The risk of a total also needs the twins' values of the steps taken, `now`.
         """
-        following = self._possible(following)
         values = _expected(following, probs)
         discount = discount_of(self.criterion, self.of_total, episode_steps)
         carried = discount * (~steps.over | steps.cut)
         pay = step_utilities(self.criterion, self.with_variance, steps.signals, levels)
-        means = values[[0, *range(1 + self.total_variance, len(values) - self.total_tail)]]
-        targets = [each + carried * value for each, value in zip(pay, means, strict=True)]
+        targets = carried * values
+        targets[np.delete(np.arange(len(values)), [1] * self.total_variance)[: len(pay)]] += pay
         if now is None:
-            return torch.from_numpy(np.stack(targets))
-        taken, so_far = now[:, 0].mean(0).ravel().numpy(), steps.seen[:, -1]
+            return torch.from_numpy(targets)
+        taken, weights = now.mean(0).flatten(1).numpy(), steps.weights
         if self.total_variance:
-            between_actions = ((following[0].numpy() - values[0]) ** 2 * probs.numpy()).sum((0, 1))
-            to_come = carried**2 * (between_actions + values[1])
-            targets.insert(1, (targets[0] - taken) ** 2 + to_come)
-        if self.total_tail:
+            between_actions = (following[0] - torch.from_numpy(values[0])).square() * probs
+            to_come = between_actions.sum((0, 1)).numpy() + np.maximum(values[1], 0.0)
+            targets[1] = (targets[0] - taken[0]) ** 2 + carried**2 * to_come
+        for tail in self._tails(levels):
+            so_far, then = steps.seen[:, tail.column], steps.next_seen[:, tail.column]
+            before = tail.if_certain(torch.from_numpy(so_far + weights * taken[tail.mean]))
+            ahead = torch.from_numpy(weights * discount) * following[tail.mean]
+            after = tail.if_certain(torch.from_numpy(then) + ahead)
+            after += tail.possible(following[tail.output])
             # The mean of what was to come stands in for the rest of a cut episode.
-            final = _final_utility(so_far + steps.weights * targets[0], levels)
-            next_weights = torch.from_numpy(steps.weights * discount)
-            predicted = torch.from_numpy(steps.next_seen[:, -1]) + next_weights * following[0]
-            after = _expected(_certain_utility(predicted, levels), probs) + values[-1]
-            before = _certain_utility(torch.from_numpy(so_far + steps.weights * taken), levels)
-            targets.append(np.where(steps.over, final, after) - before.numpy())
-        return torch.from_numpy(np.stack(targets))
-
-    def _possible(self, values: Tensor) -> Tensor:
-        """Hold values to what can be. Without a discount, errors would grow round any loop."""
-        values, tail = values.clone(), self.criterion.tail
-        if self.total_variance:
-            values[1].clamp_(min=0.0)
-        if self.total_tail and isinstance(tail, Chance):
-            values[-1].clamp_(0.0, 1.0)
-        elif self.total_tail and isinstance(tail, Tail | Entropic):
-            # By Jensen's inequality, uncertainty never adds to a concave utility.
-            values[-1].clamp_(max=0.0)
-        return values
+            final = tail.final(so_far + weights * targets[tail.mean])
+            targets[tail.output] = np.where(steps.over, final, _expected(after, probs))
+            targets[tail.output] -= before.numpy()
+        return torch.from_numpy(targets)
 
     def utilities(self, values: Tensor, rows: Floats, weights: Tensor, levels: Levels) -> Tensor:
         """What each action leads each statistic to be, but for terms that no action changes.
 
-        `rows` are the raw states, and `weights` their γⁿ.
+        `values` has the twins first, `rows` are the raw states, and `weights` their γⁿ.
         """
-        weighted = list((values * weights).unbind(-4))
-        predicted = torch.from_numpy(rows[:, -1]) + weighted[0]
+        found, so_far = list((values * weights).unbind(1)), torch.from_numpy(rows.T)
         if self.total_variance:
-            weighted[1] = weighted[1] * weights + (predicted - levels.statistics[0]).square()
-        if self.total_tail:
-            weighted[-1] = _certain_utility(predicted, levels) + values[..., -1, :, :, :]
-        return torch.stack(weighted, -4)
+            lead = so_far[self.clock + 1] + found[0] - levels.statistics[0]
+            found[1] = found[1] * weights + lead.square()
+        for tail in self._tails(levels):
+            utility = tail.if_certain(so_far[tail.column] + found[tail.mean])
+            found[tail.output] = utility + values[:, tail.output]
+        return torch.stack(found, 1)
+
+    def signs(self, levels: Levels) -> Floats:
+        """Of each output in its statistic. A cost's CVaR is learned as that of a reward."""
+        signs = np.ones(len(self.places))
+        for tail in self._tails(levels):
+            signs[tail.output] = tail.sign if tail.risk.is_reward else 1
+        return signs
 
 
 def _expected(values: Tensor, probs: Tensor) -> Floats:
     return (values * probs).sum(-2).mean(-2).numpy()
-
-
-def _final_utility(totals: Floats, levels: Levels) -> Floats:
-    """The tail's utility of whole totals, less its level."""
-    assert levels.tail
-    if levels.tail.is_reward:
-        return _certain_utility(torch.from_numpy(totals), levels).numpy()
-    return levels.tail.terms(totals, levels.threshold)
-
-
-def _certain_utility(totals: Tensor, levels: Levels) -> Tensor:
-    """The same if the predicted totals were certain, where it is smooth enough to help, or 0."""
-    below = levels.threshold - totals
-    if isinstance(tail := levels.tail, Tail):
-        return -below.relu() / tail.level
-    if isinstance(tail, Entropic):
-        return -(tail.aversion * below).clamp(max=LARGEST_EXPONENT).expm1() / tail.aversion
-    return torch.zeros_like(totals)

@@ -10,7 +10,7 @@ from rlrisk.rollouts.continuing import Rollout
 
 
 class Replayed(NamedTuple):
-    """Transitions, a row each. The fields are those of a `Rollout`."""
+    """Transitions, a row each. The fields are a `Rollout`'s, with `costs_so_far` in `seen`."""
 
     seen: Floats
     masks: Bools
@@ -26,14 +26,19 @@ class Replayed(NamedTuple):
 
 
 def transitions_of(rollout: Rollout) -> Replayed:
-    next_seen = rollout.seen[1:].copy()
+    seen, last_seen = rollout.seen, rollout.last_seen
+    if (costs := rollout.costs_so_far) is not None:
+        along, at_cuts = np.split(costs, [len(costs) - len(last_seen)])
+        seen = np.dstack([seen, along.reshape(*seen.shape[:2], -1)])
+        last_seen = np.hstack([last_seen, at_cuts])
+    next_seen = seen[1:].copy()
     next_masks = np.concatenate([rollout.masks[1:], rollout.last_masks[None, : len(next_seen[0])]])
-    next_seen[rollout.cut] = rollout.last_seen
+    next_seen[rollout.cut] = last_seen
     next_masks[rollout.cut] = rollout.last_masks[len(next_seen[0]) :]
     wandered = np.zeros_like(rollout.over)
     wandered[:, : rollout.wandering] = True
     fields = (
-        *(rollout.seen[:-1], rollout.masks, rollout.actions, rollout.signals, rollout.weights),
+        *(seen[:-1], rollout.masks, rollout.actions, rollout.signals, rollout.weights),
         *(next_seen, next_masks, rollout.over, rollout.cut, wandered),
     )
     return Replayed._make(each.reshape(wandered.size, *each.shape[2:]) for each in fields)

@@ -68,7 +68,7 @@ def sac_method(setup: Setup) -> NetworkTraining:
     assert isinstance(settings, SacSettings) and isinstance(policy, PackedNetworkPolicy)
     assert config.policy.box
     with_variance = config.objective.name not in ("mean", *TAIL_OBJECTIVES)
-    values = ActionValues(setup.criterion, with_variance)
+    values = ActionValues(setup.criterion, with_variance, clock=len(policy.spaces.levels))
     critic = twin_critic(config, setup.task, len(values.places), values.total_tail)
     timescale = partial(timescale_of, betas=STEADY_BETAS)
     timescales = (

@@ -43,8 +43,9 @@ def twin_critic(config: Config, task: Task, outputs: int, with_total: bool) -> T
     """Make `sac`'s critics. They see the time, where it matters, even if the policy does not."""
     settings, spaces = _network_settings(config), task.environment.spaces
     with_total |= settings.accumulated
-    clock = with_total or task.criterion.name in ("episodic", "finite-horizon")
-    encoder = Encoder(spaces, settings.normalise, clock, with_total)
+    costs = len(task.criterion.risky_totals)
+    clock = with_total or costs > 0 or task.criterion.name in ("episodic", "finite-horizon")
+    encoder = Encoder(spaces, settings.normalise, clock, with_total, costs)
     hidden = settings.hidden or [64, 64]
     makers = [_maker(config, "critic_module", hidden, each, "relu") for each in (CRITIC, TWIN)]
     return TwinCritic(encoder, spaces, makers, outputs, checked_device(config.device))

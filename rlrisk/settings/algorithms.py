@@ -260,6 +260,9 @@ class SacSettings(AlgorithmSection):
     def traits(self) -> AlgorithmTraits:
         return AlgorithmTraits(name=self.name, takes_any_policy=True, replays=True)
 
+    def holds_cost_risk(self, traits: Traits) -> bool:
+        return True
+
     def defaults(self, traits: Traits) -> Defaults:
         values = under("algorithm.actor", optimiser="adam", rate=0.002)
         values |= under("algorithm.critic", optimiser="adam", rate=0.002)

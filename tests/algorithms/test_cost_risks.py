@@ -200,7 +200,7 @@ def test_curves_report_and_resumption(tmp_path):
     assert rule["constraint_skids_chance_verdict"] == "violated"
 
 
-@pytest.mark.parametrize("name", sorted(KINDS["algorithm"].keys() - {"fixed"}))
+@pytest.mark.parametrize("name", sorted(KINDS["algorithm"].keys() - {"fixed", "sac"}))
 def test_a_method_that_cannot_hold_the_limit_names_one_that_can(machine, name):
     with pytest.raises(rlrisk.RlriskError, match=r"constraints.wear: .* ppo with policy mlp"):
         load_config(machine | {"algorithm": name, "constraints": {"wear": CVAR}})

@@ -11,6 +11,7 @@ from rlrisk.config.loading import load_config
 from rlrisk.rollouts.replay import ReplayBuffer, transitions_of
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
+from tests.algorithms.test_cost_risks import CHANCE, CVAR, LAPS, Laps, best_mean, exactly
 from tests.algorithms.test_network_training import Bet
 from tests.environments import Aim, Arms, Constant, Nested, OneShot, own
 from tests.helpers import HEADER, tabular
@@ -87,12 +88,22 @@ def test_each_objective_makes_its_own_choice_at_any_scale(tmp_path, objective, b
     ],
     ids=["cost", "variance", "cvar"],
 )
-@pytest.mark.quick_sample("cost")
+@pytest.mark.quick_sample()
 def test_a_limit_that_needs_a_mixture_is_met(tmp_path, config, best, worst):
     sections = {"steps": 40_000, "algorithm": SAC | {"replay": 0.15}}
     summary = rlrisk.train(config | sections, tmp_path).summary
     assert summary["verdict"] == "met"
     assert summary["mean"] > best - 0.35 * (best - worst)
+
+
+@pytest.mark.parametrize("limit", [CHANCE, CVAR], ids=["chance", "cvar"])
+@pytest.mark.quick_sample()
+def test_it_comes_near_the_best_policy_within_a_limit_on_a_costs_risk(tmp_path, limit):
+    sections = {"steps": 100_000, "algorithm": SAC | {"replay": 0.25}}
+    run = rlrisk.train(own(Laps, constraints={"skids": limit}) | sections, tmp_path)
+    mean, violation = exactly(np.full(LAPS + 1, rlrisk.load_policy(run).probabilities(0)[1]), limit)
+    assert run.summary["verdict"] == "met" and violation <= 0
+    assert mean > 0.85 * best_mean(limit, told=False)
 
 
 def test_a_mixture_takes_each_action_as_often_as_the_latest_steps_did():
@@ -170,7 +181,7 @@ def test_a_run_that_starts_from_another_keeps_its_steps(tmp_path):
 @pytest.mark.quick_sample()
 def test_it_finds_the_safe_route_that_ppo_forgets(tmp_path, listed):
     limit = {"name": "cvar-constrained", "bound": -6, "level": 0.05}
-    config = own(GuardedMaze, kwargs={"listed": listed}, objective=limit, steps=100_000)
+    config = own(GuardedMaze, kwargs={"listed": listed}, objective=limit, steps=300_000)
     on_policy = rlrisk.train(config, tmp_path / "ppo").summary
     assert on_policy["verdict"] == "violated" and "algorithm sac" in on_policy["note"]
     summary = rlrisk.train(config | {"algorithm": "sac"}, tmp_path / "sac").summary

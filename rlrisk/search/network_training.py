@@ -174,7 +174,7 @@ class NetworkTraining(Method):
             at.sums[period] = [count + 1, total + self.policy.theta.detach().double()]
 
     def _candidates(self) -> list[Trial]:
-        """The last policy, the best and, with limits, mixtures and means. Each also without noise."""
+        """The last policy, the best and, with limits, mixtures and means; also without noise."""
         last, at = deepcopy(self.policy.state_dict()), self.at
         best = [policy for _, policy in sorted(at.best.values(), key=lambda each: each[0])]
         means = [last | {"theta": (total / count).float()} for count, total in at.sums.values()]

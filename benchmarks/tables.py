@@ -21,7 +21,7 @@ import numpy as np
 
 from benchmarks.judging import trained
 from benchmarks.random_models import write_model
-from benchmarks.textbook import LARGE, SUITE, Textbook
+from benchmarks.textbook import LARGE, SUITE, Textbook, TextbookEnv
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.compiled.threads import own_threads
 from rlrisk.exact.moments import table_moments
@@ -93,21 +93,40 @@ def target(name: str, kind: str) -> Target:
 
 def judged(name: str, kind: str, overrides: dict[str, Any]) -> tuple[float, float]:
     """The gap, and the violation as a share of the bound."""
-    book, (goal, best, width) = MODELS[name], target(name, kind)
-    keys = {"mean": [], "variance": ["bound"], "cvar": ["bound", "level"]}[kind]
+    book = MODELS[name]
     accumulated = book.criterion.name != "average" and kind != "mean"
     with TemporaryDirectory() as folder:
         config = {
             "problem": {"name": "tabular", "path": write_model(book.model, Path(folder, "m.csv"))},
             "criterion": book.criterion_config,
-            "objective": {key: getattr(goal, key) for key in ("name", *keys)},
+            "objective": _objective(name, kind),
             "policy": {"name": "linear", "accumulated": accumulated},
             "steps": max(10_000_000, STEPS_A_PAIR * book.model.pairs),
         }
         setup: Any = trained(config, overrides)
-    listing = None if accumulated else tables_of(setup).listing()
+    listing = None if setup.config.policy.accumulated else tables_of(setup).listing()
     table = listing.probs if listing else setup.policy.table
-    mean, variance, cvar = _statistics(book, setup.problem.model, table)
+    return _shortfalls(name, kind, setup.problem.model, table)
+
+
+def judged_in_gymnasium(name: str, kind: str, overrides: dict[str, Any]) -> tuple[float, float]:
+    """The same through Gymnasium, with its defaults. The policy does not see the total so far."""
+    book, model = MODELS[name], MODELS[name].model
+    problem = {"name": "gymnasium", "factory": TextbookEnv, "kwargs": {"name": name}}
+    config = {"problem": problem, "criterion": book.criterion_config}
+    policy: Any = trained(config | {"objective": _objective(name, kind)}, overrides).policy
+    probs = policy.probs(np.arange(len(model.states)))[model.pair_state, 0, model.pair_action]
+    return _shortfalls(name, kind, model, model.normalised(probs)[None])
+
+
+def _objective(name: str, kind: str) -> dict[str, Any]:
+    keys = {"mean": [], "variance": ["bound"], "cvar": ["bound", "level"]}[kind]
+    return {key: getattr(target(name, kind).goal, key) for key in ("name", *keys)}
+
+
+def _shortfalls(name: str, kind: str, model: TabularModel, table: Any) -> tuple[float, float]:
+    goal, best, width = target(name, kind)
+    mean, variance, cvar = _statistics(MODELS[name], model, table)
     violation = {"mean": 0.0, "variance": variance - goal.bound, "cvar": goal.bound - cvar}[kind]
     return (best - mean) / width, violation / (abs(goal.bound) or width)
 
@@ -118,6 +137,9 @@ def _without(part: str | None) -> AbstractContextManager[Any]:
     def sample(self: Any, probs: Any, steps: int, real: Any = TableTraining._sample) -> None:
         real(self, self._learned() if probs is None else probs, steps)
 
+    def explore(self: Any, _: Any, steps: int, real: Any = TableTraining._sample) -> None:
+        real(self, None, steps)
+
     def begin(self: Any, steps: int, real: Any = TableTraining._begin) -> None:
         real(self, steps)
         self.plan = self.plan._replace(check=0.0)
@@ -126,7 +148,7 @@ def _without(part: str | None) -> AbstractContextManager[Any]:
         "exploration": patch.object(TableTraining, "_sample", sample),
         "search": patch.multiple(TableTraining, _begin=begin, finish=lambda _: None),
         "actor": patch.object(table_training, "EXPLORING", 1.0),
-        "following": patch.object(table_training, "STRAYING", 1.0),
+        "following": patch.object(TableTraining, "_sample", explore),
         "margin": patch.object(table_training, "MARGIN", 0.0),
     }
     return changes[part] if part else nullcontext()
@@ -134,13 +156,18 @@ def _without(part: str | None) -> AbstractContextManager[Any]:
 
 def _runs(arguments: argparse.Namespace) -> Iterator[tuple[float, float, bool]]:
     names = [name for name, book in SUITE.items() if book.held_out == arguments.held_out]
-    overrides = {"algorithm.trials": 0} if arguments.alone else {}
+    overrides: dict[str, Any] = {"algorithm.trials": 0} if arguments.alone else {}
+    if arguments.alone or arguments.without == "search":
+        # Only the search can make a table that sees the total so far.
+        overrides["policy.accumulated"] = False
     overrides |= {"steps": arguments.steps} if arguments.steps else {}
+    overrides |= {"problem.pool": False} if arguments.gymnasium == "unpooled" else {}
+    run = judged_in_gymnasium if arguments.gymnasium else judged
     for name in arguments.models or names:
         for kind in arguments.goals:
             target(name, kind)
             began = time.process_time()
-            found = [judged(name, kind, overrides | {"seed": n}) for n in range(arguments.seeds)]
+            found = [run(name, kind, overrides | {"seed": n}) for n in range(arguments.seeds)]
             (gap, violation), seconds = np.max(found, 0), time.process_time() - began
             line = f"{name}, {kind}: largest gap {gap:.2%}, largest violation {violation:.2%}"
             print(f"{line}, {seconds / len(found):.1f} s a run", flush=True)
@@ -155,6 +182,7 @@ def main() -> None:
     parser.add_argument("--goals", nargs="+", choices=GOALS, default=list(GOALS))
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--steps", type=float)
+    parser.add_argument("--gymnasium", choices=["pooled", "unpooled"])
     parser.add_argument("--alone", action="store_true", help="The gradient method alone.")
     parser.add_argument(
         "--without", choices=["exploration", "search", "actor", "following", "margin"]

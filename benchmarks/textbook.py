@@ -3,11 +3,13 @@
 A third of `SUITE` is held out: no default was tuned on it. benchmarks/tables.py runs them.
 """
 
+from bisect import bisect
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
+import gymnasium
 import numpy as np
 from scipy import stats
 
@@ -253,6 +255,37 @@ class Textbook(NamedTuple):
 
 
 _unfolded = cache(unfolded)
+
+
+class TextbookEnv(gymnasium.Env[int, int]):
+    """A model of the suite behind Gymnasium's interface. `noise` is added to each reward."""
+
+    def __init__(self, name: str, noise: float = 0.0) -> None:
+        self.model, self.noise = SUITE[name].model, noise
+        model, shape = self.model, (len(self.model.states), len(self.model.actions))
+        self.observation_space, self.action_space = map(gymnasium.spaces.Discrete, shape)
+        self.pairs = np.full(shape, -1)
+        self.pairs[model.pair_state, model.pair_action] = np.arange(model.pairs)
+        self.masks, self.ends = self.pairs >= 0, model.terminal.tolist()
+        self.running = np.r_[0, np.cumsum(model.probability)].tolist()
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, Any]:
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, self._info()
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, Any]:
+        pair, model, random = self.pairs[self.state, action], self.model, self.np_random
+        assert pair >= 0, "the action is masked"
+        first, end = model.first_outcome[pair : pair + 2].tolist()
+        outcome = bisect(self.running, self.running[first] + random.random(), first + 1, end) - 1
+        self.state = int(model.next_state[outcome])
+        reward = float(model.reward[outcome]) + (self.noise and self.noise * random.normal())
+        return self.state, reward, self.ends[self.state], False, self._info()
+
+    def _info(self) -> dict[str, Any]:
+        return {"action_mask": self.masks[self.state]}
+
 
 SUITE = {
     each.name: each

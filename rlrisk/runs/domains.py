@@ -63,7 +63,7 @@ def _digest(array: np.ndarray) -> bytes:
 
 
 class GymnasiumDomain(DomainHooks[GymnasiumSettings]):
-    free_keys = ("copies",)
+    free_keys = ("copies", "pool")
 
     def build(self, config: Config, spaces: Spaces | None) -> Environment:
         costs = tuple(config.constraints)

@@ -25,6 +25,7 @@ from rlrisk.optim.projections import box
 from rlrisk.optim.schedules import step_size
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.sampler import Sampler
+from rlrisk.runs.listed_method import listed_method, lists_observations
 from rlrisk.runs.network_setup import network_critic
 from rlrisk.runs.setup import Setup
 from rlrisk.runs.timescales import multiplier_of, timescale_of
@@ -45,6 +46,12 @@ STEPS_A_PAIR = 5000
 
 
 def make_method(setup: Setup) -> Method:
+    if lists_observations(setup):
+        return listed_method(setup, _direct_method)
+    return _direct_method(setup)
+
+
+def _direct_method(setup: Setup) -> Method:
     if setup.config.uses_network:
         from rlrisk.runs.network_method import network_method, trains_in_one_run
 
@@ -63,10 +70,12 @@ def make_method(setup: Setup) -> Method:
         confirm=not config.problem.has_model,
     )
     if pools_samples(setup):
+        from rlrisk.search.pool import SimulatorPool
         from rlrisk.search.table_training import TableTraining
 
         make = None if config.traits.accumulated else partial(_table_learner, setup)
-        return TableTraining(setup.sampler, setup.task.simulator, setup.goal, make, plan)
+        pool = SimulatorPool(setup.task.simulator, setup.criterion.horizon)
+        return TableTraining(setup.sampler, pool, setup.goal, make, plan)
     return Training(setup.sampler, setup.goal, partial(make_learner, setup), plan)
 
 

@@ -64,7 +64,7 @@ class EstimatedModel:
 
     def _counted(self, known: Bools, sign: int) -> TabularModel:
         pool, name = self.pool, self.criterion.name
-        rows, signals = pool.rows[: pool.size], pool.signals[: pool.size]
+        rows, signals = pool.outcomes()
         worst = np.r_[signals[:, 0].min(), signals[:, 1:].max(0)]
         kept = known[pool.pair_state[rows[:, 0]]]
         unknown = np.flatnonzero(~known & (self.choices > 0))
@@ -81,7 +81,7 @@ class EstimatedModel:
             counts.astype(np.float64),
             sign * rewards,
             sign,
-            dict(zip(pool.simulator.signals[1:], costs, strict=True)),
+            dict(zip(pool.signal_names[1:], costs, strict=True)),
         )
         return replace(model, start=pool.starts / pool.starts.sum())
 

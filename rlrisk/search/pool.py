@@ -4,6 +4,7 @@ What a (state, action) pair pays, and where it leads, is the same under every po
 sample serves them all, where a rollout's return serves only the policy that made it.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,25 @@ def _slot(slots: Ints, rows: Ints, signals: Floats, row: int) -> int:
 def _index(slots: Ints, rows: Ints, signals: Floats, size: int) -> None:
     for row in range(size):
         slots[_slot(slots, rows, signals, row)] = row
+
+
+@kernel()
+def count_row(slots: Ints, rows: Ints, signals: Floats, visits: Ints, place: Ints) -> None:
+    """Count the step that has been written in the first free row."""
+    row = place[SIZE]
+    slot = _slot(slots, rows, signals, row)
+    if slots[slot] < 0:
+        slots[slot] = row
+        place[SIZE] += 1
+    rows[slots[slot], COUNT] += 1
+    visits[rows[row, PAIR]] += 1
+
+
+@kernel()
+def learn_novelty(novelty: Floats, visits: Ints, pair: int, best_next: int) -> None:
+    """A step of Q-learning for a reward of 1 / visits."""
+    target = (1 - NOVELTY_DISCOUNT) / (1 + visits[pair]) + NOVELTY_DISCOUNT * novelty[best_next]
+    novelty[pair] += NOVELTY_RATE * (target - novelty[pair])
 
 
 @kernel()
@@ -119,12 +139,7 @@ def _walk(
         rows[row, PAIR], rows[row, NEXT_STATE] = pair, int(state[0])
         for k in range(len(signal)):
             signals[row, k] = signal[k]
-        slot = _slot(slots, rows, signals, row)
-        if slots[slot] < 0:
-            slots[slot] = row
-            place[SIZE] += 1
-        rows[slots[slot], COUNT] += 1
-        visits[pair] += 1
+        count_row(slots, rows, signals, visits, place)
 
         place[STAGE] += 1
         if ended or place[STAGE] == horizon or uniform(chooser) < restart:
@@ -133,59 +148,50 @@ def _walk(
             place[STAGE] = 0
         if not len(probs):
             first, end = first_pair[int(state[0])], first_pair[int(state[0]) + 1]
-            ahead = NOVELTY_DISCOUNT * novelty[_most_novel(novelty, first, end)]
-            target = (1 - NOVELTY_DISCOUNT) / (1 + visits[pair]) + ahead
-            novelty[pair] += NOVELTY_RATE * (target - novelty[pair])
+            learn_novelty(novelty, visits, pair, _most_novel(novelty, first, end))
     return steps
 
 
-class Pool:
-    """Walk a table's simulator from its own start, and count what happens.
+class Pool(ABC):
+    """Walk a problem from its own start, and count what happens.
 
-    The simulator's state must be the state's number. `rows` has each distinct outcome's PAIR,
-    NEXT_STATE and COUNT, and `signals` its reward and costs, in the first `size` rows.
+    `rows` has each distinct outcome's PAIR, NEXT_STATE and COUNT, and `signals` its reward and
+    costs, in the first `size` rows. A terminal state has no pairs.
     """
 
-    _SAVED = ("starts", "visits", "novelty", "state", "place")
+    _SAVED: tuple[str, ...] = ("starts", "visits", "novelty", "place")
 
-    def __init__(self, simulator: Simulator, horizon: int) -> None:
-        assert simulator.state_of_parameter is not None and simulator.state_size == 1
-        self.simulator, self.horizon = simulator, horizon
-        self.pair_state, states = simulator.state_of_parameter, simulator.critic_shape[0]
-        self.first_pair = np.searchsorted(self.pair_state, np.arange(states + 1))
+    def __init__(self, pair_state: Ints, states: int, signal_names: tuple[str, ...]) -> None:
+        self.pair_state, self.signal_names = pair_state, signal_names
+        self.first_pair = np.searchsorted(pair_state, np.arange(states + 1))
         self.starts = np.zeros(states, np.int64)
-        self.visits = np.zeros(len(self.pair_state), np.int64)
-        self.novelty = np.ones(len(self.pair_state))
-        self.state, self.place = np.zeros(1), np.array([0, -1])
-        self._functions = KernelPointer(simulator.reset), KernelPointer(simulator.step)
-        self._hold(np.empty((0, 3), np.int64), np.empty((0, len(simulator.signals))))
+        self.visits = np.zeros(len(pair_state), np.int64)
+        self.novelty = np.ones(len(pair_state))
+        self.place = np.array([0, -1])
+        self._hold(np.empty((0, 3), np.int64), np.empty((0, len(signal_names))))
 
     @property
     def size(self) -> int:
         return int(self.place[SIZE])
 
-    def _hold(self, rows: Ints, signals: Floats) -> None:
+    def _hold(self, rows: Ints, signals: Floats, more: int = 0) -> None:
         """Keep these rows, with room for more."""
-        room = 2 ** (len(rows) + len(self.visits)).bit_length()
+        room = 2 ** (len(rows) + len(self.visits) + more).bit_length()
         self.rows, self.signals = (np.pad(a, ((0, room - len(a)), (0, 0))) for a in (rows, signals))
         self._slots = np.full(2 * room, -1)
         _index(self._slots, self.rows, self.signals, len(rows))
 
+    @abstractmethod
     def sample(self, probs: Floats | None, steps: int, restart: float, seed: int) -> None:
         """Take more steps, and after each go back to the start with probability `restart`.
 
         `probs` is [stage, pair]. With None the walk explores: it is greedy for the values that
         Q-learning gives a reward of 1 / visits, from an optimistic start.
         """
-        probs = np.empty((0, 0)) if probs is None else np.ascontiguousarray(probs)
-        world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
-        start_streams(world, chooser, seed, 0)
-        while steps := steps - _walk(
-            *(*self._functions, self.simulator.reals, self.simulator.ints, self.first_pair),
-            *(probs, restart, self.horizon, steps, world, chooser),
-            *(self._slots, self.rows, self.signals, *(getattr(self, n) for n in self._SAVED)),
-        ):
-            self._hold(self.rows, self.signals)
+
+    def outcomes(self) -> tuple[Ints, Floats]:
+        """The rows and the signals that are in use."""
+        return self.rows[: self.size], self.signals[: self.size]
 
     def state_dict(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in self._SAVED}
@@ -196,3 +202,26 @@ class Pool:
         for name in self._SAVED:
             getattr(self, name)[:] = state[name].numpy()
         self._hold(state["rows"].numpy(), state["signals"].numpy())
+
+
+class SimulatorPool(Pool):
+    """The pool of a table's compiled simulator, whose state is the state's number."""
+
+    _SAVED = ("starts", "visits", "novelty", "state", "place")
+
+    def __init__(self, simulator: Simulator, horizon: int) -> None:
+        assert simulator.state_of_parameter is not None and simulator.state_size == 1
+        super().__init__(simulator.state_of_parameter, simulator.critic_shape[0], simulator.signals)
+        self.simulator, self.horizon, self.state = simulator, horizon, np.zeros(1)
+        self._functions = KernelPointer(simulator.reset), KernelPointer(simulator.step)
+
+    def sample(self, probs: Floats | None, steps: int, restart: float, seed: int) -> None:
+        probs = np.empty((0, 0)) if probs is None else np.ascontiguousarray(probs)
+        world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
+        start_streams(world, chooser, seed, 0)
+        while steps := steps - _walk(
+            *(*self._functions, self.simulator.reals, self.simulator.ints, self.first_pair),
+            *(probs, restart, self.horizon, steps, world, chooser),
+            *(self._slots, self.rows, self.signals, *(getattr(self, n) for n in self._SAVED)),
+        ):
+            self._hold(self.rows, self.signals)

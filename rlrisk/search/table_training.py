@@ -19,9 +19,9 @@ from rlrisk.algorithms.natural import NaturalActorCritic, table_of
 from rlrisk.arrays import Floats
 from rlrisk.errors import RlriskError, warn
 from rlrisk.estimators.estimate import Units
+from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Objective
-from rlrisk.problems.simulator import Simulator
 from rlrisk.rollouts.sampler import Sampler, derive_seed
 from rlrisk.search.exact import EstimatedModel, Found, Table
 from rlrisk.search.pilot import Pilot, run_pilot
@@ -52,20 +52,25 @@ MakeLearner = Callable[[Objective, Units, int], Learner | NaturalActorCritic]
 
 
 class TableTraining(Method):
-    """Train a table towards a goal. `make_learner` is None for a policy that sees the total."""
+    """Train a table towards a goal. Without `make_learner` it only explores and searches.
+
+    `policy` takes each table that is found, and is by default the sampler's.
+    """
 
     def __init__(
         self,
         sampler: Sampler,
-        simulator: Simulator,
+        pool: Pool,
         goal: Goal,
         make_learner: MakeLearner | None,
         plan: Plan,
+        policy: Any = None,
     ) -> None:
         self.sampler, self.goal, self.make_learner, self.plan = sampler, goal, make_learner, plan
-        self.policy: Any = sampler.policy
+        self.pool, self.policy = pool, policy or sampler.policy
+        self.accumulated = isinstance(self.policy, TotalPolicy)
         self.budget, self.criterion = plan.steps, sampler.criterion
-        self.pool = Pool(simulator, self.criterion.horizon)
+        self.batch = max(self.budget // UPDATES, FEWEST_STEPS)
         levels, seed = list(goal.costs.values()), self._seed(PILOT)
         self._prepare(run_pilot(sampler, self.policy.theta_array.copy(), self.budget, seed, levels))
         self.updates, self._findings = 0, dict[str, Any]()
@@ -79,11 +84,17 @@ class TableTraining(Method):
     def _begin(self, steps: int) -> None:
         """Spend the steps from here to the budget on the whole plan."""
         self.taken, self.began, self.searches = steps, steps, 0
+        self.search_failed = False
         self.latest: list[float] = []
         """The statistics of the policy that is followed."""
         self.margins = [0.0] * len(self.objective.constraints)
         self.candidates: list[Floats] = []
         """The learner's policy, and then what each search found."""
+
+    def go_again(self, steps: int, budget: int) -> None:
+        """Go through the plan once more between these counts of steps, with all the samples."""
+        self.budget = budget
+        self._begin(steps)
 
     def _seed(self, *purpose: int) -> int:
         return derive_seed(self.plan.seed, *purpose)
@@ -110,7 +121,7 @@ class TableTraining(Method):
 
     def update(self) -> Update:
         phase, ends = self._phase, self._ends
-        steps = min(max(self.budget // UPDATES, FEWEST_STEPS), ends[phase] - self.taken)
+        steps = min(self.batch, ends[phase] - self.taken)
         if phase >= 2:
             if self.searches < phase - 1:
                 self._search_again()
@@ -120,13 +131,13 @@ class TableTraining(Method):
         elif isinstance(self.learner, NaturalActorCritic):
             self._sample(self._learned() if phase else None, steps)
             progress = (self.taken - self.began) / (ends[1] - self.began)
-            update = self.learner.step(self._estimate(), steps, progress)
+            update = self.learner.step(self.estimate(), steps, progress)
         elif phase and self.learner and self.taken + self.learner.batch_for(1) <= ends[1]:
             update = self._own_update(self.learner, (self.taken - ends[0]) / (ends[1] - ends[0]))
         else:
             self._sample(None, steps)
             if not self.latest or np.isnan(self.latest).any():
-                self.latest = self._estimate().statistics(self._learned(), ROUGH * EFFORT).tolist()
+                self.latest = self.estimate().statistics(self._learned(), ROUGH * EFFORT).tolist()
             update = Update.of(self.latest, steps, {})
         rates = "algorithm.actor.rate"
         check_finite({"θ": self.policy.theta_array.sum()}, self.taken, rates)
@@ -164,13 +175,13 @@ class TableTraining(Method):
             return table_of(self.policy, self.pool.pair_state)
         return np.tile(self._uniform, (self.criterion.stages, 1))
 
-    def _estimate(self) -> EstimatedModel:
+    def estimate(self) -> EstimatedModel:
         return EstimatedModel(self.pool, self.criterion, self.goal.sign)
 
     def _search(self, estimate: EstimatedModel, margins: list[float], effort: float) -> Found:
         goal = _tightened(self.goal, self.objective, margins)
         starts, seed = max(self.plan.scouts, 1), self._seed(SEARCH, self.updates)
-        return estimate.solve(goal, not self.learner, starts, effort, seed)
+        return estimate.solve(goal, self.accumulated, starts, effort, seed)
 
     def _margins(self, estimate: EstimatedModel, table: Table, care: float = 1.0) -> list[float]:
         """How far inside each limit this policy's estimate has to lie, in the limit's units."""
@@ -182,11 +193,13 @@ class TableTraining(Method):
 
     def _search_again(self) -> None:
         """Follow the policy that now looks best. If it only looked so, its samples will show."""
-        estimate = self._estimate()
+        estimate = self.estimate()
         self.candidates = self.candidates or [self._learned()]
         try:
             found = self._search(estimate, self.margins, ROUGH * EFFORT)
+            self.search_failed = False
         except RlriskError:
+            self.search_failed = True
             # A few samples can show a loop that gains for ever. More of them will mend that.
             found = Found(self.candidates[-1], self.candidates[-1])
         self.policy.set_table(found.table)
@@ -200,7 +213,7 @@ class TableTraining(Method):
         if not self.pool.size:
             warn(f"no step was left to learn from. Raise `steps`, which is {self.budget:,}.")
             return
-        estimate, margins = self._estimate(), self.margins
+        estimate, margins = self.estimate(), self.margins
         if self.learner and self.candidates:
             margins = self._margins(estimate, self.candidates[-1])
         judged: list[tuple[tuple[float, float], Table]] = []
@@ -248,6 +261,7 @@ class TableTraining(Method):
             "pilot": list(self.pilot),
             "budget": self.budget,
             "position": [self.taken, self.began, self.updates, self.searches],
+            "search_failed": self.search_failed,
             "latest": self.latest,
             "margins": self.margins,
             "tables": [torch.from_numpy(each) for each in self.candidates],
@@ -259,6 +273,7 @@ class TableTraining(Method):
         self.pool.load_state_dict(state["pool"])
         self.taken, self.began, self.updates, self.searches = state["position"]
         self.latest, self.margins = state["latest"], state["margins"]
+        self.search_failed = state["search_failed"]
         self.candidates = [each.numpy() for each in state["tables"]]
         if self.learner:
             self.learner.load_state_dict(state["learner"])

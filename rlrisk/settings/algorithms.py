@@ -21,6 +21,7 @@ ScheduleName = Literal["anneal", "constant", "power", "harmonic", "inverse-squar
 EXPLORATION = 0.05
 # Beyond this discount, the search spends minutes on the distribution of each policy's total.
 LONGEST_POOLED_TAIL = 0.99
+TRIALS, TABLE_SCOUTS, TABLE_CHECK = 4, 10, 0.6
 
 
 class ScheduleSettings(Section):
@@ -69,7 +70,7 @@ class LearnerSettings(AlgorithmSection):
     multiplier: MultiplierSettings = MultiplierSettings()
     normalise: bool = True
     smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    trials: Annotated[Whole, Field(le=100)] = 4
+    trials: Annotated[Whole, Field(le=100)] = TRIALS
     scouts: Annotated[Whole, Field(le=100)] | None = None
     check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
 
@@ -109,7 +110,7 @@ class LearnerSettings(AlgorithmSection):
 
     def defaults(self, traits: Traits) -> Defaults:
         table, adam = traits.uses_table, self.actor.optimiser == "adam"
-        values = under("algorithm", scouts=10 if table else 0)
+        values = under("algorithm", scouts=TABLE_SCOUTS if table else 0)
         values |= under("algorithm.actor", decay=0.04 if table and adam else 0.0)
         if traits.uses_network:
             values |= under("algorithm", trials=0)
@@ -122,7 +123,7 @@ class LearnerSettings(AlgorithmSection):
             # The check's margin is paid for in mean, and the price of variance can be steep.
             values |= under("algorithm", check=0.3)
         if self.pools_samples(traits):
-            values |= under("algorithm", check=0.6)
+            values |= under("algorithm", check=TABLE_CHECK)
         return values
 
 

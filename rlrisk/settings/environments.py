@@ -41,6 +41,7 @@ class GymnasiumSettings(OwnProblemSettings):
     factory: Factory | None = None
     copies: Annotated[Count, Field(le=4096)] = 32
     workers: Annotated[Whole, Field(le=256)] = 0
+    pool: bool = True
 
     @property
     def traits(self) -> ProblemTraits:

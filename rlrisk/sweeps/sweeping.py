@@ -1,7 +1,9 @@
 """A sweep from its config to its report."""
 
 import os
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,10 @@ from tqdm import tqdm
 from rlrisk.api import Run
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config
-from rlrisk.errors import RlriskError, warn
+from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.learners import grow_default_steps
+from rlrisk.runs.setup import set_up
 from rlrisk.sweeps.cluster import run_on_cluster
 from rlrisk.sweeps.grid import AUTOMATIC_BOUNDS, BOUND, Point, axes_of, name_of, points_of
 from rlrisk.sweeps.local import cores, run_locally
@@ -56,7 +60,7 @@ def sweep(
         configs = {}
         for path, point in paths.items():
             try:
-                configs[path] = _stored(load_config(config, overrides, point), path)
+                configs[path] = _stored(_config_at(config, overrides, point), path)
             except RlriskError as error:
                 failures[path.name] = str(error)
         if configs and (refused := [path.name for path in paths if path not in configs]):
@@ -93,6 +97,20 @@ def sweep(
     finished += complete(points)
     groups = write_sweep_report(folder, finished, failures)
     return Sweep(folder, [member.run for member in finished], groups, failures)
+
+
+def _config_at(source: ConfigSource, overrides: Mapping[str, Any] | None, point: Point) -> Config:
+    """One point's config, with the default steps that `train` would give its table."""
+    config = load_config(source, overrides, point)
+    steps = point.get("steps", read_config(source, overrides).data.get("steps"))
+    if config.uses_table and steps is None:
+        # The run itself reports what is amiss with its problem.
+        with (
+            suppress(RlriskError),
+            warnings.catch_warnings(action="ignore", category=RlriskWarning),
+        ):
+            grow_default_steps(set_up(config))
+    return config
 
 
 def _stored(config: Config, path: Path) -> Config:

@@ -12,12 +12,13 @@ import rlrisk
 from benchmarks.logs import in_true_model, logged_steps
 from benchmarks.textbook import SUITE
 from rlrisk.algorithms.exact import SolverOptions
-from rlrisk.domains.logged import outcomes, reading
+from rlrisk.domains.logged import reading
 from rlrisk.domains.logged.choosing import choose
 from rlrisk.domains.logged.evidence import Evidence
 from rlrisk.domains.logged.log import log_of
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskError, RlriskWarning
+from rlrisk.estimators import counting
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
@@ -232,8 +233,8 @@ def test_merging_keeps_each_moves_moments_and_its_tail():
     rng, rows = np.random.default_rng(0), 60_000
     indices = rng.integers(2, size=(rows, 3))
     amounts = np.c_[np.where(indices[:, 1], rng.standard_t(3, rows), 0.1), rng.random(rows)]
-    merged = outcomes.counted(indices, amounts)
-    assert len(merged.counts) < outcomes.MOST_OUTCOMES
+    merged = counting.counted(indices, amounts)
+    assert len(merged.counts) < counting.MOST_OUTCOMES
     for move in np.ndindex(2, 2, 2):
         ours, theirs = (merged.indices == move).all(1), amounts[(indices == move).all(1)]
         for power in (0, 1, 2):

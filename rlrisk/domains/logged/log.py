@@ -9,10 +9,10 @@ import numpy as np
 
 from rlrisk.arrays import Bools, Floats
 from rlrisk.domains.logged.ends import Episodes, named
-from rlrisk.domains.logged.outcomes import Outcomes, counted
 from rlrisk.domains.logged.reading import Steps
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskError, warn
+from rlrisk.estimators.counting import Outcomes, counted
 from rlrisk.exact.moments import chain_system
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_checks import PAYOFFS, Rows, check_counts, note_typos

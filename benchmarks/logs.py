@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.tables import target
 from benchmarks.textbook import SUITE
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Floats
@@ -93,6 +94,8 @@ def in_true_model(
 class Case(NamedTuple):
     goal: Goal
     best: float
+    width: float
+    """The range of means, as in benchmarks/tables.py."""
     neutral: Floats
 
 
@@ -105,7 +108,7 @@ def case_of(name: str) -> Case:
     bound = np.mean([table_moments(model, criterion, each)[1] for each in (neutral, calmest)])
     goal = Goal("variance-constrained", float(bound))
     best, _ = table_moments(model, criterion, solve_exactly(model, criterion, goal, QUIET).table)
-    return Case(goal, best, neutral.mean(axis=0))
+    return Case(goal, best, target(name, "mean").width, neutral.mean(axis=0))
 
 
 class Trial(NamedTuple):
@@ -114,14 +117,15 @@ class Trial(NamedTuple):
     covered: bool
     """Whether the mean's interval holds the policy's true mean."""
     gap: float
+    share_lost: float
+    """The loss of mean over the best mean itself, where the gap is over the range of means."""
+    slack: float
+    """How far the true variance is inside the bound, as a share of it."""
 
 
 def trial(name: str, behaviour: str, rows: int, seed: int, options: SolverOptions) -> Trial:
-    model, criterion, (goal, best, neutral) = (
-        SUITE[name].model,
-        SUITE[name].criterion,
-        case_of(name),
-    )
+    model, criterion = SUITE[name].model, SUITE[name].criterion
+    goal, best, width, neutral = case_of(name)
     share = BEHAVIOURS[behaviour]
     policy = (1 - share) * neutral + share * model.normalised(np.ones(model.pairs))
     steps = logged_steps(model, criterion, policy, rows, seed)
@@ -132,21 +136,24 @@ def trial(name: str, behaviour: str, rows: int, seed: int, options: SolverOption
     mean, variance = table_moments(model, criterion, table)
     _, low, high = found.intervals[0]
     covered = low - 1e-9 <= mean <= high + 1e-9
-    return Trial(met, met and variance > goal.bound, covered, (best - mean) / abs(best))
+    loss, slack = best - mean, 1 - variance / goal.bound
+    return Trial(met, met and slack < 0, covered, loss / width, loss / abs(best), slack)
 
 
 def verdicts(models: list[str], sizes: list[int], logs: int, options: SolverOptions) -> None:
-    print("| model | behaviour | rows | logs | met | false met | mean covered | median gap | s |")
+    print("| model | behaviour | rows | logs | met | false met | mean covered | ", end="")
+    print("median gap | median share lost | median slack | s |")
     for name in models:
         for behaviour in BEHAVIOURS:
             for rows in sizes:
                 began = time.perf_counter()
                 trials = [trial(name, behaviour, rows, rows + n, options) for n in range(logs)]
-                met, false_met, covered, gaps = np.array(trials).T
+                met, false_met, covered, *shares = np.array(trials).T
                 counts = " | ".join(f"{each.sum():.0f}" for each in (met, false_met, covered))
+                medians = " | ".join(f"{np.median(each):.1%}" for each in shares)
                 print(
                     f"| {name} | {behaviour} | {rows:,} | {logs} | {counts} | "
-                    f"{np.median(gaps):.1%} | {(time.perf_counter() - began) / logs:.1f} |",
+                    f"{medians} | {(time.perf_counter() - began) / logs:.1f} |",
                     flush=True,
                 )
 

@@ -40,7 +40,13 @@ def listed_method(setup: Setup, direct_method: Callable[[Setup], Method]) -> Met
         return direct_method(replace(setup, config=config.model_copy(update={"steps": steps})))
 
     plan = Plan(
-        *(config.steps, config.seed, config.policy.box),
-        *(True, TRIALS, TABLE_SCOUTS, TABLE_CHECK, False),
+        steps=config.steps,
+        seed=config.seed,
+        bounds=config.policy.box,
+        normalise=True,
+        trials=TRIALS,
+        scouts=TABLE_SCOUTS,
+        check=TABLE_CHECK,
+        confirm=False,
     )
     return ListedTraining(sampler, setup.goal, make_learner, plan, bool(config.start_from))

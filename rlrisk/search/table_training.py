@@ -67,8 +67,8 @@ class TableTraining(Method):
         policy: Any = None,
     ) -> None:
         self.sampler, self.goal, self.make_learner, self.plan = sampler, goal, make_learner, plan
-        self.pool, self.policy = pool, policy or sampler.policy
-        self.accumulated = isinstance(self.policy, TotalPolicy)
+        self.policy: Any = policy or sampler.policy
+        self.pool, self.accumulated = pool, isinstance(self.policy, TotalPolicy)
         self.budget, self.criterion = plan.steps, sampler.criterion
         self.batch = max(self.budget // UPDATES, FEWEST_STEPS)
         levels, seed = list(goal.costs.values()), self._seed(PILOT)

@@ -21,7 +21,7 @@ import numpy as np
 
 from benchmarks.judging import trained
 from benchmarks.random_models import write_model
-from benchmarks.textbook import LARGE, SUITE, Textbook, TextbookEnv
+from benchmarks.textbook import LARGE, LONG, SUITE, Textbook, TextbookEnv
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.compiled.threads import own_threads
 from rlrisk.exact.moments import table_moments
@@ -44,7 +44,7 @@ GIVEN_BOUNDS = {
     ("seats", "variance"): 151.9,
     ("seats", "cvar"): 113.59,
 }
-MODELS = SUITE | {LARGE.name: LARGE}
+MODELS = SUITE | {each.name: each for each in (LARGE, LONG)}
 
 
 class Target(NamedTuple):

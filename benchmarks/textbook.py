@@ -65,12 +65,12 @@ def forest(age: int) -> Moves:
     yield "cut", 0, 1, (age > 0) + (age == 9)
 
 
-def river_swim(place: int) -> Moves:
+def river_swim(place: int, last: int = 5) -> Moves:
     """Strehl and Littman (2008)."""
     yield "left", max(place - 1, 0), 1, 5 * (place == 0)
-    yield "right", min(place + 1, 5), 0.3, 10_000 * (place == 5)
-    yield "right", place, 0.6 * (place < 5), 0
-    yield "right", max(place - 1, 0), 0.1 if place < 5 else 0.7, 0
+    yield "right", min(place + 1, last), 0.3, 10_000 * (place == last)
+    yield "right", place, 0.6 * (place < last), 0
+    yield "right", max(place - 1, 0), 0.1 if place < last else 0.7, 0
 
 
 def seats(left: int) -> Moves:
@@ -257,7 +257,7 @@ class Textbook(NamedTuple):
 _unfolded = cache(unfolded)
 
 
-class TextbookEnv(gymnasium.Env[int, int]):
+class TextbookEnv(gymnasium.Env[Any, Any]):
     """A model of the suite behind Gymnasium's interface. `noise` is added to each reward."""
 
     def __init__(self, name: str, noise: float = 0.0) -> None:
@@ -313,3 +313,5 @@ SUITE = {
 }
 LARGE = Textbook("large inventory", 0, partial(inventory, 140, 10), AVERAGE)
 """10,011 pairs."""
+LONG = Textbook("long river", 0, partial(river_swim, last=24), AVERAGE)
+"""Random actions all but never reach its end."""

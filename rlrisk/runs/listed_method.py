@@ -9,7 +9,13 @@ from rlrisk.models.table_network import can_hold_table
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.runs.parts import Setup
 from rlrisk.search.training import Plan
-from rlrisk.settings.algorithms import TABLE_CHECK, TABLE_SCOUTS, TRIALS, LearnerSettings
+from rlrisk.settings.algorithms import (
+    TABLE_CHECK,
+    TABLE_SCOUTS,
+    TRIALS,
+    LearnerSettings,
+    has_long_tail,
+)
 from rlrisk.settings.environments import GymnasiumSettings
 from rlrisk.settings.traits import DEFAULT_BOX
 
@@ -22,6 +28,8 @@ def lists_observations(setup: Setup) -> bool:
     config, policy = setup.config, setup.policy
     wanted = isinstance(config.problem, GymnasiumSettings) and config.problem.pool
     if not (wanted and isinstance(policy, PackedNetworkPolicy) and can_hold_table(policy)):
+        return False
+    if config.risk_limits or has_long_tail(config.traits):
         return False
     assert isinstance(config.algorithm, LearnerSettings) and config.steps and config.policy.box
     (low, high), states = config.policy.box, policy.spaces.levels[0]

@@ -77,7 +77,7 @@ class EnvironmentPool(Pool):
         while steps:
             if steps < len(rows):
                 rows, time, pairs, states = (a[:steps] for a in (rows, time, pairs, states))
-            masks, seen = copies.masks[: len(rows)], states[:, None] + self.spaces.starts[0]
+            masks, seen = copies.masks[: len(rows)], 1.0 * states[:, None] + self.spaces.starts[0]
             wanted = np.zeros(masks.shape) if logits is None else logits[states]
             # Drawing also refuses an empty mask, and notes the masks for the saved policy.
             actions = stepper.draw(wanted, seen, masks, rows)
@@ -128,7 +128,7 @@ class EnvironmentPool(Pool):
         rows, signals = super().outcomes()
         if len(rows) > MOST_OUTCOMES:
             moves = np.c_[rows[:, PAIR], np.zeros(len(rows)), rows[:, NEXT_STATE]].astype(np.int32)
-            merged = counted(*(each.repeat(rows[:, COUNT], 0) for each in (moves, signals)))
+            merged = counted(moves.repeat(rows[:, COUNT], 0), signals.repeat(rows[:, COUNT], 0))
             rows = np.c_[merged.indices[:, ::2], merged.counts].astype(np.int64)
             signals, self.place[SIZE] = merged.amounts, len(rows)
             self._hold(rows, signals)

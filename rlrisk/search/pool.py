@@ -159,6 +159,8 @@ class Pool(ABC):
     costs, in the first `size` rows. A terminal state has no pairs.
     """
 
+    rows: Ints
+    signals: Floats
     _SAVED: tuple[str, ...] = ("starts", "visits", "novelty", "place")
 
     def __init__(self, pair_state: Ints, states: int, signal_names: tuple[str, ...]) -> None:
@@ -177,7 +179,8 @@ class Pool(ABC):
     def _hold(self, rows: Ints, signals: Floats, more: int = 0) -> None:
         """Keep these rows, with room for more."""
         room = 2 ** (len(rows) + len(self.visits) + more).bit_length()
-        self.rows, self.signals = (np.pad(a, ((0, room - len(a)), (0, 0))) for a in (rows, signals))
+        padding = ((0, room - len(rows)), (0, 0))
+        self.rows, self.signals = np.pad(rows, padding), np.pad(signals, padding)
         self._slots = np.full(2 * room, -1)
         _index(self._slots, self.rows, self.signals, len(rows))
 

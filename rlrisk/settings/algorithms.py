@@ -24,6 +24,11 @@ LONGEST_POOLED_TAIL = 0.99
 TRIALS, TABLE_SCOUTS, TABLE_CHECK = 4, 10, 0.6
 
 
+def has_long_tail(traits: Traits) -> bool:
+    """Whether the objective needs the tail of a total that is too long for the search."""
+    return traits.needs_tail and (traits.gamma or 0.0) > LONGEST_POOLED_TAIL
+
+
 class ScheduleSettings(Section):
     schedule: ScheduleName = "anneal"
     rate: NonNegative = 1.0
@@ -95,7 +100,7 @@ class LearnerSettings(AlgorithmSection):
         plain = problem.has_model and not (problem.changes or problem.ordered_actions)
         free = low <= DEFAULT_BOX[0] and high >= DEFAULT_BOX[1] and not traits.offset
         wanted = self.normalise and self.trials > 0
-        if traits.needs_tail and (traits.gamma or 0.0) > LONGEST_POOLED_TAIL:
+        if has_long_tail(traits):
             wanted &= traits.accumulated
         return traits.uses_table and plain and free and wanted
 

@@ -9,9 +9,12 @@ from benchmarks.breaking import outcome
 from benchmarks.judging import prepared
 from benchmarks.tables import judged_in_gymnasium
 from benchmarks.textbook import SUITE, TextbookEnv
+from rlrisk.config.loading import load_config
 from rlrisk.estimators.counting import MOST_OUTCOMES
 from rlrisk.exact.moments import table_moments
 from rlrisk.models.table_network import TableNetwork
+from rlrisk.runs.listed_method import lists_observations
+from rlrisk.runs.setup import set_up
 from rlrisk.search.environment_pool import EnvironmentPool
 from rlrisk.search.exact import EstimatedModel
 from rlrisk.search.listed_training import ListedTraining
@@ -124,6 +127,11 @@ def test_the_learner_finds_the_best_policy_where_the_observation_hides_the_state
 def test_pooling_can_be_turned_off():
     assert isinstance(prepared(config_of(Lock))[1], ListedTraining)
     assert not isinstance(prepared(config_of(Lock), {"problem.pool": False})[1], ListedTraining)
+
+
+def test_the_risk_of_a_cost_is_left_to_the_learner():
+    limit = {"constraints": {"wear": {"cvar": 1, "level": 0.1}}}
+    assert not lists_observations(set_up(load_config(config_of(Lock) | limit)))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """From millions of rows to a table of distinct outcomes with their counts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,8 @@ def _bins(move: Ints, by_reward: Ints) -> Ints:
     level = np.floor(fineness * np.log(share / (1 - share)))
     has_few = np.bincount(owner) <= LOG_ODDS_SPAN * fineness
     opens = (np.diff(owner) != 0) | (np.diff(level) != 0) | has_few[owner[1:]]
-    return np.cumsum(np.r_[False, opens], dtype=np.int32)[by_reward]
+    bins: Any = np.cumsum(np.r_[False, opens], dtype=np.int32)
+    return bins[by_reward]
 
 
 def _as_two_points(indices: Ints, amounts: Floats, group: Ints) -> Outcomes:

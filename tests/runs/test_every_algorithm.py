@@ -10,6 +10,7 @@ from rlrisk.runs import curves
 from rlrisk.runs.curves import Curves
 
 STEPS = 12_000
+SLOWEST = {"sf", "spsa-newton"}
 
 
 def stopping_after(count):
@@ -26,6 +27,7 @@ def stopping_after(count):
 
 
 @pytest.mark.parametrize("algorithm", KINDS["algorithm"])
+@pytest.mark.quick_sample(*(f"{name}]" for name in KINDS["algorithm"].keys() - SLOWEST))
 def test_it_repeats_resumes_and_extends(algorithm, tmp_path, monkeypatch):
     assert algorithm in SETTINGS, "give the new algorithm a row in benchmarks/resuming.py"
     # Several updates to a point, so that a stop falls between two.

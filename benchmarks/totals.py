@@ -100,6 +100,8 @@ def main() -> None:
     parser.add_argument("--states", type=int, nargs="*", default=[], help="of random models")
     parser.add_argument("--off-lattice", action="store_true", help="their rewards are not whole")
     arguments = parser.parse_args()
+    # This loads the kernels, which is not to be timed.
+    solve_with_total(seats(), Criterion("finite-horizon", horizon=3), Goal("cvar", level=LEVEL))
     if not arguments.files and not arguments.states:
         run_seats()
     for name in arguments.files:

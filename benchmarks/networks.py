@@ -104,8 +104,8 @@ STUDIES = {
     ),
     # No default was chosen on these three.
     "acrobot": Study(gym("Acrobot-v1", 5e5), "Gymnasium's threshold: -100"),
-    "walker": Study(gym("Walker2d-v4", 1e6), "see CleanRL's table for PPO"),
-    "half-cheetah": Study(gym("HalfCheetah-v4", 1e6), "see CleanRL's table for PPO"),
+    "walker": Study(gym("Walker2d-v4", 1e6), "CleanRL: 2288"),
+    "half-cheetah": Study(gym("HalfCheetah-v4", 1e6), "CleanRL: 1443"),
 }
 
 

@@ -65,15 +65,33 @@ def study(folder: Path, seed: int) -> None:
         print(f"{key}: {with_interval(results[1][key], results[1][f'{key}_interval'])}")
 
 
+def learners(folder: Path, seed: int, sumocfg: Path | None, steps: int) -> None:
+    """`ppo` and `sac` on the cost `delay`, at equal steps."""
+    files = {"sumocfg": str(sumocfg)} if sumocfg else write_network(folder)
+    config = {"problem": {"name": "sumo", "cost": "delay"} | files, "criterion": "average"}
+    config |= {"seed": seed, "steps": steps}
+    runs = [rlrisk.train(config | {"algorithm": name}, folder / name) for name in ("ppo", "sac")]
+    results = rlrisk.evaluate(runs, steps=5000, seed=seed)
+    for result in results:
+        print(f"{result['algorithm']}: delay {result['delay']:.1f} s")
+    print(f"own programme: delay {results[0]['programme_delay']:.1f} s")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=101)
     parser.add_argument("--out", type=Path, help="a new folder, to keep the network and the runs")
+    parser.add_argument("--learners", action="store_true", help="set sac beside ppo instead")
+    parser.add_argument("--sumocfg", type=Path, help="with --learners, another network")
+    parser.add_argument("--steps", type=int, default=30_000, help="with --learners")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = (arguments.out or Path(scratch)).resolve()
         folder.mkdir(parents=True, exist_ok=True)
-        study(folder, arguments.seed)
+        if arguments.learners:
+            learners(folder, arguments.seed, arguments.sumocfg, arguments.steps)
+        else:
+            study(folder, arguments.seed)
 
 
 if __name__ == "__main__":

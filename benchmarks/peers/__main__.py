@@ -13,6 +13,8 @@ STUDIES = {
     "network": ("traffic", 1),
     "compiled": ("balancing", 2),
     "solving": ("balancing", 1),
+    "zoo": ("zoo", 1),
+    "soft": ("zoo", 1),
     "constrained": ("optimum", 1),
     "sparse": ("exact", 1),
     "threads": ("overheads", 2),

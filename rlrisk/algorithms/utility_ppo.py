@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import signal
 from torch import Tensor
 
 from rlrisk.algorithms.actor_critic import LARGE_MINIBATCH
@@ -28,6 +29,9 @@ LARGEST_GRADIENT = 0.5
 GAUSSIAN_BONUS = 0.1
 # The weight of the latest batch in the advantages' running sizes.
 SIZES_RENEWED = 0.1
+# So many choices are usually a range, such as order sizes. Each then lends this share of its
+# gradient to its two neighbours, that share of it to the next two, and so on.
+FEWEST_ORDERED, LENT = 7, 0.6
 
 
 class UtilityPPO(NetworkLearner):
@@ -71,6 +75,8 @@ class UtilityPPO(NetworkLearner):
 
         def measure(seen: Seen, taken: Any) -> tuple[Tensor, Tensor, Tensor]:
             outputs = self.policy(seen.inputs)
+            if self.policy.spaces.slots >= FEWEST_ORDERED:
+                outputs.register_hook(self._shared_with_neighbours)
             log_probs, barrier = self.policy.measure(outputs, seen, taken)
             return log_probs, barrier, bonus * barrier - self.beyond_bounds(outputs)
 
@@ -83,6 +89,19 @@ class UtilityPPO(NetworkLearner):
 
         together([fit, improve], steps // self.clipping.minibatches >= LARGE_MINIBATCH)
         return curves | self.curves(np.sqrt(np.mean(errors**2, 1)).tolist()[: 1 + with_risk])
+
+    def _shared_with_neighbours(self, gradients: Tensor) -> Tensor:
+        """Smooth the logits' gradients along each head's choices.
+
+        The smoothing is positive definite, so the last layer still climbs, and stops where it would
+        have stopped. Choices that have no order are only learned a little more slowly.
+        """
+        rows = gradients.cpu().numpy().reshape(-1, self.policy.spaces.slots)
+        upwards, downwards = (
+            signal.lfilter([1.0], [1.0, -LENT], each) for each in (rows, rows[:, ::-1])
+        )
+        smooth = (upwards + downwards[:, ::-1] - rows).reshape(gradients.shape)
+        return torch.from_numpy(smooth).to(gradients)
 
     def _combined(self, advantages: Floats, standing: Standing) -> Floats:
         """[step], standardised, from [statistic, step]."""

@@ -1,5 +1,8 @@
+import math
+
 import numpy as np
 import pytest
+from scipy import special
 
 import rlrisk
 from benchmarks.simulators import Hedging, LostSales
@@ -20,6 +23,21 @@ def test_delta_hedging_is_beside_the_run_with_its_known_cost(tmp_path):
     assert result["delta_mean"] == pytest.approx(107.8, abs=1)
     assert result["delta_variance"] ** 0.5 == pytest.approx(37.6, abs=1)
     assert "(delta hedging)" in (tmp_path / "report" / "report.html").read_text(encoding="utf-8")
+
+
+def delta_rule(observation):
+    price, _, days = observation
+    std = 0.2 * math.sqrt(days / 250)
+    return [special.ndtr(math.log(price / 100) / std + std / 2)]
+
+
+def test_delta_hedging_as_a_users_function_has_its_known_cost(tmp_path):
+    problem = {"name": "gymnasium", "factory": Hedging}
+    rule = {"name": "fixed", "rule": delta_rule}
+    run = rlrisk.train({"problem": problem, "criterion": "episodic", "algorithm": rule}, tmp_path)
+    (result,) = rlrisk.evaluate(run, steps=60_000)
+    assert result["mean_interval"][0] < -107.8 < result["mean_interval"][1]
+    assert result["variance_interval"][0] < 37.6**2 < result["variance_interval"][1]
 
 
 def test_without_trading_costs_a_hedged_put_costs_nothing_and_hardly_varies():

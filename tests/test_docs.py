@@ -201,7 +201,7 @@ def explained_curves():
 @pytest.mark.quick_sample("ppo", "sf-newton", "r-smart", "samw")
 @pytest.mark.parametrize("case", [*KINDS["algorithm"], *SPECIAL_RUNS])
 def test_every_logged_curve_is_explained(case):
-    assert ("mean" in curves_of(case)) == (case != "exact")
+    assert ("mean" in curves_of(case)) == (case not in ("exact", "fixed"))
     assert curves_of(case) - explained_curves() == set()
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rlrisk.algorithms.network_learner import NetworkLearner, Standing
-from rlrisk.arrays import Bools, Floats
+from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.estimators.action_values import ActionValues
 from rlrisk.models.distributions import ILLEGAL, Categorical
 from rlrisk.models.network_policy import NetworkPolicy, Seen
@@ -18,6 +18,7 @@ from rlrisk.optim.optimisers import STEADY_BETAS, adam
 from rlrisk.optim.schedules import annealed
 from rlrisk.optim.timescale import Timescale
 from rlrisk.rollouts.continuing import Rollout
+from rlrisk.rollouts.relabelling import Relabelling
 from rlrisk.rollouts.replay import ReplayBuffer, Replayed, transitions_of
 
 UPDATES, SMALLEST_BATCH, LARGEST_BATCH = 400, 64, 4096
@@ -25,10 +26,16 @@ UPDATES, SMALLEST_BATCH, LARGEST_BATCH = 400, 64, 4096
 FULL_REPLAY, REPLAY_POWER = 4000, 0.7
 # The critics' steps towards one set of targets, and the actor's steps after them.
 CRITIC_STEPS, ACTOR_STEPS = 16, 6
+# After those the target networks move by the worth of a step, but by at least this share.
+LEAST_RENEWED = 0.15
+# The kinds of replayed steps, which take turns in a minibatch.
+RECENT, RELABELLED, AS_IT_WAS = range(3)
 # The latest share of the steps stands for the present policy's own states and totals.
 RECENT_SHARE, RECENT_EPISODES = 0.05, 16
+# Where episodes differ in length, the actor's old steps get this earliest share of the pasts.
+EARLY_SHARE = 0.3
 # This share of the copies acts at random until that share of the run, to find other routes.
-WANDERING, WANDERING_UNTIL = 0.5, 0.4
+WANDERING, WANDERING_UNTIL = 0.5, 0.7
 # What the temperature aims at, at the start and at the end: for choices a share of the most
 # entropy that is possible, and for real actions their standard deviation.
 ENTROPY_SHARES, STDS = (0.6, 0.02), (0.6, 0.05)
@@ -95,60 +102,39 @@ class SAC(NetworkLearner):
     def update(self, rollout: Rollout, standing: Standing, seed: int) -> dict[str, float]:
         self.buffer.add(transitions_of(rollout))
         self.steps += rollout.over.size
-        random = np.random.default_rng(seed)
+        random, exploring = np.random.default_rng(seed), rollout.wandering > 0
         self.noise.manual_seed(int(random.integers(2**62)))
-        worth = self.replay * min(FULL_REPLAY / self.steps, 1.0) ** REPLAY_POWER
-        for _ in range(math.ceil(worth * rollout.over.size / CRITIC_STEPS)):
-            steps, kinds = self._replayed(standing, random)
-            errors = self._fit_critics(steps, standing)
-            self._improve_actor(steps, kinds, standing)
+        worth = min(FULL_REPLAY / self.steps, 1.0) ** REPLAY_POWER
+        free_times = self.values.criterion.name == "episodic" and standing.can_give_up
+        relabelling = Relabelling(
+            self.values.clock, standing.longest if free_times else None, random
+        )
+        kinds = np.arange(CRITIC_STEPS * self.minibatch) % 3
+        for _ in range(math.ceil(self.replay * worth * rollout.over.size / CRITIC_STEPS)):
+            steps = self._replayed(kinds == RECENT, standing, random)
+            own = (kinds == RECENT) & ~steps.wandered
+            varied = relabelling.apply(steps, (kinds != AS_IT_WAS) & ~own, own)
+            errors = self._fit_critics(varied, standing)
+            self.twins.average(max(worth, LEAST_RENEWED))
+            # The actor is to be good where the policy is now, and wherever else it might begin.
+            early = relabelling.early(steps, own, EARLY_SHARE)
+            self._improve_actor(relabelling.apply(steps, exploring | ~own, early), kinds, standing)
         curves = self.curves(errors[: 1 + self.values.with_variance])
         return curves | {"temperature": self.temperature}
 
-    def _replayed(self, standing: Standing, random: np.random.Generator) -> tuple[Replayed, Any]:
-        """Draw a round's steps: in turn a recent one, one relabelled, and any as it happened."""
-        kinds, stored = np.arange(CRITIC_STEPS * self.minibatch) % 3, len(self.buffer)
-        recent = max(RECENT_SHARE * self.steps, RECENT_EPISODES * standing.episode_steps)
-        ages = random.integers(np.where(kinds == 0, min(int(recent), stored), stored))
-        steps = self.buffer.take(ages)
-        if self.policy.spaces.continuous:
-            clipped = torch.from_numpy(steps.actions).float().clamp(self.low, self.high)
-            steps = steps._replace(actions=clipped.numpy())
-        if (own := (kinds == 0) & ~steps.wandered).any():
-            self._relabel(
-                steps, (kinds < 2) & ~own, steps.seen[own, self.values.clock :], standing, random
-            )
-        self.twins.encoder.absorb(self.values.from_level(steps.seen, standing.levels))
-        return steps, kinds
-
-    def _relabel(
-        self,
-        steps: Replayed,
-        chosen: Bools,
-        pasts: Floats,
-        standing: Standing,
-        random: np.random.Generator,
-    ) -> None:
-        """Give the chosen steps `pasts`: the times and totals so far of the policy's recent steps.
-
-        A route that only a wanderer took, late and after many losses, is then judged on its merits.
-        """
-        clock = self.values.clock
-        if self.values.criterion.name == "episodic" and standing.can_give_up:
-            # A time limit's last step has to stay there.
-            chosen = chosen & (steps.seen[:, clock] + 1 < standing.longest)
-            drawn = random.choice(pasts, chosen.sum())
-        else:
-            # The time stays, and the totals are from about that time.
-            pasts, times = pasts[pasts[:, 0].argsort(kind="stable")], steps.seen[chosen, clock]
-            first, end = pasts[:, 0].searchsorted(times), pasts[:, 0].searchsorted(times, "right")
-            drawn = pasts.take(random.integers(first, np.maximum(end, first + 1)), 0, mode="clip")
-            drawn[:, 0] = times
-        steps.next_seen[chosen, clock:] += drawn - steps.seen[chosen, clock:]
-        steps.seen[chosen, clock:] = drawn
+    def _replayed(self, recent: Bools, standing: Standing, random: np.random.Generator) -> Replayed:
+        """Draw a round's steps from the whole buffer or, where `recent`, from its latest."""
+        latest = int(max(RECENT_SHARE * self.steps, RECENT_EPISODES * standing.episode_steps))
+        stored = len(self.buffer)
+        steps = self.buffer.take(random.integers(np.where(recent, min(latest, stored), stored)))
+        if not self.policy.spaces.continuous:
+            return steps
+        clipped = torch.from_numpy(steps.actions).float().clamp(self.low, self.high)
+        return steps._replace(actions=clipped.numpy())
 
     def _fit_critics(self, steps: Replayed, standing: Standing) -> list[float]:
         """Regress both twins on the same targets, and give the size of their errors."""
+        self.twins.encoder.absorb(self.values.from_level(steps.seen, standing.levels))
         inputs, actions = self._inputs(steps.seen, standing), torch.from_numpy(steps.actions)
         with torch.no_grad():
             seen = self.policy.seen(steps.next_seen, steps.next_masks)
@@ -168,13 +154,13 @@ class SAC(NetworkLearner):
             self.critic.step(standing.progress**2)
         return (errors.detach().mean((0, 2)).sqrt() * self.twins.targets.scale).tolist()
 
-    def _improve_actor(self, steps: Replayed, kinds: Any, standing: Standing) -> None:
+    def _improve_actor(self, steps: Replayed, kinds: Ints, standing: Standing) -> None:
         """Climb the Lagrangian and the entropy. Relabelled steps count less as the run goes on."""
         progress, weights = standing.progress, self._weights(standing)
-        rows = np.flatnonzero(kinds < 2)[: ACTOR_STEPS * self.minibatch]
+        rows = np.flatnonzero(kinds != AS_IT_WAS)[: ACTOR_STEPS * self.minibatch]
         for part in np.array_split(rows, ACTOR_STEPS):
             raw, discounts = steps.seen[part], torch.from_numpy(steps.weights[part])
-            shares = torch.from_numpy(1 - progress**2 * kinds[part])
+            shares = torch.from_numpy(1 - progress**2 * (kinds[part] == RELABELLED))
             shares /= shares @ discounts
             seen = self.policy.seen(raw, steps.masks[part])
             outputs = self.policy(seen.inputs)

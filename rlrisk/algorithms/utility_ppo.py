@@ -75,7 +75,7 @@ class UtilityPPO(NetworkLearner):
 
         def measure(seen: Seen, taken: Any) -> tuple[Tensor, Tensor, Tensor]:
             outputs = self.policy(seen.inputs)
-            if self.policy.spaces.slots >= FEWEST_ORDERED:
+            if outputs.requires_grad and self.policy.spaces.slots >= FEWEST_ORDERED:
                 outputs.register_hook(self._shared_with_neighbours)
             log_probs, barrier = self.policy.measure(outputs, seen, taken)
             return log_probs, barrier, bonus * barrier - self.beyond_bounds(outputs)

@@ -1,6 +1,7 @@
 """Two networks that each learn the action values of every statistic."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 import torch
@@ -16,6 +17,9 @@ TARGETS_RENEWED = 0.1
 
 class TwinCritic(nn.Module):
     """Action values as [twin, output, ..., row].
+
+    `of_actions` and `of_choices` come from running averages of the twins' parameters, which are the
+    target networks.
 
     Real actions are inputs. For choices, a value is the state's plus one term for each head's
     choice, as in Sunehag and others' value decomposition (2017), so that many heads stay cheap.
@@ -43,37 +47,47 @@ class TwinCritic(nn.Module):
         widths = encoder.width + self.heads * spaces.continuous, outputs * self.shape[1]
         self.twins = nn.ModuleList(_ending_linear(each(*widths), widths[1]) for each in networks)
         self.twins.to(device)
+        self.averaged = deepcopy(self.twins).requires_grad_(False)
         self._perceptron = perceptron_of(self.twins[0], device)
-        self._layers = [tuple(twin.parameters()) for twin in self.twins]
+        self._layers = {each: tuple(each.parameters()) for each in (*self.twins, *self.averaged)}
 
-    def _terms(self, inputs: Tensor) -> Tensor:
+    def _terms(self, twins: nn.ModuleList, inputs: Tensor) -> Tensor:
         """[twin, output, term, row]: torch is slow along a short last axis."""
         if self._perceptron:
-            found = [self._perceptron(inputs, *layers).T for layers in self._layers]
+            found = [self._perceptron(inputs, *self._layers[twin]).T for twin in twins]
         else:
-            found = [twin(inputs.to(self.device)).cpu().T for twin in self.twins]
+            found = [twin(inputs.to(self.device)).cpu().T for twin in twins]
         return torch.stack(found).unflatten(1, self.shape)
 
     def forward(self, inputs: Tensor, actions: Tensor) -> Tensor:
-        """[twin, output, row] for the actions taken, standardised."""
+        """[twin, output, row] for the actions taken: the standardised values that are trained."""
+        return self._taken(self.twins, inputs, actions)
+
+    def _taken(self, twins: nn.ModuleList, inputs: Tensor, actions: Tensor) -> Tensor:
         if not self.slots:
-            return self._terms(torch.cat([inputs, actions], 1))[:, :, 0]
-        terms = self._terms(inputs)
+            return self._terms(twins, torch.cat([inputs, actions], 1))[:, :, 0]
+        terms = self._terms(twins, inputs)
         places = (1 + actions + self.slots * torch.arange(self.heads)).T
         return terms[:, :, 0] + terms.gather(2, places.expand(*terms.shape[:2], -1, -1)).sum(2)
 
     def of_actions(self, inputs: Tensor, actions: Tensor) -> Tensor:
         """[twin, output, 1, 1, row]."""
-        return self._in_units(self(inputs, actions)[:, :, None, None])
+        return self._in_units(self._taken(self.averaged, inputs, actions)[:, :, None, None])
 
     def of_choices(self, inputs: Tensor, probs: Tensor) -> Tensor:
         """[twin, output, head, slot, row]: one head takes the slot, and the rest follow `probs`."""
-        terms = self._terms(inputs)
+        terms = self._terms(self.averaged, inputs)
         own = terms[:, :, 1:].unflatten(2, (self.heads, self.slots))
         if self.heads > 1:
             expected = (own * probs).sum(3, keepdim=True)
             own = own + (expected.sum(2, keepdim=True) - expected)
         return self._in_units(terms[:, :, :1, None] + own)
+
+    @torch.no_grad()
+    def average(self, share: float) -> None:
+        """Move the averaged twins this share of the way to the trained ones."""
+        for mean, each in zip(self.averaged.parameters(), self.twins.parameters(), strict=True):
+            mean.lerp_(each, share)
 
     def _in_units(self, values: Tensor) -> Tensor:
         shift, scale = self.targets.shift, self.targets.scale
@@ -89,7 +103,7 @@ class TwinCritic(nn.Module):
         moments, is_first = self.targets, not self.targets.count
         shift, scale = moments.shift.clone(), moments.scale.clone()
         moments.absorb(targets.T.numpy(), np.arange(len(shift)), TARGETS_RENEWED)
-        for *_, weight, bias in () if is_first else self._layers:
+        for *_, weight, bias in () if is_first else self._layers.values():
             ratio = (scale / moments.scale).float().to(self.device)[:, None]
             weight.view(len(shift), -1).mul_(ratio)
             terms = bias.view(self.shape).mul_(ratio)

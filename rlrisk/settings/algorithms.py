@@ -270,7 +270,7 @@ class SacSettings(AlgorithmSection):
         return True
 
     def defaults(self, traits: Traits) -> Defaults:
-        values = under("algorithm.actor", optimiser="adam", rate=0.002)
+        values = under("algorithm.actor", optimiser="adam", rate=0.003)
         values |= under("algorithm.critic", optimiser="adam", rate=0.002)
         return values | under("algorithm.multiplier", rate=0.4) | {"steps": REPLAY_STEPS}
 

@@ -15,6 +15,7 @@ from benchmarks.resuming import config_for
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import KINDS, Config
 from rlrisk.settings.fields import Section
+from rlrisk.settings.traits import TAIL_OBJECTIVES
 from tests.helpers import ROOT
 from tests.manual import FENCED, PAGES, Reader, blocks, page, quoted, table
 
@@ -181,7 +182,11 @@ def test_the_config_accepts_just_what_the_tables_say_works(problem):
             return None
 
     every = product(*(KINDS[section] for section in sections), (False, True))
-    assert {c for c in every if accepted(*c[:-1], constrained=c[-1])} == set(promised(problem))
+    expected = set(promised(problem))
+    if problem == "flow-control":
+        assert "`exact` takes neither an objective of the tail" in page("choosing")
+        expected = {c for c in expected if c[0] != "exact" or c[2] not in TAIL_OBJECTIVES}
+    assert {c for c in every if accepted(*c[:-1], constrained=c[-1])} == expected
 
 
 @cache

@@ -60,7 +60,7 @@ class UtilityPPO(NetworkLearner):
     def update(self, rollout: Rollout, standing: Standing, seed: int) -> dict[str, float]:
         progress, steps, with_risk = standing.progress, rollout.over.size, self.estimator.with_risk
         each, targets, errors = self.estimator.estimate(
-            rollout, standing.levels, standing.episode_steps
+            rollout, standing.levels, standing.episode_steps, progress
         )
         advantages = torch.from_numpy(self._combined(each, standing))
         choices = self.policy.seen(targets.states, rollout.masks.reshape(steps, -1))

@@ -25,7 +25,9 @@ from rlrisk.rollouts.continuing import Rollout
 
 # Episodes are discounted from the first length on, and fully from the second.
 LONG_EPISODES, EPISODIC_DISCOUNT = (50, 150), 0.995
-AVERAGE_DISCOUNT = 0.99
+# Under `average`, the steps that count at the start and at the end of a run. A short horizon
+# learns the near effects of actions from little data.
+AVERAGE_HORIZONS = 10, 100
 FULL_LAMBDA_FROM, LARGEST_POWER = 100, 5.0
 # Equally likely values of a standard normal, over which the tail's utility is smoothed.
 NODES = special.ndtri((np.arange(16) + 0.5) / 16)
@@ -73,7 +75,7 @@ class UtilityEstimator:
         return self.gae_lambda ** min(max(FULL_LAMBDA_FROM / episode_steps, 1.0), LARGEST_POWER)
 
     def estimate(
-        self, rollout: Rollout, levels: Levels, episode_steps: float
+        self, rollout: Rollout, levels: Levels, episode_steps: float, progress: float = 1.0
     ) -> tuple[Floats, Targets, Floats]:
         """Give advantages as [statistic, step], the critic's targets, and its TD errors."""
         ticks, count = rollout.over.shape
@@ -86,7 +88,7 @@ class UtilityEstimator:
         values, next_values = along[:, :-1], along[:, 1:] * ~rollout.over
         next_values[:, rollout.cut] = found[:, size:]
 
-        usual = discount_of(self.criterion, self.with_risk, episode_steps)
+        usual = discount_of(self.criterion, self.with_risk, episode_steps, progress)
         discount = np.where(self._of_cost_risks, self.criterion.gamma, usual)[:, None, None]
         errors = self._rewards(rollout, levels, values, next_values)
         errors += discount * next_values - values
@@ -172,13 +174,16 @@ def critic_outputs(criterion: Criterion, with_risk: bool) -> int:
     return len(places(criterion, with_risk)) + len(criterion.risky_totals)
 
 
-def discount_of(criterion: Criterion, with_risk: bool, episode_steps: float) -> float:
+def discount_of(
+    criterion: Criterion, with_risk: bool, episode_steps: float, progress: float = 1.0
+) -> float:
     """The criterion's own discount, or one that trades a little bias for much less variance.
 
     A total's risk gets none, since its utilities need the whole predicted total.
     """
     if criterion.name == "average":
-        return AVERAGE_DISCOUNT
+        first, last = AVERAGE_HORIZONS
+        return 1 - 1 / (first * (last / first) ** progress**2)
     if criterion.name == "episodic" and not with_risk:
         return float(np.interp(episode_steps, LONG_EPISODES, (1.0, EPISODIC_DISCOUNT)))
     return criterion.gamma

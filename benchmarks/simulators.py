@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium import spaces
-from scipy import stats
+from gymnasium.vector import AutoresetMode, VectorEnv
+from scipy import special, stats
 
 Step = tuple[Any, float, bool, bool, dict[str, Any]]
 
@@ -40,6 +41,45 @@ class Hedging(gymnasium.Env[Any, Any]):
         traded = price * abs(holding - held) + (days == 1) * moved * holding
         gain = holding * (moved - price) - self.marked + marked - self.COST * traded
         return np.array(self.state), 100 * gain / self.premium, days == 1, False, {}
+
+
+class BatchedHedging(VectorEnv[Any, Any, Any]):
+    """`Hedging` on arrays. All copies begin and end together."""
+
+    metadata = {"autoreset_mode": AutoresetMode.SAME_STEP}  # noqa: RUF012
+    single_observation_space = Hedging.observation_space
+    single_action_space = Hedging.action_space
+
+    def __init__(self, num_envs: int) -> None:
+        self.num_envs, self.premium = num_envs, Hedging().call(Hedging.STRIKE, Hedging.DAYS)
+
+    def call(self, prices: Any, days: int) -> Any:
+        if not days:
+            return np.maximum(prices - Hedging.STRIKE, 0.0)
+        std = Hedging.VOLATILITY * math.sqrt(days / 250)
+        upper = np.log(prices / Hedging.STRIKE) / std + std / 2
+        return prices * special.ndtr(upper) - Hedging.STRIKE * special.ndtr(upper - std)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state = np.tile([Hedging.STRIKE, 0.0, Hedging.DAYS], (self.num_envs, 1))
+        self.marked = self.premium
+        return self.state, {}
+
+    def step(self, actions: Any) -> Any:
+        (prices, held, left), holdings, marked = self.state.T, actions[:, 0], self.marked
+        days, volatility = int(left[0]), Hedging.VOLATILITY
+        shocks = volatility / math.sqrt(250) * self.np_random.normal(size=self.num_envs)
+        moved = prices * np.exp((Hedging.DRIFT - volatility**2 / 2) / 250 + shocks)
+        self.state = np.column_stack([moved, holdings, left - 1])
+        self.marked = self.call(moved, days - 1)
+        traded = prices * np.abs(holdings - held) + (days == 1) * moved * holdings
+        gains = holdings * (moved - prices) - self.marked + marked - Hedging.COST * traded
+        over, info = np.full(self.num_envs, days == 1), {}
+        if days == 1:
+            info["final_obs"] = self.state
+            self.reset()
+        return self.state, 100 * gains / self.premium, over, np.zeros_like(over), info
 
 
 class LostSales(gymnasium.Env[Any, Any]):

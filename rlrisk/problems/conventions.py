@@ -1,24 +1,55 @@
 """The several ways in which Gymnasium environments give masks, costs and numbers."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import gymnasium
 import numpy as np
 
+from rlrisk.errors import RlriskError
 from rlrisk.problems.spaces import MASK_KEYS
 
 Env = gymnasium.Env[Any, Any]
+Batched = gymnasium.vector.VectorEnv[Any, Any, Any]
+WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
 
 
 def layers(environment: Any) -> Iterator[Any]:
     """From the outermost wrapper to the environment itself."""
     yield environment
-    if isinstance(environment, gymnasium.Wrapper):
+    if isinstance(environment, WRAPPERS):
         yield from layers(environment.env)
+
+
+@contextmanager
+def inner_copy(environment: Any) -> Iterator[Env | None]:
+    """One of the plain environments that Gymnasium's Sync- or AsyncVectorEnv is made of."""
+    base = environment.unwrapped
+    if isinstance(base, gymnasium.vector.AsyncVectorEnv):
+        with closing(base.env_fns[0]()) as made:
+            yield made
+    else:
+        yield base.envs[0] if isinstance(base, gymnasium.vector.SyncVectorEnv) else None
+
+
+def reset(environment: Env | Batched, source: str, **arguments: Any) -> tuple[Any, Any]:
+    """Call `reset`, and explain the ways in which it is often written wrongly."""
+    try:
+        shown = environment.reset(**arguments)
+    except TypeError as error:
+        if not re.search(r"reset\(\) .*argument.*'(seed|options)'", str(error)):
+            raise
+        raise RlriskError(
+            f"{source}: {error}. Write `def reset(self, *, seed=None, options=None)`, "
+            "and call `super().reset(seed=seed)` first in it."
+        ) from None
+    if not (isinstance(shown, tuple) and len(shown) == 2):
+        raise RlriskError(f"{source}: reset must return (observation, info).")
+    return shown
 
 
 def number(value: Any) -> float:
@@ -50,7 +81,7 @@ def allow_six_values(environment: Env) -> None:
             layer.env.step = partial(_step_with_five, layer.env.step)  # type: ignore[method-assign]
 
 
-def mask_method(environment: Env) -> tuple[str, Callable[[], Any]] | None:
+def mask_method(environment: Env | Batched) -> tuple[str, Callable[[], Any]] | None:
     """The name and the getter of a mask such as sb3-contrib's `action_masks()`, on any layer."""
     for layer in layers(environment):
         for name in MASK_KEYS:
@@ -65,8 +96,10 @@ def mask_method(environment: Env) -> tuple[str, Callable[[], Any]] | None:
     return None
 
 
-def normalisers(environment: Env, kind: str) -> list[str]:
+def normalisers(environment: Env | Batched, kind: str) -> list[str]:
     """The wrappers that keep running statistics of the `reward` or the `observation`."""
     marks = {"reward": ("return_rms", "ret_rms", "reward_rms"), "observation": ("obs_rms",)}[kind]
-    wrappers = [layer for layer in layers(environment) if isinstance(layer, gymnasium.Wrapper)]
+    with inner_copy(environment) as inner:
+        found = [*layers(environment), *layers(inner)]
+    wrappers = [layer for layer in found if isinstance(layer, WRAPPERS)]
     return [type(each).__name__ for each in wrappers if any(mark in vars(each) for mark in marks)]

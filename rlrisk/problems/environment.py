@@ -1,6 +1,6 @@
 """A Gymnasium environment as a problem."""
 
-import re
+import inspect
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
@@ -13,8 +13,9 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.random import Stream
 from rlrisk.errors import RlriskError, listing, warn
-from rlrisk.problems import conventions
-from rlrisk.problems.conventions import Env, five_values, number
+from rlrisk.problems import batched, conventions
+from rlrisk.problems.batch_independence import BatchIndependence
+from rlrisk.problems.conventions import Batched, Env, five_values, number
 from rlrisk.problems.generators import generator_states, globals_kept, globals_not_rewound
 from rlrisk.problems.independence import Independence
 from rlrisk.problems.spaces import MASK_KEYS, Spaces, describe
@@ -23,6 +24,9 @@ from rlrisk.problems.workers import WorkerVectorEnv
 from rlrisk.settings.arguments import decoded, held_references
 from rlrisk.settings.environments import GymnasiumSettings
 from rlrisk.settings.references import imported, lend, resolve
+
+# The usual numbers of separate copies, and of those in a `VectorEnv`.
+COPIES, BATCHED_COPIES = 32, 256
 
 
 def build_environment(
@@ -34,12 +38,12 @@ def build_environment(
     """Build the problem. With `known` spaces, nothing of the user's is imported until a step."""
     load_maker = partial(Maker, settings, folder)
     return GymnasiumProblem(
-        _source(settings), load_maker, costs, settings.copies, settings.workers
+        _source(settings), load_maker, costs, settings.copies or COPIES, settings.workers
     ).environment(known)
 
 
 class Maker:
-    """Called, it makes one environment. It can be sent to another process."""
+    """Called, it makes one environment or one `VectorEnv`. It can be sent to another process."""
 
     def __init__(self, settings: GymnasiumSettings, folder: str | None) -> None:
         self.id, self.kwargs, self.folder = settings.id or "", settings.kwargs, folder
@@ -56,8 +60,14 @@ class Maker:
             for key, spec in gymnasium.registry.items()
             if name in (key, key.rpartition("-v")[0])
         }
+        self.lanes = {"num_envs": settings.copies or BATCHED_COPIES}
+        self.is_batched = settings.vector or (
+            _takes_count(self.factory)
+            if self.factory
+            else any(spec.entry_point is None for spec in self.specs.values())
+        )
 
-    def __call__(self) -> Env:
+    def __call__(self) -> Env | Batched:
         try:
             made = self._make()
         except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError) as error:
@@ -65,22 +75,42 @@ class Maker:
                 f"Cannot make the environment {self.source}: {error}. "
                 "Check the problem's id and kwargs."
             ) from None
+        if isinstance(made, gymnasium.vector.VectorEnv):
+            return made
         if not isinstance(made, gymnasium.Env):
             raise RlriskError(
-                f"{self.source} gave a {type(made).__name__}. It should give one gymnasium.Env; "
-                "problem.copies says how many are made."
+                f"{self.source} gave a {type(made).__name__}. It should give one gymnasium.Env, "
+                "or a gymnasium.vector.VectorEnv."
             )
         conventions.allow_six_values(made)
         return made
 
     def _make(self) -> Any:
+        if self.factory and self.is_batched:
+            made = self.factory(**self.lanes | self.arguments)
+            if not isinstance(made, gymnasium.Env):
+                return made
+            # Its `num_envs` means something else.
+            made.close()
+            self.is_batched = False
         if self.factory:
             return self.factory(**self.arguments)
         for key, spec in self.specs.items():
             gymnasium.registry.setdefault(key, spec)
+        if self.is_batched:
+            defaults: dict[str, Any] = {"vectorization_mode": "vector_entry_point", **self.lanes}
+            return gymnasium.make_vec(self.id, **defaults | self.arguments)
         # The checker only warns, where the checks below stop the run and name the cause.
         options: dict[str, Any] = {"disable_env_checker": True} | self.arguments
         return gymnasium.make(self.id, **options)
+
+
+def _takes_count(factory: Callable[..., Any]) -> bool:
+    """Whether it has an argument `num_envs` that no `partial` has set."""
+    with suppress(TypeError, ValueError):
+        is_set = "num_envs" in getattr(factory, "keywords", ())
+        return "num_envs" in inspect.signature(factory).parameters and not is_set
+    return False
 
 
 def _source(settings: GymnasiumSettings) -> str:
@@ -97,6 +127,10 @@ class Specimen(NamedTuple):
     reward_normalisers: list[str]
     observation_normalisers: list[str]
     observation_space: gymnasium.Space[Any]
+    batch: int = 0
+    """For a `VectorEnv`, the number of its copies."""
+    mode: str = ""
+    """For the same, its autoreset mode."""
 
 
 class GymnasiumProblem:
@@ -108,7 +142,7 @@ class GymnasiumProblem:
     def __init__(
         self,
         source: str,
-        load_maker: Callable[[], Callable[[], Env]],
+        load_maker: Callable[[], Callable[[], Any]],
         costs: tuple[str, ...],
         count: int,
         workers: int = 0,
@@ -122,17 +156,20 @@ class GymnasiumProblem:
         self.spaces = spaces = known or self.specimen.spaces
         masks = "" if known or spaces.continuous else f"; masks: {self.mask_source}"
         costs = listing(f"info['{name}']" for name in self.costs) or "none limited"
-        single = not known and self.specimen.single
+        count, form = self.count, ""
+        if not known and (count_inside := self.specimen.batch):
+            count, form = count_inside, f"; a VectorEnv of {count_inside:,}, {self.specimen.mode}"
+        elif not known and self.specimen.single:
+            count, form = 1, "; one object, so one copy is stepped"
         return Environment(
-            *(self.source, spaces, self.copies, 1 if single else self.count),
-            description=f"{self.source}: {spaces.summary}{masks}; costs: {costs}"
-            + "; one object, so one copy is stepped" * single,
+            *(self.source, spaces, self.copies, count),
+            description=f"{self.source}: {spaces.summary}{masks}; costs: {costs}{form}",
             doubts=self.doubts,
             observation_space=lambda: self.specimen.observation_space,
         )
 
     @cached_property
-    def maker(self) -> Callable[[], Env]:
+    def maker(self) -> Callable[[], Any]:
         return self.load_maker()
 
     @cached_property
@@ -144,22 +181,40 @@ class GymnasiumProblem:
             with suppress(Exception):
                 other = self.maker()
             single = other is not None and other.unwrapped is made.unwrapped
-            if not single:
-                _close({0: made} | ({1: other} if other is not None else {}))
-        for name in ("observation_space", "action_space"):
+            try:
+                return self._examined(made, single)
+            finally:
+                if not single:
+                    _close({0: made} | ({1: other} if other is not None else {}))
+
+    def _examined(self, made: Any, single: bool) -> Specimen:
+        is_batched = isinstance(made, gymnasium.vector.VectorEnv)
+        names = ["single_" * is_batched + kind for kind in ("observation_space", "action_space")]
+        for name in names:
             if not isinstance(getattr(made, name, None), gymnasium.Space):
                 raise RlriskError(
                     f"{self.source} has no {name}. Set it to one of gymnasium.spaces in __init__."
                 )
-        method = conventions.mask_method(made)
-        return Specimen(
-            describe(made.observation_space, made.action_space, self.source),
+        observations, actions = (getattr(made, name) for name in names)
+        method = (batched if is_batched else conventions).mask_method(made)
+        specimen = Specimen(
+            describe(observations, actions, self.source),
             single,
             method[0] if method else None,
             conventions.normalisers(made, "reward"),
             conventions.normalisers(made, "observation"),
-            made.observation_space,
+            observations,
         )
+        if not is_batched:
+            return specimen
+        if not isinstance(count := getattr(made, "num_envs", None), int | np.integer) or count < 1:
+            raise RlriskError(f"{self.source} has no num_envs. Set it to the number of its copies.")
+        if self.workers:
+            raise RlriskError(
+                f"{self.source} is a VectorEnv, which steps its own copies. Remove problem.workers."
+            )
+        mode = batched.autoreset_mode(made, self.source).name.lower().replace("_", "-")
+        return specimen._replace(batch=int(count), mode=f"autoreset {mode}")
 
     @property
     def mask_source(self) -> str:
@@ -173,6 +228,9 @@ class GymnasiumProblem:
         return made
 
     def _copies(self, count: int, signals: tuple[str, ...]) -> VectorEnv:
+        if self.specimen.batch:
+            closes = not self.specimen.single
+            return batched.BatchedEnv(self.maker, self.source, self.spaces, signals, closes)
         local = partial(GymnasiumVectorEnv, self.maker, self.source, self.spaces, signals)
         if self.specimen.single:
             return local(1, closes=False)
@@ -189,7 +247,9 @@ class GymnasiumProblem:
         else:
             found = None
         if self._independence is None:
-            self._independence = Independence(self.source)
+            self._independence = (BatchIndependence if specimen.batch else Independence)(
+                self.source
+            )
             if wrappers := specimen.observation_normalisers:
                 warn(
                     f"{self.source} is wrapped in {listing(wrappers)}, whose running statistics "
@@ -245,17 +305,7 @@ class GymnasiumVectorEnv(VectorEnv):
             if row not in self.environments:
                 with globals_not_rewound(seed):
                     self.environments[row] = self.maker()
-            try:
-                shown = self.environments[row].reset(seed=seed)
-            except TypeError as error:
-                if not re.search(r"reset\(\) .*argument.*'(seed|options)'", str(error)):
-                    raise
-                raise RlriskError(
-                    f"{self.source}: {error}. Write `def reset(self, *, seed=None, options=None)`, "
-                    "and call `super().reset(seed=seed)` first in it."
-                ) from None
-            if not (isinstance(shown, tuple) and len(shown) == 2):
-                raise RlriskError(f"{self.source}: reset must return (observation, info).")
+            shown = conventions.reset(self.environments[row], self.source, seed=seed)
             if row not in self._mask_methods:
                 self._mask_methods[row] = conventions.mask_method(self.environments[row])
             self._show(row, *shown)

@@ -80,6 +80,17 @@ class Spaces:
             row[first : first + size] = part.ravel()
             first += size
 
+    def flatten_all(self, observations: Any, count: int) -> Floats:
+        """A row for each of a batch, whose every part has the copies along its first axis."""
+        rows, first = np.empty((count, len(self.levels))), 0
+        for *keys, size in self.parts:
+            part = observations
+            for key in keys:
+                part = part[key]
+            rows[:, first : first + size] = _rows(part, count, size)
+            first += size
+        return rows
+
     def fault_in(self, rows: Floats) -> str | None:
         low, high = self.ranges
         if (inside := (rows >= low) & (rows <= high)).all():
@@ -110,6 +121,17 @@ class Spaces:
             raise ValueError(f"it has {flat.size} entries where there are {size} choices")
         row[self.existing] = flat != 0
 
+    def read_masks(self, masks: Any, rows: Bools, given: Bools, by_head: bool) -> None:
+        """Fill the `given` rows from a batch, which may be a tuple of one batch a head."""
+        if by_head and isinstance(masks, tuple):
+            masks = np.hstack(masks)
+        if isinstance(masks, list | tuple) or getattr(masks, "dtype", None) == np.dtype(object):
+            for row in np.flatnonzero(given).tolist():
+                self.read_mask(masks[row], rows[row])
+        else:
+            legal = _rows(masks, len(rows), sum(self.action["sizes"])) != 0
+            rows[:, self.existing] = legal | ~given[:, None]
+
     def actions(self, drawn: Floats | Ints) -> Any:
         """As `action_array`, but single choices are Python's integers."""
         values = self.action_array(drawn)
@@ -133,6 +155,13 @@ class Spaces:
         bounded = high - low < (2**31 - 1 if "int" in self.action["dtype"] else LARGEST)
         start, end = np.where(bounded, low, -1.0), np.where(bounded, high, 1.0)
         return np.clip((start + end) / 2, low, high), (end - start) / 2, low, high
+
+
+def _rows(batch: Any, count: int, size: int) -> Any:
+    batch = np.asarray(batch)
+    if batch.shape[:1] != (count,) or batch.size != count * size:
+        raise ValueError(f"its shape is {batch.shape}, where a row has {size} numbers")
+    return batch.reshape(count, size)
 
 
 def describe(observations: spaces.Space[Any], actions: spaces.Space[Any], source: str) -> Spaces:

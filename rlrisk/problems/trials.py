@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.arrays import Bools, Floats
+from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.errors import RlriskError
 from rlrisk.problems.spaces import Spaces
 from rlrisk.problems.vector_env import VectorEnv
@@ -36,10 +36,11 @@ def random_actions(spaces: Spaces, masks: Bools, random: np.random.Generator) ->
     return scores.reshape(len(masks), spaces.heads, spaces.slots).argmax(2)
 
 
-def start(copies: VectorEnv, seeds: list[int]) -> None:
-    """Reset the first copies, each with its seed."""
+def start(copies: VectorEnv, seeds: list[int], rows: Ints | None = None) -> None:
+    """Reset the first copies, each with its seed. Copies in lockstep need one for any `rows`."""
     streams = [np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] for seed in seeds]
-    copies.reset(np.arange(len(seeds)), np.array(streams))
+    copies.restart()
+    copies.reset(np.arange(len(seeds)) if rows is None else rows, np.array(streams))
 
 
 def play(

@@ -33,6 +33,11 @@ class GeneratorState(NamedTuple):
 class VectorEnv(ABC):
     """Nothing resets by itself. Each call acts on some `rows`, and renews what they show."""
 
+    waiting: Bools | None = None
+    """For copies in lockstep, those whose next step will not count, as their episode is to come."""
+    stream = ticks = 0
+    """For the same, the stream of the latest reset of them all, and the ticks since."""
+
     def __init__(self, spaces: Spaces, count: int, state_size: int) -> None:
         self.spaces = spaces
         self.observations = np.zeros((count, len(spaces.levels)))
@@ -46,6 +51,9 @@ class VectorEnv(ABC):
     @abstractmethod
     def step(self, rows: Ints, actions: Any) -> Stepped:
         """`actions` are in the form that `Spaces.actions` takes."""
+
+    def restart(self) -> None:  # noqa: B027
+        """Give up every open episode. The next `reset` then leaves no copy waiting."""
 
     def generators(self, row: int) -> dict[str, GeneratorState]:
         """The random generators that can be found in a copy that has been reset, by name."""

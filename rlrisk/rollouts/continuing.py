@@ -1,5 +1,7 @@
 """Rollouts of a fixed length, whose episodes go on from one batch to the next."""
 
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +69,7 @@ class ContinuingRollouts:
         started, taken, last_seen, last_masks, ended = len(rows), [], [], [], []
         never, risky = np.zeros(len(rows), bool), [1 + n for n in self.criterion.risky_totals]
         so_far, last_so_far = [self.totals[:, risky]], []
-        for _ in range(ticks):
+        for waiting in self._ticks(ticks):
             seen, masks = self._seen(rows), self.copies.masks.take(rows, 0)
             preferences = outputs(seen, rows)
             preferences[:wandering] = 0.0
@@ -78,7 +80,7 @@ class ContinuingRollouts:
             weights: Any = np.power(self.criterion.gamma, self.time)
             self.totals[:, :-1] += weights[:, None] * signals
             self.totals[:, -1] += weights * signals[:, 0] ** 2
-            self.time += 1
+            self.time += 1 if waiting is None else ~waiting
             over, cut = terminal | truncated, never
             if not self.endless:
                 over |= self.time >= length
@@ -107,6 +109,10 @@ class ContinuingRollouts:
             costs_so_far=np.concatenate(so_far + last_so_far) if risky else None,
         )
 
+    def _ticks(self, count: int) -> Iterator[Bools | None]:
+        """Before each tick, give the copies whose step will not count, if there can be any."""
+        return repeat(None, count)
+
     def _seen(self, rows: Ints) -> Floats:
         return self.stepper.seen(rows, self.time[rows], self.totals[rows, 0])
 
@@ -117,6 +123,7 @@ class ContinuingRollouts:
     def _reseed(self, seed: int) -> None:
         """Key the draws by this rollout's seed, so that no generator need be saved."""
         if not self.begun:
+            self.copies.restart()
             self._begin(self.rows, seed, 0)
         else:
             worlds = self.stepper.streams(self.rows, seed, 0)
@@ -150,6 +157,9 @@ class ContinuingRollouts:
             self.history.append(actions)
             del self.history[: -(self.time.max() // len(actions) + 1)]
 
+    def _saved_history(self) -> Any:
+        return np.array(self.history)
+
     def state_dict(self) -> dict[str, Any]:
         if not self.begun:
             return {}
@@ -160,7 +170,7 @@ class ContinuingRollouts:
             "worlds": self.worlds.view(np.int64),
             "states": self.copies.states[self.rows],
             "observations": self.copies.observations[self.rows],
-            "history": np.array(self.history),
+            "history": self._saved_history(),
         }
         return {name: torch.tensor(each) for name, each in arrays.items()}
 
@@ -171,8 +181,9 @@ class ContinuingRollouts:
         self.lengths = set(saved["lengths"].tolist())
         self.time[:], self.totals[:] = saved["time"], saved["totals"]
         self.worlds[:], self.history = saved["worlds"].view(np.uint64), list(saved["history"])
+        self.copies.restart()
         self.copies.reset(self.rows, self.worlds, saved["states"] if self.has_states else None)
-        self.begun = self.has_states or (not self.endless and self._replay(saved["observations"]))
+        self.begun = self.has_states or self._replay(saved["observations"])
         if not self.begun:
             warn(
                 f"the state of {self.stepper.source} cannot be saved, so it resumes at an "
@@ -181,15 +192,21 @@ class ContinuingRollouts:
 
     def _replay(self, observations: Floats) -> bool:
         """Play the open episodes again, and say whether they came to the same observations."""
+        if self.endless:
+            return False
         actions = np.concatenate(self.history)
         for ago in range(self.time.max(), 0, -1):
             rows = self.rows[self.time >= ago]
             chosen = actions[-ago, rows]
-            if not self.copies.spaces.continuous:
-                masks = self.copies.masks[rows].reshape(*chosen.shape, -1)
-                if not np.take_along_axis(masks, chosen[..., None], 2).all():
-                    return False
+            if not self._are_legal(rows, chosen):
+                return False
             _, terminal, truncated = self.copies.step(rows, chosen)
             if (terminal | truncated).any():
                 return False
         return np.array_equal(self.copies.observations[self.rows], observations)
+
+    def _are_legal(self, rows: Ints, actions: Any) -> bool:
+        if (spaces := self.copies.spaces).continuous:
+            return True
+        masks = self.copies.masks[rows].reshape(*actions.shape, spaces.slots)
+        return bool(np.take_along_axis(masks, actions[..., None], 2).all())

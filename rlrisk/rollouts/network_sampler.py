@@ -1,7 +1,7 @@
 """A neural policy on copies of an environment."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,10 @@ class NetworkSampler(Sampler):
     @property
     def most_chains(self) -> int:
         return len(self.stepper.copies.masks)
+
+    @property
+    def in_lockstep(self) -> bool:
+        return self.stepper.copies.waiting is not None
 
     @property
     def largest_batch(self) -> int:
@@ -132,15 +136,25 @@ class NetworkSampler(Sampler):
         draws: int = 0,
         go_on: bool = False,
     ) -> Totals:
-        sums, self._chained = self._empty_sums(len(seeds), trajectories, draws), False
+        thetas = np.reshape(thetas, (len(seeds), -1))
+        ticks = self._run(thetas, seeds, trajectories, len(step_weights), states, go_on)
+        sums = self._empty_sums(len(seeds), trajectories, draws)
+        return self._summed(ticks, sums, step_weights, states)
+
+    def _summed(
+        self,
+        ticks: Iterable[tuple[Steps, Ends | None]],
+        sums: Sums,
+        step_weights: Floats,
+        states: Floats | None = None,
+    ) -> Totals:
+        self._chained = False
         count, total_weight = sums.values.size, step_weights.sum()
         used, cut = np.zeros(count), np.zeros(count, bool)
-        thetas = np.reshape(thetas, (len(seeds), -1))
         steps, origin = 0, None
         step_costs = None
         if self.criterion.needs_step_costs:
             step_costs = np.zeros((len(sums.costs), *sums.draws.shape))
-        ticks = self._run(thetas, seeds, trajectories, len(step_weights), states, go_on)
         for taken, ends in _lots(ticks, BYTES_A_LOT):
             # Sums are about the first reward, so that a large constant cannot swamp the variance.
             origin = taken.signals[0, 0] if origin is None else origin
@@ -174,11 +188,36 @@ class NetworkSampler(Sampler):
     def segments(
         self, theta: Floats, seeds: list[int], chains: int, step_weights: Floats, draws: int
     ) -> list[Totals]:
+        if self.in_lockstep:
+            return self._unbroken_segments(theta, seeds, chains, step_weights, draws)
         return [
             self.totals(
                 theta[None], np.array([seed]), chains, step_weights, None, draws, number > 0
             )
             for number, seed in enumerate(seeds)
+        ]
+
+    def _unbroken_segments(
+        self, theta: Floats, seeds: list[int], chains: int, step_weights: Floats, draws: int
+    ) -> list[Totals]:
+        """Run each chain in one piece, since in lockstep none can pause for the others."""
+        length, count = len(step_weights), len(seeds)
+
+        def by_segment(taken: Steps) -> Steps:
+            segment, time = np.divmod(taken.time, length)
+            return taken._replace(trajectory=segment * chains + taken.trajectory, time=time)
+
+        ticks = self._run(theta.reshape(1, -1), np.array(seeds[:1]), chains, count * length, None)
+        pieces = ((by_segment(taken), None) for taken, _ in ticks)
+        whole = self._summed(pieces, self._empty_sums(count, chains, draws), step_weights)
+        signals = {name: total / count for name, total in whole.signals.items()}
+        return [
+            Totals(
+                whole.outcomes.mapped(partial(np.take, indices=[n], axis=-2)),
+                chains * length,
+                signals,
+            )
+            for n in range(count)
         ]
 
     def _add(
@@ -238,4 +277,4 @@ def _lots(ticks: Iterable[tuple[Steps, Ends | None]], most_bytes: float) -> Iter
         steps.append(taken)
         ends += [ended] if ended else []
         size += taken.seen.nbytes + taken.masks.nbytes + 1000
-    yield _joined(steps), _joined(ends)
+    yield _joined(steps), _joined(ends) if ends else None

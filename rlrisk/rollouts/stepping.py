@@ -83,11 +83,12 @@ def _all_finite(values: Floats) -> bool:
     return finite
 
 
-@kernel(INT(FLOATS_2D, BOOLS, BOOLS, FLOAT, INT, INTS, FLOATS))
+@kernel(INT(FLOATS_2D, BOOLS, BOOLS, BOOLS, FLOAT, INT, INTS, FLOATS))
 def _advance(
     signals: Floats,
     terminal: Bools,
     truncated: Bools,
+    waiting: Bools,
     gamma: float,
     length: int,
     time: Ints,
@@ -96,6 +97,8 @@ def _advance(
     """Move each copy's time and reward on, and count those that are over."""
     over = 0
     for place in range(len(time)):
+        if waiting[place]:
+            continue
         accumulated[place] += signals[place, 0] * (1.0 if gamma == 1 else gamma ** time[place])
         time[place] += 1
         over += terminal[place] | truncated[place] | (time[place] >= length)
@@ -128,6 +131,7 @@ class Stepper:
 
         They set out from `states`, from a reset or, with `go_on`, from where the copies are.
         Under `average` an episode's end leads to a reset, which is no transition of its own.
+        Nor is the step of a copy that is waiting for its episode.
         """
         copies, count, gamma = self.copies, len(seeds) * each, self.criterion.gamma
         outputs = self.policy.acting(thetas)
@@ -140,14 +144,22 @@ class Stepper:
         rows = np.arange(min(len(self.choosers), count))
         trajectory, begun = rows.copy(), len(rows)
         time, accumulated = np.zeros(begun, np.int64), np.zeros(begun)
+        nobody = np.zeros(begun, bool)
+        if not go_on:
+            copies.restart()
         begin(rows, trajectory)
         while len(rows):
             seen, masks = self.seen(rows, time, accumulated), copies.masks.take(rows, 0)
             actions = self.draw(outputs(seen, trajectory // each), seen, masks, rows)
+            waiting = nobody if copies.waiting is None else copies.waiting[rows]
             signals, terminal, truncated = copies.step(rows, actions)
             self.check(signals)
             steps = Steps(trajectory, time.copy(), signals, seen, masks, actions)
-            if not _advance(signals, terminal, truncated, gamma, length, time, accumulated):
+            if waiting is not nobody and waiting.any():
+                steps = Steps._make(part[~waiting] for part in steps)
+            if not _advance(
+                signals, terminal, truncated, waiting, gamma, length, time, accumulated
+            ):
                 yield steps, None
                 continue
             over = terminal | truncated

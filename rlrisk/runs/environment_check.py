@@ -12,11 +12,12 @@ import numpy as np
 
 from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskError, listing
+from rlrisk.problems.batched import BatchedEnv
 from rlrisk.problems.conventions import number
-from rlrisk.problems.environment import GymnasiumProblem, GymnasiumVectorEnv, Maker
+from rlrisk.problems.environment import COPIES, GymnasiumProblem, GymnasiumVectorEnv, Maker
 from rlrisk.problems.generators import globals_kept
 from rlrisk.problems.spaces import LARGEST
-from rlrisk.problems.trials import Episode, play, start
+from rlrisk.problems.trials import Episode, play, random_actions, start
 from rlrisk.problems.vector_env import Environment, VectorEnv
 from rlrisk.settings.environments import GymnasiumSettings
 
@@ -39,21 +40,24 @@ class EnvironmentCheck:
     reward_range: tuple[float, float]
     honours_seeds: bool
     steps_per_second: float
-    """Of one copy, with no policy."""
+    """Of one copy, or of all those in a `VectorEnv`, with no policy."""
     doubts: tuple[str, ...]
     """Each reason why a verdict on this environment would be inconclusive."""
+    copies: int = 1
+    """How many the speed is of."""
 
     def lines(self, quantity: str = "Rewards") -> list[str]:
         shortest, longest = self.episode_lengths
         endings = ", ".join(f"{count:,} {ending}" for ending, count in self.endings.items())
         seeds = "honoured" if self.honours_seeds else "not honoured, so runs will not repeat"
+        timed = "one copy" if self.copies == 1 else f"its {self.copies:,} copies"
         return [
             f"Masks: {self.masks or 'no action was forbidden'}",
             f"Costs that can be limited: {listing(self.costs) or 'none'}",
             f"Episodes under random actions: {shortest:,} to {longest:,} steps; {endings}",
             f"{quantity}: {self.reward_range[0]:g} to {self.reward_range[1]:g} a step",
             f"Seeds: {seeds}",
-            f"Speed: {self.steps_per_second:,.0f} steps a second, for one copy",
+            f"Speed: {self.steps_per_second:,.0f} steps a second, for {timed}",
             *(f"Doubt: {doubt}" for doubt in self.doubts),
         ]
 
@@ -83,7 +87,9 @@ def check_environment(
     assert isinstance(settings, GymnasiumSettings)
     named = (costs,) if isinstance(costs, str) else tuple(costs)
     source = str(settings.id or settings.factory).partition("#")[0]
-    problem = GymnasiumProblem(source, partial(Maker, settings, None), named, settings.copies)
+    problem = GymnasiumProblem(
+        source, partial(Maker, settings, None), named, settings.copies or COPIES
+    )
     found = _check(problem.environment(), ("reward", *named), seconds)
     return replace(found, masks=found.masks and problem.mask_source.removesuffix(", if given"))
 
@@ -100,6 +106,8 @@ def _check(environment: Environment, signals: tuple[str, ...], seconds: float) -
         try:
             episodes, speed, costs = _sample(copies, seconds / 2)
             honours_seeds = _replays(copies, episodes, seconds / 2)
+            if copies.waiting is not None:
+                speed = _play_all(copies, seconds / 4)
         except RlriskError as error:
             named = environment.source in str(error)
             raise RlriskError(str(error) if named else f"{environment.source}: {error}") from None
@@ -121,6 +129,7 @@ def _check(environment: Environment, signals: tuple[str, ...], seconds: float) -
         honours_seeds=honours_seeds,
         steps_per_second=speed,
         doubts=environment.doubts() or doubts,
+        copies=len(copies.masks),
     )
 
 
@@ -136,8 +145,8 @@ def _sample(copies: VectorEnv, seconds: float) -> tuple[list[Episode], float, li
     while not episodes or (len(episodes) < MOST_EPISODES and time.monotonic() < deadline):
         start(copies, [len(episodes)])
         episodes += play(copies, 1, len(episodes), LONGEST_EPISODE, deadline)
-        if isinstance(copies, GymnasiumVectorEnv):
-            costs = [name for name in _numbers_in(copies.info) if costs is None or name in costs]
+        if isinstance(copies, GymnasiumVectorEnv | BatchedEnv):
+            costs = [name for name in _numbers_in(copies) if costs is None or name in costs]
     speed = sum(len(episode.signals) for episode in episodes) / (time.perf_counter() - began)
     # The last one may have been cut only because the time was up.
     if len(episodes) > 1 and episodes[-1].ending == "cut":
@@ -157,10 +166,29 @@ def _replays(copies: VectorEnv, episodes: list[Episode], seconds: float) -> bool
     return True
 
 
-def _numbers_in(info: Mapping[str, Any]) -> list[str]:
-    names = []
-    for name, value in (info or {}).items():
-        with suppress(TypeError, ValueError, RuntimeError):
-            number(value)
+def _play_all(copies: VectorEnv, seconds: float) -> float:
+    """Step all of a `VectorEnv`'s copies through their own resets, and give the steps a second."""
+    rows, random, ticks = np.arange(len(copies.masks)), np.random.default_rng(0), 0
+    start(copies, [0], rows)
+    began = time.perf_counter()
+    while ticks < LONGEST_EPISODE and (not ticks or time.perf_counter() - began < seconds):
+        _, terminal, truncated = copies.step(
+            rows, random_actions(copies.spaces, copies.masks, random)
+        )
+        if len(over := rows[terminal | truncated]):
+            copies.reset(over, random.integers(2**64, size=len(over), dtype=np.uint64))
+        ticks += 1
+    return ticks * len(rows) / (time.perf_counter() - began)
+
+
+def _numbers_in(copies: GymnasiumVectorEnv | BatchedEnv) -> list[str]:
+    info, names = copies.info or {}, []
+    if isinstance(copies, BatchedEnv):
+        # Gymnasium marks with `_name` the copies that gave `name`.
+        info = info.get("final_info", info)
+        info = {key: each for key, each in info.items() if not str(key).startswith(("_", "final_"))}
+    for name, value in info.items():
+        with suppress(TypeError, ValueError, RuntimeError, LookupError):
+            number(value[0] if isinstance(copies, BatchedEnv) else value)
             names.append(name)
     return names

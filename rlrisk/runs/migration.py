@@ -9,6 +9,7 @@ from rlrisk.errors import warn
 
 EARLIER_DEFAULTS: dict[str, list[float]] = {
     "steps": [100_000_000],
+    "problem.copies": [32],
     "algorithm.check": [0.2, 0.3],
     "algorithm.actor.rate": [1.2],
 }

@@ -16,6 +16,7 @@ from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.goals import Goal
 from rlrisk.optim.multiplier import Multiplier
 from rlrisk.rollouts.continuing import ContinuingRollouts
+from rlrisk.rollouts.lockstep import LockstepRollouts
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
@@ -24,6 +25,7 @@ from rlrisk.search.network_prices import Prices, Recent
 
 PILOT, UPDATE, CHECK, MIX = 0, 2, 3, 4
 TICKS, FEWEST_TICKS, USUAL_COPIES = 128, 16, 16
+LOCKSTEP_TICKS = 32
 # Statistics pool the outcomes of at most this share of the run, and seldom need more than so many.
 RECENT_SHARE, ENOUGH_OUTCOMES = 0.01, 1000
 # Without a limit, the check only ranks a few policies, and takes this part of its share.
@@ -84,8 +86,10 @@ class NetworkTraining(Method):
 
         batch = plan.batch or min(learner.usual_batch(self.end), sampler.largest_batch, self.end)
         count = max(batch // TICKS, min(batch // FEWEST_TICKS, USUAL_COPIES), 2)
-        count = min(count, sampler.most_chains)
-        self.ticks, self.rollouts = max(batch // count, 1), ContinuingRollouts(sampler, count)
+        # A `VectorEnv` steps all its copies anyway, so more of them are used.
+        count = min(max(count, batch // LOCKSTEP_TICKS * sampler.in_lockstep), sampler.most_chains)
+        rollouts = LockstepRollouts if sampler.in_lockstep else ContinuingRollouts
+        self.ticks, self.rollouts = max(batch // count, 1), rollouts(sampler, count)
         self.copies, self.batch = count, self.ticks * count
         self.policy.restore_noise()
         self.at = self._pilot()

@@ -39,7 +39,8 @@ class GymnasiumSettings(OwnProblemSettings):
     kwargs: Arguments = Field(default_factory=dict)
     id: str | None = None
     factory: Factory | None = None
-    copies: Annotated[Count, Field(le=4096)] = 32
+    vector: bool = False
+    copies: Annotated[Count, Field(le=4096)] | None = None
     workers: Annotated[Whole, Field(le=256)] = 0
     pool: bool = True
 
@@ -53,6 +54,10 @@ class GymnasiumSettings(OwnProblemSettings):
     def conflict(self, traits: Traits) -> str | None:
         if (self.id is None) == (self.factory is None):
             return "problem 'gymnasium' needs one of `id` and `factory`, such as id: CartPole-v1."
+        if self.vector and self.factory:
+            return (
+                "problem.vector is for an `id`. A factory may simply give a VectorEnv: remove it."
+            )
         return super().conflict(traits)
 
 

@@ -94,9 +94,9 @@ class StepwiseDriver:
 
     def _legal_actions(self) -> list[int]:
         """Reads the state that the environment shows."""
-        seen, mask = self.copies.observations.item() - self.lowest, self.copies.masks[0]
+        seen, mask = self.copies.observations.item(0) - self.lowest, self.copies.masks[0]
         if not 0 <= seen < len(self.allowed):
-            raise self._fault(str(self.policy.spaces.fault_in(self.copies.observations)))
+            raise self._fault(str(self.policy.spaces.fault_in(self.copies.observations[:1])))
         self.state = state = int(seen)
         if state not in self._known:
             if not mask.any():
@@ -123,7 +123,7 @@ class StepwiseDriver:
         actions = self.history
         self._reset(self.episode_seed)
         whole = all(self.copies.masks[0, a] and not any(self._step(a)[1:]) for a in actions)
-        if whole and self.copies.observations.item() - self.lowest == self.state:
+        if whole and self.copies.observations.item(0) - self.lowest == self.state:
             return True
         warn(
             f"{self.source} does not repeat an episode from its seed, so it resumes with a new "

@@ -34,6 +34,11 @@ def own_threads() -> Iterator[None]:
         _threads.reset(token)
 
 
+def threads_given() -> int:
+    """How many cores the present run may use."""
+    return _threads.get()
+
+
 def together(tasks: Sequence[Callable[[], Result]], worthwhile: bool = True) -> list[Result]:
     """The tasks must write to no shared memory. No thread outlives the call, so forks are safe."""
     if (threads := min(_threads.get(), len(tasks))) < 2 or not worthwhile:

@@ -36,7 +36,7 @@ def mask_method(environment: Batched) -> tuple[str, Callable[[], Any]] | None:
     if found := conventions.mask_method(environment):
         return found
     with conventions.inner_copy(environment) as inner:
-        if not (found := inner and conventions.mask_method(inner)):
+        if inner is None or not (found := conventions.mask_method(inner)):
             return None
     base: Any = environment.unwrapped
     return found[0], partial(base.call, found[0].removesuffix("()"))

@@ -68,7 +68,8 @@ def five_values(result: Any) -> Any:
 
 
 def _step_with_five(step: Callable[[Any], Any], action: Any) -> Any:
-    return five_values(step(action))
+    result = step(action)
+    return result if type(result) is tuple and len(result) == 5 else five_values(result)
 
 
 def allow_six_values(environment: Env) -> None:

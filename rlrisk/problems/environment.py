@@ -2,24 +2,24 @@
 
 import inspect
 import weakref
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
-from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.random import Stream
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems import batched, conventions
 from rlrisk.problems.batch_independence import BatchIndependence
-from rlrisk.problems.conventions import Batched, Env, five_values, number
-from rlrisk.problems.generators import generator_states, globals_kept, globals_not_rewound
+from rlrisk.problems.conventions import Batched, Env
+from rlrisk.problems.generators import globals_kept
+from rlrisk.problems.idle_cores import on_idle_cores
 from rlrisk.problems.independence import Independence
-from rlrisk.problems.spaces import MASK_KEYS, Spaces, describe
-from rlrisk.problems.vector_env import Environment, GeneratorState, Stepped, VectorEnv
+from rlrisk.problems.separate import SeparateEnvs, close_all
+from rlrisk.problems.spaces import Spaces, describe
+from rlrisk.problems.vector_env import Environment, VectorEnv
 from rlrisk.problems.workers import WorkerVectorEnv
 from rlrisk.settings.arguments import decoded, held_references
 from rlrisk.settings.environments import GymnasiumSettings
@@ -34,11 +34,17 @@ def build_environment(
     folder: str | None,
     known: Spaces | None,
     costs: tuple[str, ...] = (),
+    threads: int = 1,
 ) -> Environment:
     """Build the problem. With `known` spaces, nothing of the user's is imported until a step."""
     load_maker = partial(Maker, settings, folder)
     return GymnasiumProblem(
-        _source(settings), load_maker, costs, settings.copies or COPIES, settings.workers
+        _source(settings),
+        load_maker,
+        costs,
+        settings.copies or COPIES,
+        settings.workers or 0,
+        threads if settings.workers is None else 1,
     ).environment(known)
 
 
@@ -50,6 +56,8 @@ class Maker:
         self.source = _source(settings)
         self.factory = settings.factory and resolve(settings.factory, "problem.factory", folder)
         lend([settings.factory or "", *held_references(self.kwargs)], self)
+        encloses = "#" in (settings.factory or "") and getattr(self.factory, "__closure__", True)
+        self.holds_objects = bool(encloses or list(held_references(self.kwargs)))
         self.arguments = decoded(self.kwargs, folder)
         module, _, name = self.id.rpartition(":")
         if module:
@@ -137,6 +145,7 @@ class GymnasiumProblem:
     """Makes `count` copies of an environment, and checks that their rollouts prove something.
 
     `load_maker` is called when the first is needed, and gives the function that makes one.
+    Without `workers`, a slow one may be stepped on up to `threads` idle cores.
     """
 
     def __init__(
@@ -146,9 +155,10 @@ class GymnasiumProblem:
         costs: tuple[str, ...],
         count: int,
         workers: int = 0,
+        threads: int = 1,
     ) -> None:
         self.source, self.load_maker, self.costs = source, load_maker, costs
-        self.count, self.workers = count, workers
+        self.count, self.workers, self.threads = count, workers, threads
         self._independence: Independence | None = None
         self._in_use: weakref.WeakSet[VectorEnv] = weakref.WeakSet()
 
@@ -185,7 +195,7 @@ class GymnasiumProblem:
                 return self._examined(made, single)
             finally:
                 if not single:
-                    _close({0: made} | ({1: other} if other is not None else {}))
+                    close_all({0: made} | ({1: other} if other is not None else {}))
 
     def _examined(self, made: Any, single: bool) -> Specimen:
         is_batched = isinstance(made, gymnasium.vector.VectorEnv)
@@ -223,19 +233,22 @@ class GymnasiumProblem:
         return other or "info['action_mask'], if given"
 
     def copies(self, count: int, signals: tuple[str, ...]) -> VectorEnv:
-        made = self._copies(count, signals)
+        # What a fork does to the user's own objects would be lost to them.
+        threads = 1 if getattr(self.maker, "holds_objects", False) else self.threads
+        made = self._copies(count, signals, threads)
         self._in_use.add(made)
         return made
 
-    def _copies(self, count: int, signals: tuple[str, ...]) -> VectorEnv:
+    def _copies(self, count: int, signals: tuple[str, ...], threads: int = 1) -> VectorEnv:
         if self.specimen.batch:
             closes = not self.specimen.single
             return batched.BatchedEnv(self.maker, self.source, self.spaces, signals, closes)
-        local = partial(GymnasiumVectorEnv, self.maker, self.source, self.spaces, signals)
+        local = partial(SeparateEnvs, self.maker, self.source, self.spaces, signals)
         if self.specimen.single:
             return local(1, closes=False)
-        workers = self.workers
-        return WorkerVectorEnv(local, self.spaces, count, workers) if workers else local(count)
+        if self.workers:
+            return WorkerVectorEnv(local, self.spaces, count, self.workers)
+        return on_idle_cores(local, self.spaces, count, len(signals), threads)
 
     def doubts(self) -> tuple[str, ...]:
         specimen = self.specimen
@@ -261,118 +274,3 @@ class GymnasiumProblem:
                 self._independence.test(partial(self._copies, count, signals), not wrappers)
         found = found or self._independence.doubt(list(self._in_use))
         return (found,) if found else ()
-
-
-def _close(environments: dict[int, Env]) -> None:
-    """Close them all, even if one raises."""
-    with ExitStack() as stack:
-        for environment in environments.values():
-            stack.callback(environment.close)
-
-
-class GymnasiumVectorEnv(VectorEnv):
-    """Copies in which each episode has its own seed, and which rest when no more are wanted.
-
-    Gymnasium's own vector environments step all copies at once and reset them by themselves.
-    """
-
-    def __init__(
-        self,
-        maker: Callable[[], Env],
-        source: str,
-        spaces: Spaces,
-        signals: tuple[str, ...],
-        count: int,
-        closes: bool = True,
-    ) -> None:
-        super().__init__(spaces, count, 0)
-        self.maker, self.source, self.costs = maker, source, signals[1:]
-        self.environments: dict[int, Env] = {}
-        self.info: Mapping[str, Any] = {}
-        """That of the latest step."""
-        self._mask_methods: dict[int, tuple[str, Callable[[], Any]] | None] = {}
-        self._close = weakref.finalize(self, _close, self.environments if closes else {})
-
-    def close(self) -> None:
-        self._close()
-
-    def generators(self, row: int) -> dict[str, GeneratorState]:
-        return generator_states(self.environments[row]) if row in self.environments else {}
-
-    def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
-        # 31 bits, which every generator accepts.
-        for row, seed in zip(rows.tolist(), (streams >> 33).tolist(), strict=True):
-            if row not in self.environments:
-                with globals_not_rewound(seed):
-                    self.environments[row] = self.maker()
-            shown = conventions.reset(self.environments[row], self.source, seed=seed)
-            if row not in self._mask_methods:
-                self._mask_methods[row] = conventions.mask_method(self.environments[row])
-            self._show(row, *shown)
-
-    def step(self, rows: Ints, actions: Any) -> Stepped:
-        stepped = signals, terminal, truncated = Stepped.empty(len(rows), 1 + len(self.costs))
-        pairs = zip(rows.tolist(), self.spaces.actions(actions), strict=True)
-        for place, (row, action) in enumerate(pairs):
-            result: Any = self.environments[row].step(action)
-            try:
-                observation, reward, ended, cut, info = (
-                    result if len(result) == 5 else five_values(result)
-                )
-                signals[place, 0] = reward if type(reward) is float else number(reward)
-                if over := ended or cut:
-                    terminal[place], truncated[place] = bool(ended), bool(cut)
-            except (TypeError, ValueError, RuntimeError):
-                raise RlriskError(
-                    f"{self.source}: step must return (observation, reward, terminated, "
-                    "truncated, info), with one number as the reward."
-                ) from None
-            if self.costs:
-                signals[place, 1:] = [self._cost(info, name) for name in self.costs]
-            if over:
-                self._show_last(row, observation)
-            else:
-                self._show(row, observation, info)
-            self.info = info
-        return stepped
-
-    def _cost(self, info: Mapping[str, Any], name: str) -> float:
-        try:
-            return number(info[name])
-        except (KeyError, TypeError, ValueError, RuntimeError):
-            raise RlriskError(
-                f"constraints.{name}: {self.source} gave no number in info['{name}']; its keys "
-                f"are [{listing(info or ())}]. Give that cost at every step."
-            ) from None
-
-    def _show_last(self, row: int, observation: Any) -> None:
-        """Keep an episode's last observation, or NaN, which is a fault only if it is used."""
-        try:
-            self.spaces.flatten(observation, self.observations[row])
-        except (TypeError, ValueError, LookupError):
-            self.observations[row] = np.nan
-
-    def _show(self, row: int, observation: Any, info: Mapping[str, Any]) -> None:
-        part, spaces = "observation", self.spaces
-        try:
-            spaces.flatten(observation, self.observations[row])
-            if spaces.continuous:
-                return
-            part, mask = "info", None
-            for key in MASK_KEYS if info else ():
-                if key in info:
-                    part, mask = f"info['{key}']", info[key]
-                    break
-            if mask is None and spaces.mask_key:
-                part, mask = f"observation['{spaces.mask_key}']", observation[spaces.mask_key]
-            elif mask is None and (method := self._mask_methods[row]):
-                part = method[0]
-                mask = method[1]()
-            if mask is None:
-                self.masks[row] = spaces.existing
-            else:
-                spaces.read_mask(mask, self.masks[row])
-        except (TypeError, ValueError, LookupError) as error:
-            raise RlriskError(
-                f"{self.source}: its {part} does not fit its spaces: {error}. Mend one of them."
-            ) from None

@@ -46,6 +46,10 @@ def _seed_of(*keys: Any) -> int:
     return int(_digest(repr(keys))[:8], 16)
 
 
+def global_digests() -> dict[str, str]:
+    return {name: _digest(generator.get_state()) for name, generator in _globals().items()}
+
+
 def seed_globals(*keys: int) -> None:
     for name, generator in _globals().items():
         generator.seed(_seed_of(name, *keys))
@@ -68,7 +72,7 @@ def globals_not_rewound(key: int) -> Iterator[None]:
 
     Otherwise every copy, in every worker, would go on to draw the same numbers.
     """
-    before = {name: _digest(generator.get_state()) for name, generator in _globals().items()}
+    before = global_digests()
     yield
     for name, generator in _globals().items():
         if _digest(generator.get_state()) != before.get(name):

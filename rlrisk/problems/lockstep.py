@@ -23,6 +23,8 @@ class LockstepEnv(VectorEnv):
     """
 
     waiting: Bools
+    current: Floats
+    current_masks: Bools
 
     def __init__(self, spaces: Spaces, count: int, signals: int) -> None:
         super().__init__(spaces, count, 0)

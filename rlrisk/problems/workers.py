@@ -24,11 +24,23 @@ from rlrisk.problems.vector_env import GeneratorState, Stepped, VectorEnv
 SECONDS_TO_CLOSE = 5.0
 
 
-def _serve(pipe: Connection, parents_end: Connection, make: Any, count: int, number: int) -> None:
-    # The parent decides when to stop. A worker ends when its pipe does, even after a SIGKILL.
+def detach(*parents_ends: Connection) -> None:
+    """The parent decides when to stop. A worker ends when its pipe does, even after a SIGKILL."""
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, signal.SIG_IGN)
-    parents_end.close()
+    for end in parents_ends:
+        end.close()
+
+
+def as_reported(error: Exception) -> RlriskError:
+    """An error that is being handled in a worker, as its parent is to raise it."""
+    if isinstance(error, RlriskError):
+        return error
+    return RlriskError(f"The environment failed:\n{traceback.format_exc()}")
+
+
+def _serve(pipe: Connection, parents_end: Connection, make: Any, count: int, number: int) -> None:
+    detach(parents_end)
     copies = None
     with suppress(EOFError, OSError):
         while request := pipe.recv():
@@ -43,15 +55,13 @@ def _serve(pipe: Connection, parents_end: Connection, make: Any, count: int, num
                 else:
                     result = getattr(copies, method)(rows, argument)
                 pipe.send((result, copies.observations[rows], copies.masks[rows]))
-            except RlriskError as error:
-                pipe.send(error)
-            except Exception:
-                pipe.send(RlriskError(f"The environment failed:\n{traceback.format_exc()}"))
+            except Exception as error:
+                pipe.send(as_reported(error))
     if copies:
         copies.close()
 
 
-def _dismiss(pipes: list[Connection], processes: list[Any], seconds: float) -> None:
+def dismiss(pipes: list[Connection], processes: list[Any], seconds: float) -> None:
     for pipe in pipes:
         with suppress(OSError):
             pipe.send(None)
@@ -66,7 +76,7 @@ def _dismiss(pipes: list[Connection], processes: list[Any], seconds: float) -> N
 
 
 @contextmanager
-def _allowed_children() -> Iterator[None]:
+def allowed_children() -> Iterator[None]:
     """Python denies them to a daemon, such as a Dask worker, lest they outlive it. Ours cannot."""
     process = multiprocessing.current_process()
     was_daemon, process.daemon = process.daemon, False
@@ -98,12 +108,12 @@ class WorkerVectorEnv(VectorEnv):
             ) from None
         seconds = SECONDS_TO_CLOSE * (1 + count // workers)
         # Unlike weakref's finaliser, this runs at exit before multiprocessing waits for children.
-        self._dismiss = Finalize(self, _dismiss, (self.pipes, processes, seconds), exitpriority=0)
+        self._dismiss = Finalize(self, dismiss, (self.pipes, processes, seconds), exitpriority=0)
         for number in range(min(workers, count)):
             ours, theirs = multiprocessing.Pipe()
             arguments = (theirs, ours, pickled, count, number)
             process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
-            with _allowed_children():
+            with allowed_children():
                 process.start()
             theirs.close()
             processes.append(process)

@@ -50,7 +50,7 @@ class ContinuingRollouts:
     def __init__(self, sampler: NetworkSampler, count: int) -> None:
         self.sampler, self.criterion, self.stepper = sampler, sampler.criterion, sampler.stepper
         self.copies, self.rows = self.stepper.copies, np.arange(count)
-        self.columns = np.r_[0, sampler.cost_signals]
+        self.columns: Ints = np.r_[0, sampler.cost_signals]
         self.endless = self.criterion.name == "average"
         self.has_states = bool(sampler.environment.state_size)
         self.begun = False

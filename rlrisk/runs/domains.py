@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from rlrisk.compiled.threads import threads_given
 from rlrisk.config.schema import Config
 from rlrisk.problems import compiled, environment, model_file
 from rlrisk.problems.model import TabularModel
@@ -66,8 +67,8 @@ class GymnasiumDomain(DomainHooks[GymnasiumSettings]):
     free_keys = ("copies", "pool")
 
     def build(self, config: Config, spaces: Spaces | None) -> Environment:
-        costs = tuple(config.constraints)
-        return environment.build_environment(self.settings, config.code, spaces, costs)
+        costs, threads = tuple(config.constraints), threads_given()
+        return environment.build_environment(self.settings, config.code, spaces, costs, threads)
 
     def is_slow(self, setup: "Setup") -> bool:
         return True

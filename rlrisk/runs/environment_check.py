@@ -14,8 +14,9 @@ from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems.batched import BatchedEnv
 from rlrisk.problems.conventions import number
-from rlrisk.problems.environment import COPIES, GymnasiumProblem, GymnasiumVectorEnv, Maker
+from rlrisk.problems.environment import COPIES, GymnasiumProblem, Maker
 from rlrisk.problems.generators import globals_kept
+from rlrisk.problems.separate import SeparateEnvs
 from rlrisk.problems.spaces import LARGEST
 from rlrisk.problems.trials import Episode, play, random_actions, start
 from rlrisk.problems.vector_env import Environment, VectorEnv
@@ -145,7 +146,7 @@ def _sample(copies: VectorEnv, seconds: float) -> tuple[list[Episode], float, li
     while not episodes or (len(episodes) < MOST_EPISODES and time.monotonic() < deadline):
         start(copies, [len(episodes)])
         episodes += play(copies, 1, len(episodes), LONGEST_EPISODE, deadline)
-        if isinstance(copies, GymnasiumVectorEnv | BatchedEnv):
+        if isinstance(copies, SeparateEnvs | BatchedEnv):
             costs = [name for name in _numbers_in(copies) if costs is None or name in costs]
     speed = sum(len(episode.signals) for episode in episodes) / (time.perf_counter() - began)
     # The last one may have been cut only because the time was up.
@@ -181,7 +182,7 @@ def _play_all(copies: VectorEnv, seconds: float) -> float:
     return ticks * len(rows) / (time.perf_counter() - began)
 
 
-def _numbers_in(copies: GymnasiumVectorEnv | BatchedEnv) -> list[str]:
+def _numbers_in(copies: SeparateEnvs | BatchedEnv) -> list[str]:
     info, names = copies.info or {}, []
     if isinstance(copies, BatchedEnv):
         # Gymnasium marks with `_name` the copies that gave `name`.

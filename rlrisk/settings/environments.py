@@ -41,12 +41,12 @@ class GymnasiumSettings(OwnProblemSettings):
     factory: Factory | None = None
     vector: bool = False
     copies: Annotated[Count, Field(le=4096)] | None = None
-    workers: Annotated[Whole, Field(le=256)] = 0
+    workers: Annotated[Whole, Field(le=256)] | None = None
     pool: bool = True
 
     @property
     def traits(self) -> ProblemTraits:
-        return replace(super().traits, has_workers=self.workers > 0)
+        return replace(super().traits, has_workers=bool(self.workers))
 
     def defaults(self, traits: Traits) -> Defaults:
         return python_steps(traits)

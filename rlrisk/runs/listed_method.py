@@ -31,8 +31,8 @@ def lists_observations(setup: Setup) -> bool:
         return False
     if config.risk_limits or has_long_tail(config.traits):
         return False
-    # A table's plan holds only the means of costs, and its explorer resets single copies at will.
-    if config.risk_limits or getattr(setup.sampler, "in_lockstep", False):
+    # The explorer resets single copies at will, which a `VectorEnv` does not allow.
+    if getattr(setup.sampler, "in_lockstep", False):
         return False
     assert isinstance(config.algorithm, LearnerSettings) and config.steps and config.policy.box
     (low, high), states = config.policy.box, policy.spaces.levels[0]

@@ -68,8 +68,8 @@ def study(folder: Path, seed: int) -> None:
 def learners(folder: Path, seed: int, sumocfg: Path | None, steps: int) -> None:
     """`ppo` and `sac` on the cost `delay`, at equal steps."""
     files = {"sumocfg": str(sumocfg)} if sumocfg else write_network(folder)
-    config = {"problem": {"name": "sumo", "cost": "delay"} | files, "criterion": "average"}
-    config |= {"seed": seed, "steps": steps}
+    problem = {"name": "sumo", "cost": "delay"} | files
+    config = {"problem": problem, "criterion": "average", "seed": seed, "steps": steps}
     runs = [rlrisk.train(config | {"algorithm": name}, folder / name) for name in ("ppo", "sac")]
     results = rlrisk.evaluate(runs, steps=5000, seed=seed)
     for result in results:

@@ -167,7 +167,9 @@ class NetworkTraining(Method):
     def _keep(self, period: int, margin: float) -> None:
         """Note the policy that made the latest rollout."""
         at, recent = self.at, self.recent
-        violation = float(recent.violations(self.limits, margin).max(initial=0.0))
+        # Violations' units grow with the policy's own spread, and would flatter a wild one.
+        sizes = [recent.unit(each) / (abs(each.bound) or 1.0) for each in self.limits]
+        violation = float((recent.violations(self.limits, margin) * sizes).max(initial=0.0))
         rank = [violation, -float(self.learner.objective.value(*recent.statistics))]
         if period not in at.best or rank <= at.best[period][0]:
             at.best[period] = [rank, deepcopy(self.policy.state_dict())]

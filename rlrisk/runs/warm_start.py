@@ -10,6 +10,7 @@ from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.errors import RlriskError, warn
 from rlrisk.models.network_policy import NetworkPolicy, PackedNetworkPolicy
 from rlrisk.models.policy import LinearPolicy
+from rlrisk.optim.optimisers import STEADY_BETAS, adam
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.runs.directory import RunDirectory
@@ -121,7 +122,7 @@ def _imitated(setup: Setup, source: Setup) -> bool:
         return False
     if (teacher := _teacher(policy, source)) is None:
         return False
-    optimiser, spaces = torch.optim.Adam([policy.theta], RATE), policy.spaces
+    optimiser, spaces = adam([policy.theta], RATE, STEADY_BETAS), policy.spaces
     length = min(setup.criterion.length() or ROUND_STEPS, ROUND_STEPS // 10)
     visits = []
     for number in range(ROUNDS):

@@ -83,9 +83,16 @@ def test_an_episodes_rewards_add_up_to_the_utility_of_its_total(tmp_path, criter
     ],
     ids=["mean", "mean-std", "cvar", "averse", "nearly neutral"],
 )
-@pytest.mark.quick_sample("cvar-10000.0")
-def test_each_objective_makes_its_own_choice_at_any_scale(tmp_path, objective, bets, scale):
-    config = own(Bet, kwargs={"scale": scale}, objective=objective(scale), steps=10_000)
+@pytest.mark.parametrize(
+    "sections",
+    [{"steps": 10_000}, {"steps": 3000, "algorithm": {"name": "sac", "replay": 0.5}}],
+    ids=["ppo", "sac"],
+)
+@pytest.mark.quick_sample("ppo-cvar-10000.0", "sac-mean-std-0.0001")
+def test_each_objective_makes_its_own_choice_at_any_scale(
+    tmp_path, sections, objective, bets, scale
+):
+    config = own(Bet, kwargs={"scale": scale}, objective=objective(scale), **sections)
     probs = rlrisk.load_policy(rlrisk.train(config, tmp_path)).probabilities(0)
     assert probs[int(bets)] > 0.95
 

@@ -7,12 +7,9 @@ from gymnasium import spaces
 
 import rlrisk
 from benchmarks.simulators import GuardedMaze
-from rlrisk.config.loading import load_config
 from rlrisk.rollouts.replay import ReplayBuffer, transitions_of
-from rlrisk.runs.methods import make_method
-from rlrisk.runs.setup import set_up
 from tests.algorithms.test_cost_risks import CHANCE, CVAR, LAPS, Laps, best_mean, exactly
-from tests.algorithms.test_network_training import Bet
+from tests.algorithms.test_network_training import Bet, method_of
 from tests.environments import Aim, Arms, Constant, Nested, OneShot, own
 from tests.helpers import HEADER, tabular
 
@@ -24,14 +21,6 @@ TOSSES = HEADER + "".join(
     for action in "ab"
     for reward in (0, 4)
 )
-
-
-def method_of(config):
-    return make_method(set_up(load_config(config)))
-
-
-def policy_of(config, folder):
-    return rlrisk.load_policy(rlrisk.train({"algorithm": SAC} | config, folder))
 
 
 @pytest.mark.parametrize(
@@ -59,24 +48,6 @@ def test_the_critics_learn_the_statistics_of_a_total(tmp_path, objective, expect
     utilities = learner.values.utilities(values, start, torch.ones(2), levels).mean(0)
     assert utilities[0].ravel().tolist() == pytest.approx([4, 4], abs=0.3)
     assert utilities[-1].ravel().tolist() == pytest.approx([expected] * 2, rel=0.2)
-
-
-@pytest.mark.parametrize("scale", [1e-4, 1e4])
-@pytest.mark.parametrize(
-    ("objective", "bets"),
-    [
-        (lambda scale: "mean", True),
-        (lambda scale: {"name": "mean-std", "weight": 1}, False),
-        (lambda scale: {"name": "cvar", "level": 0.3}, False),
-        (lambda scale: {"name": "entropic", "aversion": 1 / scale}, False),
-        (lambda scale: {"name": "entropic", "aversion": 0.01 / scale}, True),
-    ],
-    ids=["mean", "mean-std", "cvar", "averse", "nearly neutral"],
-)
-@pytest.mark.quick_sample("mean-std-0.0001")
-def test_each_objective_makes_its_own_choice_at_any_scale(tmp_path, objective, bets, scale):
-    config = own(Bet, kwargs={"scale": scale}, objective=objective(scale), steps=3000)
-    assert policy_of(config, tmp_path).probabilities(0)[int(bets)] > 0.95
 
 
 @pytest.mark.parametrize(
@@ -117,7 +88,7 @@ def test_a_mixture_takes_each_action_as_often_as_the_latest_steps_did():
 
 
 def test_real_actions(tmp_path):
-    policy = policy_of(own(Aim, steps=3000), tmp_path)
+    policy = rlrisk.load_policy(rlrisk.train(own(Aim, algorithm=SAC, steps=3000), tmp_path))
     for seen in (-0.6, 0.6):
         assert policy.probabilities([seen])["mean"].item() == pytest.approx(20 + 5 * seen, abs=0.5)
 

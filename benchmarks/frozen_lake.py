@@ -20,6 +20,7 @@ GOAL, HOLE, STEP, TIME_LIMIT, LEVEL = 1.0, -1.0, -0.03, 100, 0.25
 LAKE = {
     "name": "gymnasium",
     "id": "FrozenLake-v1",
+    "pool": False,
     "kwargs": {"reward_schedule": [GOAL, HOLE, STEP]},
 }
 STARTS, SEARCH_STEPS = 24, 400

@@ -144,9 +144,8 @@ class SAC(NetworkLearner):
             lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
             following = second.where(lead > 0, first)
             now = self.twins.of_actions(inputs, actions) if self.values.of_total else None
-            targets = self.values.targets(
-                steps, standing.levels, standing.episode_steps, following, probs, now
-            )
+            discount = self.values.discount(standing.episode_steps, standing.progress)
+            targets = self.values.targets(steps, standing.levels, discount, following, probs, now)
         parts = inputs, actions, self.twins.standardised(targets).T
         for seen_now, taken, wanted in zip(*(p.split(self.minibatch) for p in parts), strict=True):
             errors = (self.twins(seen_now, taken) - wanted.T).square()

@@ -30,6 +30,8 @@ from rlrisk.rollouts.replay import Replayed
 
 # An entropic utility is held at this exponent, or the first episodes would set the critic's scale.
 LARGEST_EXPONENT = 4.0
+# The steps of a long episode that count, at the start and at the end of a run.
+HORIZONS = 25, 100
 
 
 class _TotalTail(NamedTuple):
@@ -84,6 +86,14 @@ class ActionValues:
         """Raw rows as the critics see them."""
         return rows - levels.threshold * (np.arange(rows.shape[1]) == self.clock + 1)
 
+    def discount(self, episode_steps: float, progress: float) -> float:
+        """Where long episodes are discounted only to learn faster, look less far ahead at first."""
+        usual = discount_of(self.criterion, self.of_total, episode_steps)
+        if self.criterion.name != "episodic" or usual == 1:
+            return usual
+        first, last = HORIZONS
+        return 1 - 1 / (first * (last / first) ** progress**2)
+
     def _tails(self, levels: Levels) -> list[_TotalTail]:
         criterion, first_cost, tails = self.criterion, 1 + self.with_variance, []
         if criterion.risky_totals:
@@ -102,7 +112,7 @@ class ActionValues:
         self,
         steps: Replayed,
         levels: Levels,
-        episode_steps: float,
+        discount: float,
         following: Tensor,
         probs: Tensor,
         now: Tensor | None,
@@ -112,7 +122,6 @@ class ActionValues:
         The risk of a total also needs the twins' values of the steps taken, `now`.
         """
         values = _expected(following, probs)
-        discount = discount_of(self.criterion, self.of_total, episode_steps)
         carried = discount * (~steps.over | steps.cut)
         pay = step_utilities(self.criterion, self.with_variance, steps.signals, levels)
         targets = carried * values

@@ -1,13 +1,13 @@
 """Drives the rules along a compiled simulator."""
 
 import inspect
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.compiled.kernel import INT, INTS, VOID, Kernel, kernel
+from rlrisk.compiled.kernel import INT, INTS, VOID, Kernel, LazyKernel, kernel
 from rlrisk.compiled.random import start_streams
 from rlrisk.papers.baselines.memory import MEMORY, RULE, Memory, Rule
 from rlrisk.papers.baselines.rules import advance, begin
@@ -65,14 +65,14 @@ class SimulatedDriver:
         self._first_pairs = np.searchsorted(
             simulator.state_of_parameter, np.arange(simulator.critic_shape[0] + 1)
         )
-        self._step, self._arguments = simulator.step, sampler.arguments
+        self._step, self._arguments = cast(LazyKernel, simulator.step), sampler.arguments
         # The loop is given its working arrays, so that it need not count references.
         self._scratch = inspect.unwrap(new_scratch)(sampler.constants, 1)
         self.state = self._scratch.state
 
     def follow(self, rule: Rule, memory: Memory, steps: int, seed: int) -> None:
         reset, pointer, *others = self._arguments
-        step = self._step if steps >= LONG_STRETCH else pointer
+        step = self._step.dispatcher if steps >= LONG_STRETCH else pointer
         _follow(reset, step, *others, self._scratch, self._first_pairs, rule, memory, steps, seed)
 
     def by_action(self, scores: Floats, tried: Bools) -> tuple[Floats, Bools]:

@@ -26,7 +26,7 @@ UPDATES, SMALLEST_BATCH, LARGEST_BATCH = 400, 64, 4096
 FULL_REPLAY, REPLAY_POWER = 4000, 0.7
 # The critics' steps towards one set of targets, and the actor's steps after them.
 CRITIC_STEPS, ACTOR_STEPS = 16, 6
-# After those the target networks move by the worth of a step, but by at least this share.
+# After them the target networks move this share of the way, or more while steps are worth more.
 LEAST_RENEWED = 0.15
 # The kinds of replayed steps, which take turns in a minibatch.
 RECENT, RELABELLED, AS_IT_WAS = range(3)
@@ -63,8 +63,8 @@ class SAC(NetworkLearner):
 
     It is from Haarnoja and others' "Soft Actor-Critic Algorithms and Applications" (2018), with
     three departures. Entropy is paid for in the actor's loss alone, so the critics estimate the
-    true statistics, and no episode is drawn out for its entropy. Targets are fixed for a round of
-    steps, in place of a target network. A Gaussian is clipped, not squashed, as in `ppo`.
+    true statistics, and no episode is drawn out for its entropy. The actor follows the target
+    networks, whose noise is less. A Gaussian is clipped, not squashed, as in `ppo`.
 
     Args:
         policy, critic, values, objective: What it trains, by which equations, and for what.

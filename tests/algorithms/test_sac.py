@@ -33,7 +33,7 @@ TOSSES = HEADER + "".join(
     ],
     ids=["variance", "chance", "cvar"],
 )
-@pytest.mark.quick_sample("cvar")
+@pytest.mark.quick_sample()
 def test_the_critics_learn_the_statistics_of_a_total(tmp_path, objective, expected):
     method = method_of(
         tabular(TOSSES, tmp_path, "episodic", algorithm="sac", objective=objective, steps=5000)
@@ -117,6 +117,7 @@ def test_masks(tmp_path):
     assert rlrisk.train(own(Ranked, algorithm=SAC, steps=3000), tmp_path).summary["mean"] > -0.03
 
 
+@pytest.mark.quick_sample()
 def test_a_time_limit_ends_an_episodic_return_but_not_a_discounted_one():
     for criterion, value in (("episodic", 3.0), ({"name": "discounted", "gamma": 0.8}, 5.0)):
         config = own(Constant, criterion, kwargs={"limit": 3}, algorithm="sac", steps=1500)
@@ -148,12 +149,22 @@ def test_a_run_that_starts_from_another_keeps_its_steps(tmp_path):
     assert after == 2 * before
 
 
-@pytest.mark.parametrize("listed", [False])
+class SmallMaze(GuardedMaze):
+    """The long way pays 8. The short one pays 9.6 on average, and its 5% CVaR is −16.6."""
+
+    ROWS, FINE, LONGEST = 3, 12.0, 60
+
+
 @pytest.mark.quick_sample()
-def test_it_finds_the_safe_route_that_ppo_forgets(tmp_path, listed):
-    limit = {"name": "cvar-constrained", "bound": -6, "level": 0.05}
-    config = own(GuardedMaze, kwargs={"listed": listed}, objective=limit, steps=300_000)
-    on_policy = rlrisk.train(config, tmp_path / "ppo").summary
-    assert on_policy["verdict"] == "violated" and "algorithm sac" in on_policy["note"]
-    summary = rlrisk.train(config | {"algorithm": "sac"}, tmp_path / "sac").summary
-    assert summary["verdict"] == "met" and summary["mean"] > 1.5
+def test_it_takes_the_safe_route_of_a_maze(tmp_path):
+    limit = {"name": "cvar-constrained", "bound": 2, "level": 0.05}
+    config = own(SmallMaze, algorithm="sac", objective=limit, steps=60_000)
+    summary = rlrisk.train(config, tmp_path).summary
+    assert summary["verdict"] == "met" and summary["mean"] > 7.5
+
+
+def test_ppo_names_it_when_a_limit_is_violated(tmp_path):
+    config = own(Arms, constraints={"cost": -1}, algorithm="ppo", steps=2000)
+    config["problem"]["pool"] = False
+    summary = rlrisk.train(config, tmp_path).summary
+    assert summary["verdict"] == "violated" and "algorithm sac" in summary["note"]

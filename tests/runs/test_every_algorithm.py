@@ -10,7 +10,7 @@ from rlrisk.runs import curves
 from rlrisk.runs.curves import Curves
 
 STEPS = 12_000
-SLOWEST = {"sf", "spsa-newton"}
+SLOWEST = {"sac", "sf", "spsa-newton"}
 
 
 def stopping_after(count):

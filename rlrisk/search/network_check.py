@@ -20,6 +20,9 @@ LEADER_SHARE = 0.35
 # Standard errors kept between the estimate and the limit: the check's own, and the verdict's.
 CHECK_ERRORS, VERDICT_ERRORS = 2.0, 2.6
 FEWEST_EPISODES = 4
+# Under `average`, a policy without noise may neglect something that takes long to build up, such as
+# a queue. A check of fewer steps would not see that.
+FEWEST_FOR_NOISELESS = 10_000
 # In the objective's value, whose unit is an outcome's deviation.
 TRIFLE = 0.5
 
@@ -54,6 +57,8 @@ class FinalCheck:
 
         Candidates come in order of promise. Those that the steps do not reach are left out.
         """
+        if self.sampler.criterion.name == "average" and steps < FEWEST_FOR_NOISELESS:
+            candidates = [each for each in candidates if not each.noiseless]
         limited = bool(self.objective.constraints)
         first = steps * (FIRST_SHARE if limited else 1.0)
         trials = candidates[: int(first / episode_steps / FEWEST_EPISODES)]

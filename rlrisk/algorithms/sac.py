@@ -194,8 +194,8 @@ class SAC(NetworkLearner):
         return Prospects(self.twins.of_actions(inputs, drawn), torch.ones(1, 1, 1), log_stds)
 
     def _inputs(self, rows: Floats, standing: Standing) -> Tensor:
-        encode = self.twins.encoder.compiled()
-        return torch.from_numpy(encode(self.values.from_level(rows, standing.levels)))
+        rows = self.values.from_level(rows, standing.levels)
+        return self.twins.encoder.inputs(rows, torch.device("cpu"))
 
     def _weights(self, standing: Standing) -> Tensor:
         """[output, 1, 1, 1]: the Lagrangian's, scaled so that its values spread by about 1."""

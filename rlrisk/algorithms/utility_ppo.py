@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import signal
 from torch import Tensor
 
 from rlrisk.algorithms.actor_critic import LARGE_MINIBATCH
@@ -96,6 +95,9 @@ class UtilityPPO(NetworkLearner):
         The smoothing is positive definite, so the last layer still climbs, and stops where it would
         have stopped. Choices that have no order are only learned a little more slowly.
         """
+        # It is slow to import, and only runs with many choices need it.
+        from scipy import signal
+
         rows = gradients.cpu().numpy().reshape(-1, self.policy.spaces.slots)
         upwards, downwards = (
             signal.lfilter([1.0], [1.0, -LENT], each) for each in (rows, rows[:, ::-1])

@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from rlrisk.arrays import Floats
-from rlrisk.estimators.utility import Levels, discount_of, places, step_utilities
+from rlrisk.estimators.utility import Levels, discount_of, places, rising_discount, step_utilities
 from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail
@@ -91,8 +91,7 @@ class ActionValues:
         usual = discount_of(self.criterion, self.of_total, episode_steps)
         if self.criterion.name != "episodic" or usual == 1:
             return usual
-        first, last = HORIZONS
-        return 1 - 1 / (first * (last / first) ** progress**2)
+        return rising_discount(HORIZONS, progress)
 
     def _tails(self, levels: Levels) -> list[_TotalTail]:
         criterion, first_cost, tails = self.criterion, 1 + self.with_variance, []

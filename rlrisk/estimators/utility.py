@@ -182,11 +182,16 @@ def discount_of(
     A total's risk gets none, since its utilities need the whole predicted total.
     """
     if criterion.name == "average":
-        first, last = AVERAGE_HORIZONS
-        return 1 - 1 / (first * (last / first) ** progress**2)
+        return rising_discount(AVERAGE_HORIZONS, progress)
     if criterion.name == "episodic" and not with_risk:
         return float(np.interp(episode_steps, LONG_EPISODES, (1.0, EPISODIC_DISCOUNT)))
     return criterion.gamma
+
+
+def rising_discount(horizons: tuple[int, int], progress: float) -> float:
+    """The discount whose horizon grows from the first of these to the last through a run."""
+    first, last = horizons
+    return 1 - 1 / (first * (last / first) ** progress**2)
 
 
 def step_utilities(

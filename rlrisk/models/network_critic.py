@@ -16,6 +16,15 @@ from rlrisk.models.task import Task
 TARGETS_RENEWED = 0.1
 
 
+def critic_encoder(task: Task, normalise: bool, accumulated: bool) -> Encoder:
+    """A critic sees the time and the totals so far wherever its statistics depend on them."""
+    criterion = task.criterion
+    accumulated |= criterion.tail is not None and criterion.name != "average"
+    costs = len(criterion.risky_totals)
+    clock = accumulated or costs > 0 or criterion.name in ("episodic", "finite-horizon")
+    return Encoder(task.environment.spaces, normalise, clock, accumulated, costs)
+
+
 class NetworkCritic(Critic):
     """A critic that is any torch network, with one output for each statistic.
 
@@ -51,10 +60,7 @@ class NetworkCritic(Critic):
     ) -> None:
         super().__init__()
         criterion, self.device = task.criterion, torch.device(device)
-        accumulated |= criterion.tail is not None and criterion.name != "average"
-        costs = len(criterion.risky_totals)
-        clock = accumulated or costs > 0 or criterion.name in ("episodic", "finite-horizon")
-        self.encoder = Encoder(task.environment.spaces, normalise, clock, accumulated, costs)
+        self.encoder = critic_encoder(task, normalise, accumulated)
         outputs = outputs or criterion.statistics
         self.targets, self.epochs, self.minibatches = Moments(outputs), epochs, minibatches
         self.network = checked_network(network, self.encoder.width, outputs).to(device)

@@ -69,7 +69,7 @@ def sac_method(setup: Setup) -> NetworkTraining:
     assert config.policy.box
     with_variance = config.objective.name not in ("mean", *TAIL_OBJECTIVES)
     values = ActionValues(setup.criterion, with_variance, clock=len(policy.spaces.levels))
-    critic = twin_critic(config, setup.task, len(values.places), values.total_tail)
+    critic = twin_critic(config, setup.task, len(values.places))
     timescale = partial(timescale_of, betas=STEADY_BETAS)
     timescales = (
         timescale(settings.actor, [policy.theta], [box(*config.policy.box)]),

@@ -4,8 +4,7 @@ from functools import partial
 from typing import Any
 
 from rlrisk.config.schema import Config
-from rlrisk.models.encoder import Encoder
-from rlrisk.models.network_critic import NetworkCritic
+from rlrisk.models.network_critic import NetworkCritic, critic_encoder
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.networks import Maker, checked_device, mlp, seeded
 from rlrisk.models.task import Task
@@ -39,13 +38,10 @@ def network_critic(config: Config, task: Task, **passes: Any) -> NetworkCritic:
     return NetworkCritic(task, network, device=checked_device(config.device), **options)
 
 
-def twin_critic(config: Config, task: Task, outputs: int, with_total: bool) -> TwinCritic:
+def twin_critic(config: Config, task: Task, outputs: int) -> TwinCritic:
     """Make `sac`'s critics. They see the time, where it matters, even if the policy does not."""
     settings, spaces = _network_settings(config), task.environment.spaces
-    with_total |= settings.accumulated
-    costs = len(task.criterion.risky_totals)
-    clock = with_total or costs > 0 or task.criterion.name in ("episodic", "finite-horizon")
-    encoder = Encoder(spaces, settings.normalise, clock, with_total, costs)
+    encoder = critic_encoder(task, settings.normalise, settings.accumulated)
     hidden = settings.hidden or [64, 64]
     makers = [_maker(config, "critic_module", hidden, each, "relu") for each in (CRITIC, TWIN)]
     return TwinCritic(encoder, spaces, makers, outputs, checked_device(config.device))

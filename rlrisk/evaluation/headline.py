@@ -40,5 +40,7 @@ def _against(result: Result, sign: int) -> str:
     if low <= 0 <= high:
         return f", which cannot be told from that of “{baseline}”"
     percent, change = result["mean_change_percent"], result["mean_change"]
-    size = f"{abs(change):.3g}" if percent is None else f"{abs(percent):.3g}%"
+    # A huge percentage says only that the baseline's mean is near 0.
+    in_percent = percent is not None and abs(percent) < 100
+    size = f"{abs(percent):.3g}%" if in_percent else f"{abs(change):.3g}"
     return f", which is {size} {'better' if sign * change > 0 else 'worse'} than “{baseline}”"

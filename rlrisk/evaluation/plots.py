@@ -17,10 +17,12 @@ from rlrisk.evaluation.comparison import MeasuredRun
 from rlrisk.evaluation.groups import grouped
 from rlrisk.evaluation.table import shared_name
 from rlrisk.objectives.cost_risks import CostChance, CostRisk
+from rlrisk.runs.hooks import Result
 
 Runs = Sequence[MeasuredRun]
 # Okabe and Ito's colours stay distinct for colour-blind readers.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a800")
+RULE_COLOUR = "#333333"
 STYLE: Any = {
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -32,6 +34,8 @@ STYLE: Any = {
     "legend.frameon": False,
 }
 FEW_VALUES = 10
+# Two lines look like one if they are this share of their range apart.
+SAME_LINE = 0.005
 LEAST_SHARE, SHARE_TICKS = 0.002, (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 # A learning curve is drawn faintly, under the running median of this share of its points.
 SMOOTHED_SHARE = 0.08
@@ -97,7 +101,7 @@ def _legend(axes: Axes, runs: Runs, extras: Sequence[Any] = ()) -> None:
 
 def _levels(runs: Runs, quantity: str) -> set[float]:
     limits = [limit for run in runs for limit in run.setup.limits]
-    sign = runs[0].setup.problem.sign if quantity == "mean" else 1
+    sign = runs[0].setup.problem.sign if quantity in ("mean", "cvar") else 1
     return {sign * limit.bound for limit in limits if limit.quantity == quantity}
 
 
@@ -135,9 +139,14 @@ def quantiles(axes: Axes, runs: Runs) -> None:
     setup = runs[0].setup
     least = max(LEAST_SHARE, 5 / max(min(len(run.draws) for run in runs), 50))
     shares = special.expit(np.linspace(special.logit(least), -special.logit(least), 301))
+    levels = shares if setup.problem.sign > 0 else 1 - shares
+    drawn: list[Floats] = []
     for run, shade in _coloured(runs):
-        levels = shares if setup.problem.sign > 0 else 1 - shares
-        axes.plot(shares, np.quantile(run.draws, levels, method="inverted_cdf"), color=shade)
+        values = np.quantile(run.draws, levels, method="inverted_cdf")
+        # A line that would hide an earlier one is dashed.
+        hides = any(np.abs(values - each).mean() <= SAME_LINE * np.ptp(each) for each in drawn)
+        axes.plot(shares, values, color=shade, linestyle=(0, (3, 3)) if hides else "-")
+        drawn.append(values)
     ticks = [tick for tick in SHARE_TICKS if least <= min(tick, 1 - tick) + 1e-12]
     axes.set_xscale("logit")
     axes.set_xticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
@@ -184,31 +193,52 @@ def _bin_count(draws: Floats, span: float) -> int:
     return max(round(span / spacing / np.ceil(span / spacing / 60)), 1)
 
 
-def mean_variance(axes: Axes, runs: Runs) -> None:
+def _point(axes: Axes, risk: Sequence[float], mean: Sequence[float], **style: Any) -> None:
+    """Each of `risk` and `mean` is an estimate and the ends of its interval."""
+    (x, *across), (y, *up) = risk, mean
+    errors = {"xerr": np.abs(np.c_[across] - x), "yerr": np.abs(np.c_[up] - y)}
+    axes.errorbar(x, y, **errors, **style)
+
+
+def mean_against(axes: Axes, runs: Runs, rules: Sequence[Result], risk: str) -> None:
+    """Draw the mean against "variance" or "cvar", for the runs and the domain's fixed rules."""
     for run, shade in _coloured(runs):
-        statistics = run.exact or run.sampled
-        (x, *across), (y, *up) = statistics.variance, statistics.mean
-        errors = {"xerr": np.abs(np.c_[across] - x), "yerr": np.abs(np.c_[up] - y)}
+        known = run.assessment.best_known
         marker, size, face = (
             ("D", 10, "none") if run.checkpoint.get("optimality") else ("o", 6, shade)
         )
-        axes.errorbar(x, y, fmt=marker, ms=size, mfc=face, color=shade, **errors)
-    extras = [axes.axvline(x, label="bound", **LIMIT_LINE) for x in _levels(runs, "variance")][:1]
+        _point(axes, getattr(known, risk), known.mean, fmt=marker, ms=size, mfc=face, color=shade)
+    extras = []
+    for rule in rules:
+        x, y = ([rule[key], *rule[f"{key}_interval"]] for key in (risk, "mean"))
+        _point(axes, x, y, fmt="^", ms=7, color=RULE_COLOUR)
+        extras += axes.plot([], [], "^", color=RULE_COLOUR, label=rule["name"].strip("()"))
+    extras += [axes.axvline(x, label="bound", **LIMIT_LINE) for x in _levels(runs, risk)][:1]
     extras += [axes.axhline(y, label="target", **LIMIT_LINE) for y in _levels(runs, "mean")][:1]
+    setup, label = runs[0].setup, "variance"
+    if risk == "cvar":
+        label = f"{100 * setup.criterion.tail_level:g}% CVaR of the {_outcome(runs)}"
+    else:
+        extras += _frontier(axes, runs)
+    axes.margins(0.15)
+    axes.set(xlabel=label, ylabel=f"mean {setup.quantity}")
+    _legend(axes, runs, extras)
+
+
+def _frontier(axes: Axes, runs: Runs) -> list[Any]:
+    """Draw the exact frontier of the mean and the variance, or else an estimate of it."""
     if drawn := [run.checkpoint["frontier"] for run in runs if "frontier" in run.checkpoint]:
         means, variances = drawn[0].numpy().T
         efficient = slice(np.argmin(variances) + 1)
         style: Any = {"color": "#999999", "zorder": 0, "label": "exact frontier"}
-        extras += axes.plot(variances[efficient], means[efficient], **style)
+        return axes.plot(variances[efficient], means[efficient], **style)
     # What a learner's pooled samples suggest.
     suggested = [run for run in runs if len(run.checkpoint.get("estimated_frontier", ())) > 1]
-    if suggested and not drawn:
+    if suggested:
         means, variances = suggested[0].checkpoint["estimated_frontier"].numpy().T
         style = {"color": "#999999", "linestyle": ":", "zorder": 0, "label": "estimated frontier"}
-        extras += axes.plot(variances, means, **style)
-    axes.margins(0.15)
-    axes.set(xlabel="variance", ylabel=f"mean {runs[0].setup.quantity}")
-    _legend(axes, runs, extras)
+        return axes.plot(variances, means, **style)
+    return []
 
 
 def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
@@ -231,11 +261,12 @@ def learning_curve(axes: Axes, runs: Runs, moment: str) -> None:
             in_view.append(getattr(run.exact, moment).estimate)
             axes.axhline(in_view[-1], color=shade, linestyle=":")
     if in_view and (span := np.nanmax(in_view) - np.nanmin(in_view)) > 0:
-        axes.set_ylim(np.nanmin(in_view) - span / 4, np.nanmax(in_view) + span / 4)
+        low = np.nanmin(in_view) - span / 4
+        axes.set_ylim(max(low, 0) if moment == "variance" else low, np.nanmax(in_view) + span / 4)
     name = "bound" if moment == "variance" else "target"
     extras = [axes.axhline(y, label=name, **LIMIT_LINE) for y in _levels(runs, moment)][:1]
     label = "variance" if moment == "variance" else f"mean {runs[0].setup.quantity}"
-    axes.set(xlabel="steps", ylabel=label)
+    axes.set(xlabel="steps", ylabel=f"{label} in training")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     _legend(axes, runs, extras)
 

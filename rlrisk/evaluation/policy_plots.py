@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -19,6 +20,8 @@ from rlrisk.runs.tables import Listing
 MOST_RUNS, MOST_STAGES, MOST_NAMES = 12, 10, 16
 MOST_POINTS, MOST_DOTS = 400, 60
 FAINT = 0.005
+# With more states or actions than this there is no room for numbers beside the dots.
+MOST_LABELLED = 6
 
 
 def policy_figures(runs: Runs) -> dict[str, str]:
@@ -90,7 +93,18 @@ def action_probs(axes: Axes, listing: Listing) -> None:
         shown = np.isfinite(across) & (listing.probs[stage] > FAINT)
         up = listing.pair_action[stage, shown] + 0.7 * ((number + 0.5) / len(colours) - 0.5)
         axes.scatter(across[shown], up, area * listing.probs[stage, shown], color=shade, lw=0)
+    if len(colours) == 1 and max(len(states), len(listing.actions)) <= MOST_LABELLED:
+        _label_mixtures(axes, across, listing)
     ticks = some(len(listing.actions), MOST_NAMES)
     axes.set_yticks(ticks, short(listing.actions, ticks))
     axes.set(ylabel="action (area is probability)", ylim=(-0.5, len(listing.actions) - 0.5))
     axes.margins(x=0.5 / len(states) + 0.02)
+
+
+def _label_mixtures(axes: Axes, across: Floats, listing: Listing) -> None:
+    """Write out each probability that is neither 0 nor 1, since an area is hard to read."""
+    probs = listing.probs[0]
+    for pair in np.flatnonzero(np.isfinite(across) & (probs > FAINT) & (probs < 1 - FAINT)):
+        place = (across[pair], listing.pair_action[0, pair])
+        offset: Any = {"xytext": (9, 0), "textcoords": "offset points"}
+        axes.annotate(f"{probs[pair]:.0%}", place, va="center", fontsize=9, **offset)

@@ -1,6 +1,6 @@
 """report.html, results.json and results.csv."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from rlrisk.evaluation.policy_plots import policy_figures
 from rlrisk.evaluation.table import group_table, table_of, with_interval, within
 from rlrisk.runs.directory import FORMAT_VERSION
 from rlrisk.runs.files import replacing, write_csv, write_json
-from rlrisk.runs.hooks import Measure, Result, hooks_of
+from rlrisk.runs.hooks import DomainHooks, Result, hooks_of
 
 # The letters that a table may take on a page of 1,200 pixels.
 PAGE_WIDTH = 140
@@ -42,7 +42,7 @@ def write_report(folder: Path, runs: Sequence[MeasuredRun], results: Sequence[Re
         groups=groups and group_table(groups),
         domain_tables={title: rows for title, rows in sections.items() if title not in images},
         domain_note=hooks.report_note,
-        figures=[*images.items(), *_figures(runs, results, hooks.measures).items()],
+        figures=[*images.items(), *_figures(runs, results, hooks).items()],
     )
 
 
@@ -87,10 +87,16 @@ def _is_interval(value: Any) -> bool:
 
 
 def _figures(
-    runs: Sequence[MeasuredRun], results: Sequence[Result], measures: Mapping[str, Measure]
+    runs: Sequence[MeasuredRun], results: Sequence[Result], hooks: DomainHooks[Any]
 ) -> dict[str, str]:
-    figures = {
-        "Mean against variance": plots.as_image(partial(plots.mean_variance, runs=runs)),
+    figures = {}
+    against = partial(plots.mean_against, runs=runs, rules=hooks.reference_rows(results[0]))
+    # CVaRs at different levels cannot share an axis.
+    one_level = len({result["tail_level"] for result in results}) == 1
+    if one_level and any(result["risk"] == "cvar" for result in results):
+        figures["Mean against CVaR"] = plots.as_image(partial(against, risk="cvar"))
+    figures |= {
+        "Mean against variance": plots.as_image(partial(against, risk="variance")),
         "Quantiles of outcomes": plots.as_image(partial(plots.quantiles, runs=runs)),
         "Distribution of outcomes": plots.as_image(partial(plots.distributions, runs=runs)),
     }
@@ -100,7 +106,7 @@ def _figures(
         for moment in ("mean", "variance"):
             draw = partial(plots.learning_curve, runs=runs, moment=moment)
             figures[f"Learning curve: {moment}"] = plots.as_image(draw)
-    for key, measure in measures.items():
+    for key, measure in hooks.measures.items():
         draw = partial(plots.bars, results=results, key=key, label=measure.meaning)
         figures[measure.title] = plots.as_image(draw, height=0.9 + 0.4 * len(results))
     return figures | policy_figures(runs)

@@ -67,7 +67,7 @@ def table_of(results: Sequence[Result], hooks: DomainHooks[Any]) -> list[list[st
         f"mean {results[0]['quantity']} [95%]": partial(_statistic, "mean"),
         "variance [95%]": partial(_statistic, "variance"),
         "CVaR [95%]": partial(_statistic, "cvar"),
-        "worst": lambda result: f"{100 * result['tail_level']:g}%",
+        "tail": lambda result: f"{100 * result['tail_level']:g}%",
         **{title: partial(_statistic, key) for key, title in OTHER_RISKS.items()},
         **{
             f"constraint {name}{title}": partial(_constraint, name, key)

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 import rlrisk
+from rlrisk.evaluation.headline import headline
 from rlrisk.evaluation.table import shared_name
 from tests.browser import CHROMIUM, Visit, visit
 
@@ -43,6 +44,41 @@ def test_seeds_share_a_name_and_a_colour(folder):
     plot = plots_in(page)[0]
     assert "objective.bound=4 (2 seeds)" in ElementTree.fromstring(plot).itertext()
     assert set(re.findall(r"fill: (#\w+)", plot)) - {"#ffffff"} == {"#0072b2", "#d55e00"}
+
+
+def texts_of(page, title):
+    (plot,) = plots_in(re.search(f'<img alt="{title}".*?>', page)[0])
+    return set(ElementTree.fromstring(plot).itertext())
+
+
+def test_a_limit_on_the_cvar_is_plotted_beside_the_domains_rule(tmp_path):
+    objective = {"name": "cvar-constrained", "level": 0.1, "bound": 1000}
+    config = {"problem": "hedging", "criterion": "episodic", "objective": objective, "steps": 1000}
+    run = rlrisk.train(config | {"algorithm": {"name": "fixed", "rule": lambda _: [0.5]}}, tmp_path)
+    rlrisk.evaluate(run, tmp_path / "report", steps=10_000)
+    page = (tmp_path / "report" / "report.html").read_text(encoding="utf-8")
+    # The tick shows that the bound is drawn as a cost, and not as a negative reward.
+    wanted = {"10% CVaR of the total cost", "bound", "1000", "delta hedging"}
+    assert wanted <= texts_of(page, "Mean against CVaR")
+    assert "delta hedging" in texts_of(page, "Mean against variance")
+
+
+def test_a_small_policy_shows_the_probabilities_that_it_mixes(tmp_path):
+    run = rlrisk.train("machine", tmp_path / "best", overrides={"algorithm": "exact"})
+    rlrisk.evaluate(run, tmp_path, steps=10_000)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    mixed = {f"{prob:.0%}" for prob in rlrisk.load_policy(run).probabilities("good").values()}
+    assert {text for text in texts_of(page, "Policy: best") if "%" in text} == mixed
+    assert "Mean against CVaR" not in page
+
+
+@pytest.mark.parametrize(("base", "size"), [(50.0, "40%"), (8.0, "62")])
+def test_the_headline_gives_no_percentage_of_a_mean_near_zero(base, size):
+    change = 70 - base
+    result = {"name": "safe", "quantity": "cost", "verdict": None, "buys_nothing": False}
+    result |= {"mean": 70.0, "exact_mean": None, "baseline": "bold", "mean_change": change}
+    result |= {"mean_change_interval": [1, 99], "mean_change_percent": 100 * change / base}
+    assert headline([result]).endswith(f"which is {size} worse than “bold”.")
 
 
 @pytest.mark.parametrize(

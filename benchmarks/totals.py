@@ -11,7 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.exact.dynamic_programming import policy_iteration
+from rlrisk.exact.moments import table_moments
 from rlrisk.exact.totals.solving import TotalSolution, solve_with_total
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
@@ -73,8 +75,12 @@ def limits(model: TabularModel, criterion: Criterion, means: float = 0) -> None:
 
 def run_seats() -> None:
     model, criterion = seats(), Criterion("finite-horizon", horizon=30)
-    solved(model, criterion, Goal("variance-constrained", 151.9))
-    solved(model, criterion, Goal("cvar-constrained", 113.59, LEVEL))
+    print(f"neutral: {solve_with_total(model, criterion, Goal()).value:.2f}")
+    for goal in (Goal("variance-constrained", 151.9), Goal("cvar-constrained", 113.59, LEVEL)):
+        solved(model, criterion, goal)
+        table = solve_exactly(model, criterion, goal, SolverOptions(quiet=True)).table
+        mean, variance = table_moments(model, criterion, table)
+        print(f"  blind to the total: {mean:.2f}, with variance {variance:.1f}")
     began = time.process_time()
     ends = (solve_with_total(model, criterion, Goal(name)) for name in ("min-variance", "mean"))
     least, most = (each.statistics[1] for each in ends)

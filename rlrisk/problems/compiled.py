@@ -1,4 +1,4 @@
-"""A user's own simulator, compiled by Numba, and its checker. See docs/environments.md."""
+"""A user's own simulator, compiled by Numba, and its checker. See docs/compiled.md."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The reader of model files. docs/problems.md describes the format."""
+"""The reader of model files. docs/models.md describes the format."""
 
 from collections.abc import Mapping
 from dataclasses import replace

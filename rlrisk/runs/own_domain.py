@@ -31,7 +31,7 @@ class Domain(ABC):
     Subclass it in a module, and name it in a config: `problem: {name: "module:Class", size: 3}`.
     The constructor's parameters are the problem's settings, so it is made as `Class(size=3)`.
     They are checked when the config is loaded and are stored in the run directory. Only runs
-    with the same settings can be compared. docs/problems.md has a whole example.
+    with the same settings can be compared. docs/toolkit.md has a whole example.
     """
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Settings of the flow-control problem. docs/finite-horizon.md explains each key."""
+"""Settings of the flow-control problem. docs/problems.md explains each key."""
 
 from dataclasses import replace
 from typing import Annotated, Literal

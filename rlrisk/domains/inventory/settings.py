@@ -1,4 +1,4 @@
-"""Settings of the inventory problem. docs/baselines.md explains each key."""
+"""Settings of the inventory problem. docs/problems.md explains each key."""
 
 from typing import Literal
 

@@ -1,4 +1,4 @@
-"""Settings of the parking problem. docs/weighted-cost.md explains each key."""
+"""Settings of the parking problem. docs/problems.md explains each key."""
 
 from typing import Annotated, Literal
 

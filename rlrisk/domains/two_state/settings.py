@@ -1,4 +1,4 @@
-"""Settings of the two-state model. docs/phantom.md explains each key."""
+"""Settings of the two-state model. docs/problems.md explains each key."""
 
 from dataclasses import replace
 from typing import Literal

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from rlrisk.arrays import Floats
+from rlrisk.errors import RlriskError
 from rlrisk.objectives.cost_risks import CostRisk
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint, Objective
@@ -35,6 +36,14 @@ class Goal:
     """A user's objective, which takes the place of the named one. It is in terms of rewards."""
     cost_risks: tuple[CostRisk, ...] = ()
     """Limits on the risks of costs. Those on their means are `costs`."""
+
+    def __post_init__(self) -> None:
+        # With no threshold no chance is estimated, and the CVaR would be judged in its place.
+        if self.own and any(each.quantity == "chance" for each in self.own.constraints):
+            raise RlriskError(
+                f"objective {self.name} limits a chance, which needs a threshold. Use objective "
+                "chance-constrained, or limit the variance, the mean or the cvar."
+            )
 
     @property
     def is_neutral(self) -> bool:

@@ -9,6 +9,7 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import rlrisk
 from rlrisk.cli import main
+from rlrisk.objectives.objectives import Constraint, Objective
 from rlrisk.objectives.tails import Chance, Entropic, Tail
 from tests.evaluation.test_pages import plots_in
 from tests.helpers import HEADER, limited, tabular
@@ -140,3 +141,14 @@ def test_tensorboard_has_the_settings_and_each_limit_with_its_bound(tmp_path):
     layout = Layout.FromString(values["custom_scalars__config__"].tensor.string_val[0])
     assert layout.category[0].chart[0].multiline.tag == ["^variance$", "^bound$"]
     assert {"variance", "bound"} <= values.keys()
+
+
+class RareLosses(Objective):
+    def __init__(self):
+        super().__init__(lambda mean, *_: mean, [Constraint("chance", 0.01)])
+
+
+def test_a_chance_with_no_threshold_gets_no_verdict(tmp_path):
+    config = tabular(GAMBLE, tmp_path, objective={"name": f"{__name__}:RareLosses"})
+    with pytest.raises(rlrisk.RlriskError, match="limits a chance, which needs a threshold"):
+        rlrisk.train(config, tmp_path / "run")

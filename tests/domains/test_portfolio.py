@@ -249,3 +249,25 @@ def test_a_dataframe_trains_and_gives_weights_as_its_file_does(tmp_path):
     assert saved.weights(tmp_path / "p.csv")[max(own)] == pytest.approx(own[max(own)])
     with pytest.raises(rlrisk.RlriskError, match="or as a pandas DataFrame"):
         saved.weights(frame.to_numpy())
+
+
+def test_the_backtest_judges_a_chance_and_the_tail_of_the_turnover(tmp_path):
+    def equal_weights(**keys):
+        setup = set_up(load_config(config_of(tmp_path, cost=0) | keys))
+        return backtest(setup, None)["training"]["equal_weights"]
+
+    losing = np.mean(RETURNS[WARM_UP:SPLIT].mean(1) < 0)
+    for margin in (0.02, -0.02):
+        objective = {"name": "chance-constrained", "threshold": 0, "probability": losing + margin}
+        assert equal_weights(objective=objective)["within_limit"] is (margin > 0)
+
+    # The first row's trade, out of cash, is all of the wealth. The others are small.
+    for limit, kept in [
+        ({"cvar": 0.1, "level": 0.02}, False),
+        ({"cvar": 0.6, "level": 0.02}, True),
+        ({"threshold": 0.5, "probability": 0.008}, False),
+        ({"threshold": 0.5, "probability": 0.009}, True),
+    ]:
+        found = equal_weights(algorithm="sac", constraints={"turnover": limit})
+        assert found["turnover"] < 0.1
+        assert found["within_limit"] is kept

@@ -16,6 +16,7 @@ from rlrisk.domains.portfolio.holdings import (
     write_weights,
 )
 from rlrisk.estimators.intervals import mean_interval
+from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Tail
 from rlrisk.runs.parts import Setup
 
@@ -77,7 +78,8 @@ def _short(values: Floats) -> list[float]:
 
 
 def _statistics(setup: Setup, market: Market, holdings: Holdings, rows: slice) -> dict[str, Any]:
-    returns, tail = holdings.returns[rows], Tail(setup.criterion.tail_level)
+    returns, turnover = holdings.returns[rows], holdings.turnover[rows]
+    tail = Tail(setup.criterion.tail_level)
     (mean, *interval), variance = mean_interval(returns), float(returns.var())
     years = (market.dates[rows.stop] - market.dates[rows.start]).astype(float) / DAYS_A_YEAR
     sharpe = mean / math.sqrt(variance) if variance else None
@@ -88,15 +90,27 @@ def _statistics(setup: Setup, market: Market, holdings: Holdings, rows: slice) -
         "sharpe": sharpe,
         "yearly_sharpe": sharpe and sharpe * math.sqrt(len(returns) / years),
         "cvar": float(tail.terms(returns, tail.threshold(returns)).mean()),
-        "turnover": float(holdings.turnover[rows].mean()),
+        "turnover": float(turnover.mean()),
         "wealth": float(_wealth(market, holdings, rows)[-1]),
     }
-    return statistics | {"within_limit": _within_limit(setup, statistics)}
+    return statistics | {"within_limit": _within_limit(setup, statistics, returns, turnover)}
 
 
-def _within_limit(setup: Setup, statistics: dict[str, Any]) -> bool | None:
+def _within_limit(
+    setup: Setup, statistics: dict[str, Any], returns: Floats, turnover: Floats
+) -> bool | None:
     """Whether one pass kept the limits. None if they are on sums, of which it has too few."""
-    if setup.criterion.name != "average" or not setup.limits:
+    criterion = setup.criterion
+    if criterion.name != "average" or not setup.limits:
         return None
-    gaps = ((statistics[each.name or each.quantity] - each.bound, each) for each in setup.limits)
-    return all(gap >= 0 if limit.is_floor else gap <= 0 for gap, limit in gaps)
+
+    def reached(limit: Constraint) -> float:
+        if limit.quantity == "chance":
+            assert criterion.tail
+            return float(criterion.tail.terms(returns, 0.0).mean())
+        if limit.is_on_cost and limit.statistic != "mean":
+            risk = criterion.risk_of(limit.name, limit.statistic)
+            return float(risk.terms(turnover, risk.best_threshold(turnover)).mean())
+        return statistics["turnover" if limit.is_on_cost else limit.quantity]
+
+    return all(limit.direction * (reached(limit) - limit.bound) <= 0 for limit in setup.limits)

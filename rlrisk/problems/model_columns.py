@@ -1,9 +1,12 @@
 """Which column of a model file is which: by `problem.columns`, our own name, or a usual one."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from rlrisk.arrays import Bools
 from rlrisk.errors import listing, warn
 from rlrisk.problems.model_checks import PAYOFFS, named_costs
 from rlrisk.readers.sheet import Sheet, squeezed
@@ -28,6 +31,12 @@ _ROLES = {name: role for role, names in _SPELLINGS.items() for name in (role, *n
 # These follow s or s0, and come before s2.
 _EITHER_STATE = ("s1", "state1")
 USUAL_NAMES = (*_ROLES, *_EITHER_STATE)
+# Squeezed names of columns that mark an episode's last step.
+END_FLAGS = (
+    *("done", "dones", "isdone", "terminal", "terminals", "isterminal"),
+    *("terminated", "terminations"),
+)
+_TRUE = re.compile(r"1([.,]0+)?|t(rue)?|y(es)?")
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,12 @@ def find_costs(sheet: Sheet, columns: Columns) -> dict[str, str]:
     taken = {*columns.labels, columns.probability, columns.payoff, *columns.costs.values()}
     free = [header for header in sheet.header if header not in taken]
     return named_costs(free, sheet.origin.place(sheet.header_line)) | columns.costs
+
+
+def flagged_rows(cells: Sequence[str]) -> Bools:
+    """Read a column of end flags."""
+    true = {cell for cell in set(cells) if _TRUE.fullmatch(cell.strip().lower())}
+    return np.fromiter(map(true.__contains__, cells), bool, len(cells))
 
 
 def _header_of(sheet: Sheet, role: str, name: str) -> str:

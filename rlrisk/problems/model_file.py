@@ -11,7 +11,13 @@ from rlrisk.problems.legal_actions import forbidden_rows, legal_model, starting_
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_arrays import model_of_arrays
 from rlrisk.problems.model_checks import Rows, check_rows, checked_model, note_typos
-from rlrisk.problems.model_columns import USUAL_NAMES, find_columns, find_costs
+from rlrisk.problems.model_columns import (
+    END_FLAGS,
+    USUAL_NAMES,
+    find_columns,
+    find_costs,
+    flagged_rows,
+)
 from rlrisk.readers.array_files import Arrays, flattened, packed, unpacked
 from rlrisk.readers.sheet import Sheet, read_sheet, squeezed
 from rlrisk.readers.tables import read_table, table_bytes
@@ -20,7 +26,6 @@ from rlrisk.text import read_bytes
 
 KIND = "model file"
 GIVEN_ARRAYS = "problem.arrays"
-END_FLAGS = ("done", "terminal", "terminated", "isterminal")
 
 
 def build(settings: TabularSettings) -> TabularModel:
@@ -123,8 +128,7 @@ def _note_end_flags(sheet: Sheet, rows: Rows, model: TabularModel) -> None:
     """Tables copied from Gymnasium flag the last step, and may give its next state rows too."""
     for place, header in enumerate(sheet.header):
         if squeezed(header) in END_FLAGS:
-            cells = sheet.cells[place :: len(sheet.header)]
-            flagged = np.array([cell.strip().lower() in ("1", "true", "yes") for cell in cells])
+            flagged = flagged_rows(sheet.cells[place :: len(sheet.header)])
             moves = (model.next_state != model.outcome_state) | (model.reward != 0)
             goes_on = flagged & np.isin(rows.indices[:, 2], model.outcome_state[moves])
             if goes_on.any():

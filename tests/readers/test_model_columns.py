@@ -87,6 +87,8 @@ def test_a_rival_objective_and_an_end_flag_are_not_dropped_in_silence(tmp_path):
         assert model_of("s,a,to,p,rewards,cost\n1,1,1,1,5,2", tmp_path).sign == -1
     with pytest.warns(RlriskWarning, match="line 3: the column 'done' is not read"):
         model_of("s,a,to,p,r,done\n1,1,end,1,5,True\n1,2,1,1,5,True", tmp_path)
+    with pytest.warns(RlriskWarning, match="line 3: the column 'terminals' is not read"):
+        model_of("s,a,to,p,r,terminals\n1,1,1,1,5,0.0\n1,2,1,1,5,1.0", tmp_path)
 
 
 def test_columns_are_chosen_by_name_and_the_run_keeps_the_choice(tmp_path):

@@ -10,8 +10,14 @@ from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.domains.logged.settings import LOG_COLUMNS, LoggedSettings
 from rlrisk.errors import listing, warn
 from rlrisk.problems.model_checks import LARGEST_PAYOFF
-from rlrisk.problems.model_columns import USUAL_NAMES, Columns, find_columns, find_costs
-from rlrisk.problems.model_file import END_FLAGS
+from rlrisk.problems.model_columns import (
+    END_FLAGS,
+    USUAL_NAMES,
+    Columns,
+    find_columns,
+    find_costs,
+    flagged_rows,
+)
 from rlrisk.readers.sheet import Sheet, read_sheets, squeezed
 from rlrisk.readers.tables import Origin, read_table
 
@@ -65,9 +71,7 @@ def read_steps(settings: LoggedSettings) -> Steps:
             numbers = sheet.labels(episode, names)
             episodes.append(np.array([hash(name) for name in names])[numbers])
         if flag:
-            cells = sheet.column(flag)
-            true = {cell for cell in set(cells) if cell.strip().lower() in ("1", "true", "yes")}
-            flagged.append(np.fromiter(map(true.__contains__, cells), bool, len(cells)))
+            flagged.append(flagged_rows(sheet.column(flag)))
     first.warn_of_guess()
     return Steps(
         *(first.origin, list(states), list(actions), columns.payoff_name, list(costs)),

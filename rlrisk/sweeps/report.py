@@ -65,7 +65,8 @@ def _risk(task: list[Member]) -> str:
     thresholds = {getattr(each.config.objective, "threshold", None) for each in task}
     if named == {"chance"} and len(thresholds) == 1:
         return "chance"
-    return "cvar" if named - {None} else "variance"
+    levels = {each.result.get("tail_level") for each in task}
+    return "cvar" if named - {None} and len(levels) == 1 else "variance"
 
 
 def _risk_of(member: Member) -> str | None:

@@ -16,7 +16,9 @@ from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.learners import grow_default_steps
+from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.setup import set_up
+from rlrisk.settings.algorithms import LearnerSettings
 from rlrisk.sweeps.cluster import run_on_cluster
 from rlrisk.sweeps.grid import AUTOMATIC_BOUNDS, BOUND, Point, axes_of, name_of, points_of
 from rlrisk.sweeps.local import cores, run_locally
@@ -54,13 +56,14 @@ def sweep(
     stem = "sweep" if isinstance(config, Mapping) else f"{Path(config).stem}-sweep"
     folder = Path(out or Path("runs", stem))
     failures: dict[str, str] = {}
+    point_configs = _Configs(config, overrides)
 
     def complete(points: list[Point]) -> list[Member]:
         paths = {folder / name_of(point): point for point in points}
         configs = {}
         for path, point in paths.items():
             try:
-                configs[path] = _stored(_config_at(config, overrides, point), path)
+                configs[path] = _stored(point_configs.at(point, path), path)
             except RlriskError as error:
                 failures[path.name] = str(error)
         if configs and (refused := [path.name for path in paths if path not in configs]):
@@ -99,18 +102,37 @@ def sweep(
     return Sweep(folder, [member.run for member in finished], groups, failures)
 
 
-def _config_at(source: ConfigSource, overrides: Mapping[str, Any] | None, point: Point) -> Config:
-    """One point's config, with the default steps that `train` would give its table."""
-    config = load_config(source, overrides, point)
-    steps = point.get("steps", read_config(source, overrides).data.get("steps"))
-    if config.uses_table and steps is None:
-        # The run itself reports what is amiss with its problem.
-        with (
-            suppress(RlriskError),
-            warnings.catch_warnings(action="ignore", category=RlriskWarning),
-        ):
-            grow_default_steps(set_up(config))
-    return config
+class _Configs:
+    """Gives each point the config that `train` would, with the same defaults."""
+
+    def __init__(self, source: ConfigSource, overrides: Mapping[str, Any] | None) -> None:
+        self.source, self.overrides = source, overrides or {}
+        self._grown_steps: dict[tuple[str, int | None], int | None] = {}
+
+    def at(self, point: Point, path: Path) -> Config:
+        """Load a point's config. A run that `path` already holds keeps its first defaults."""
+        given, begun = read_config(self.source, self.overrides, point).data, RunDirectory(path)
+        kept = earlier_defaults(given, begun.config()) if begun.config_file.is_file() else {}
+        config = load_config(self.source, {**self.overrides, **kept}, point)
+        if given.get("steps") is None and "steps" not in kept:
+            self._grow_steps(config, point)
+        return config
+
+    def _grow_steps(self, config: Config, point: Point) -> None:
+        """Give a large table more steps. It is built once, for all the points that share it."""
+        method = config.algorithm
+        if not (isinstance(method, LearnerSettings) and method.pools_samples(config.traits)):
+            return
+        table = {key: point[key] for key in point if key.startswith(("problem", "criterion"))}
+        if (key := (name_of(table), config.steps)) not in self._grown_steps:
+            # The run itself reports what is amiss with its problem.
+            with (
+                suppress(RlriskError),
+                warnings.catch_warnings(action="ignore", category=RlriskWarning),
+            ):
+                grow_default_steps(set_up(config))
+                self._grown_steps[key] = config.steps
+        config.steps = self._grown_steps.get(key, config.steps)
 
 
 def _stored(config: Config, path: Path) -> Config:

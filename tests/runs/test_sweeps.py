@@ -15,8 +15,9 @@ from distributed import Client, LocalCluster
 
 import rlrisk
 from rlrisk.cli import main
+from rlrisk.runs.directory import RunDirectory
 from rlrisk.sweeps import local as local_runs
-from rlrisk.sweeps import sweeping
+from rlrisk.sweeps import report, sweeping
 from tests.environments import Arms, Constant, own
 from tests.helpers import MACHINE_CSV
 
@@ -182,3 +183,55 @@ def test_a_bad_grid_is_refused(tmp_path, grid, message):
     with pytest.raises(rlrisk.RlriskError, match=message):
         rlrisk.sweep("machine", tmp_path / "out", overrides={"sweep": grid})
     assert not (tmp_path / "out").exists()
+
+
+class NotTrainedError(Exception):
+    pass
+
+
+@pytest.fixture
+def planned(tmp_path, monkeypatch):
+    """Lay a sweep out without training it. Gives its runs' steps, and the tables that it built."""
+    built = []
+
+    def set_up(config, real=sweeping.set_up):
+        built.append(config)
+        return real(config)
+
+    def stop(paths, workers):
+        raise NotTrainedError([RunDirectory(path).config().steps for path in paths])
+
+    def plan(grid, **keys):
+        built.clear()
+        config = {"problem": {"name": "maintenance", "max_age": 1999}, "criterion": "average"}
+        with pytest.raises(NotTrainedError) as stopped:
+            rlrisk.sweep(config | keys | {"sweep": grid}, tmp_path)
+        return stopped.value.args[0], len(built)
+
+    monkeypatch.setattr(sweeping, "set_up", set_up)
+    monkeypatch.setattr(sweeping, "run_locally", stop)
+    return plan
+
+
+def test_a_table_is_built_once_to_size_the_steps_of_all_its_runs(planned):
+    grid = {"problem.max_age": [1999, 2999], "seed": [0, 1]}
+    steps = [20_000_000] * 2 + [30_000_000] * 2
+    assert planned(grid) == (steps, 2)
+    assert planned(grid) == (steps, 0)
+    assert planned({"steps": [1000]}) == ([1000], 0)
+    assert planned({"seed": [0]}, steps=1000) == ([1000], 0)
+    assert planned({"algorithm.name": ["exact"]})[1] == 0
+
+
+def test_a_rerun_keeps_the_defaults_of_an_earlier_release(planned):
+    planned({"seed": [0]}, steps=100_000_000, algorithm={"name": "actor-critic", "check": 0.2})
+    assert planned({"seed": [0]}) == ([100_000_000], 0)
+
+
+@pytest.mark.parametrize(("levels", "axis"), [([0.1], "cvar"), ([0.1, 0.5], "variance")])
+def test_cvars_of_different_levels_share_no_axis(machine, tmp_path, monkeypatch, levels, axis):
+    axes = []
+    monkeypatch.setattr(report, "frontier_of", lambda _, risk: axes.append(risk))
+    config = machine | {"objective": "cvar", "algorithm": "exact"}
+    rlrisk.sweep(config | {"sweep": {"objective.level": levels}}, tmp_path / "out", workers=1)
+    assert axes == [axis]

@@ -16,7 +16,6 @@ from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.learners import grow_default_steps
 from rlrisk.search.exact import EstimatedModel
 from rlrisk.search.pool import COUNT, SimulatorPool
-from rlrisk.sweeps.sweeping import _config_at
 from tests.helpers import HEADER, MACHINE_CSV, limited, tabular
 
 
@@ -113,13 +112,6 @@ def test_the_default_steps_grow_with_the_table():
     setup, _ = prepared(config)
     grow_default_steps(setup)
     assert setup.config.steps == 20_000_000
-
-
-def test_a_sweep_grows_the_default_steps_too():
-    config = {"problem": {"name": "maintenance", "max_age": 1999}, "criterion": "average"}
-    assert _config_at(config, None, {"seed": 1}).steps == 20_000_000
-    assert _config_at(config, None, {"steps": 1000}).steps == 1000
-    assert _config_at(config, {"steps": 1000}, {"seed": 1}).steps == 1000
 
 
 @pytest.mark.parametrize("keys", [{"offset": 0.1}, {"box": [-1, 1]}])

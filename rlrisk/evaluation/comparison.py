@@ -108,7 +108,7 @@ def task_of(config: Config) -> dict[str, Any]:
 
 
 def _task(setup: Setup) -> dict[str, Any]:
-    """A start counts by what it is, whether it was named or left to default."""
+    """Give `task_of` with the start that the model has, whether named or left to default."""
     task = task_of(setup.config)
     if model := setup.problem.model:
         starts = np.flatnonzero(model.start)

@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 
 
 def grouped(items: Sequence[Item], key: Callable[[Item], Any]) -> list[list[Item]]:
-    """In order of first appearance. Keys need not be hashable."""
+    """Group the items by their keys, in order of first appearance. Keys need not be hashable."""
     groups: list[tuple[Any, list[Item]]] = []
     for item in items:
         own = key(item)
@@ -29,7 +29,7 @@ def without_seed(config: Config) -> dict[str, Any]:
 
 
 def over_seeds(name: str, results: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """From named summaries or results. Student's intervals, since there are few seeds."""
+    """Average named summaries or results, with Student's intervals, since seeds are few."""
     first, count = results[0], len(results)
     group = {
         "name": name,
@@ -57,7 +57,7 @@ def over_seeds(name: str, results: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 
 def groups_of(results: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Of an evaluation's results. There are none unless some runs share a group."""
+    """Average an evaluation's results over seeds. Gives none unless some runs share a group."""
     groups = grouped(results, lambda result: result["group"])
     if len(groups) == len(results):
         return []

@@ -95,7 +95,7 @@ class Sample:
 
     @cached_property
     def drifts(self) -> list[Drift]:
-        """One for each row of `terms`. The line starts in the warm-up's last segment."""
+        """The drift of each row of `terms`. Its line starts in the warm-up's last segment."""
         if not self.segments:
             return [Drift()] * len(self.terms)
         terms = [self._terms(each) for each in self.segments[WARM_UP_SEGMENTS - 1 :]]
@@ -105,7 +105,7 @@ class Sample:
 def draw_sample(
     sampler: Sampler, theta: Floats, steps: int, seed: int, earlier: Sample | None = None
 ) -> Sample:
-    """About `steps` in all. Trajectories are added to `earlier` ones; chains start again."""
+    """Sample about `steps` in all. Trajectories are added to `earlier` ones; chains start again."""
     criterion = sampler.criterion
     if criterion.name == "average":
         return Sample(criterion, *measure_chains(sampler, theta, steps, seed))
@@ -118,7 +118,7 @@ def draw_sample(
 
 
 def _drift(terms: Floats) -> Drift:
-    """From [segment, chain]."""
+    """Fit a line in time to terms that are [segment, chain], and test its slope."""
     segments, chains = terms.shape
     rounding = 1e-12 * np.abs(terms).max()
     terms = terms - terms.mean()

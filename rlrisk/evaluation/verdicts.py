@@ -50,7 +50,10 @@ def exact_finding(
 
 
 def sampled_finding(limit: Constraint, sample: Sample, doubts: Sequence[str] = ()) -> Finding:
-    """`met` or `violated` if the premises hold and a cautious interval lies on one side."""
+    """Judge a limit from rollouts.
+
+    It is `met` or `violated` only if the premises hold and a cautious interval lies on one side.
+    """
     if reasons := [*doubts, *cut_short(sample)]:
         return Finding("inconclusive", " ".join(reasons))
     violations = limit.direction * (sample.terms[limit.place] - limit.bound)

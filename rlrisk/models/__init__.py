@@ -1,1 +1,1 @@
-"""Torch modules: policies and critics, linear in features."""
+"""Torch modules: policies and critics, linear and neural."""

@@ -29,7 +29,7 @@ class Critic(nn.Module):
     """Whether it knows the reward so far, without which a shortfall has no value function."""
 
     def values(self, states: Any) -> Floats:
-        """[statistic, step], with no gradient."""
+        """Evaluate the states, as [statistic, step], with no gradient."""
         raise NotImplementedError
 
     def fit(self, targets: Targets, step: Callable[[], None], seed: int) -> None:
@@ -59,7 +59,7 @@ class LinearCritic(Critic):
         self.others = nn.ParameterList(torch.zeros_like(self.value) for _ in others)
 
     def forward(self, states: Features) -> Tensor:
-        """[statistic, step], from a batch's `states`."""
+        """Evaluate a batch's `states`, as [statistic, step]."""
         return torch.cat([linear(each, states) for each in self.parameters()])
 
     def values(self, states: Features) -> Floats:
@@ -69,7 +69,10 @@ class LinearCritic(Critic):
         return np.concatenate([products(each, *states, 1) for each in rows])
 
     def fit(self, targets: Targets, step: Callable[[], None], seed: int) -> None:
-        """Dividing by Σφφᵀ makes one rate suit rare and common states, and features of any size."""
+        """Step towards the least-squares fit.
+
+        Dividing by Σφφᵀ makes one rate suit rare and common states, and features of any size.
+        """
         features, _, residuals = targets
         if (blocks := len(self.value)) == 1:
             gram = (features.values.T @ features.values)[None]

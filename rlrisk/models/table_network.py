@@ -37,7 +37,7 @@ class TableNetwork:
         return self.policy.theta_array
 
     def set_table(self, probs: Floats) -> None:
-        """`probs` has each state's actions in turn."""
+        """Make the network take these probabilities, which have each state's actions in turn."""
         policy, actions = self.policy, self.policy.spaces.slots
         logits = np.log(np.maximum(probs.reshape(-1, actions).T, LEAST_PROB))
         first, *others = (weight[:actions] for weight in self._cleared_weights())

@@ -11,7 +11,10 @@ from rlrisk.problems.vector_env import Environment
 
 
 class Task:
-    """It can be simulated, and shows no model. `sign` is −1 if the problem pays costs."""
+    """A problem under a criterion. It can be simulated, and shows no model.
+
+    `sign` is −1 if the problem pays costs.
+    """
 
     def __init__(
         self, problem: Problem | Environment, criterion: Criterion, name: str = ""

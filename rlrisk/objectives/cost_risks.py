@@ -71,7 +71,10 @@ class CostCvar(CostRisk):
         return threshold + ((means - threshold) * _normal_cdf(z) + stds * density) / self.level
 
     def for_training(self, draws: Floats, power: float) -> tuple[Self, float]:
-        """A policy that meets the limit has its VaR under the bound, so ν is kept there."""
+        """Widen the tail.
+
+        A policy that meets the limit has its VaR under the bound, so ν is kept there.
+        """
         wide = replace(self, level=self.level**power)
         return wide, min(wide.best_threshold(draws), self.bound)
 
@@ -97,15 +100,18 @@ class CostChance(CostRisk):
         return _normal_cdf(_scores(means + Chance(-threshold).edge, stds))
 
     def for_training(self, draws: Floats, power: float) -> tuple[Self, float]:
-        """If nearly every outcome passes the threshold, only the lowest show the way to it."""
+        """Raise the threshold while few outcomes lie under it.
+
+        If nearly every outcome passes the threshold, only the lowest show the way to it.
+        """
         low = np.quantile(draws, min(FEWEST_UNDER, 1 - self.bound), method="inverted_cdf")
         lower = draws[draws < low]
         return self, max(self.threshold, float(lower.max() if lower.size else low))
 
 
-def _scores(gaps: Floats, stds: Floats) -> Floats:
-    """Gaps in deviations, and at most 10 of them, so that a deviation may be 0."""
-    return gaps / np.maximum(stds, np.abs(gaps) / 10 + np.finfo(float).tiny)
+def _scores(differences: Floats, stds: Floats) -> Floats:
+    """Divide differences by their stds, up to ±10, so that a std may be 0."""
+    return differences / np.maximum(stds, np.abs(differences) / 10 + np.finfo(float).tiny)
 
 
 def _normal_cdf(scores: Floats) -> Floats:

@@ -73,7 +73,10 @@ class Goal:
         return replace(criterion, costs=self.cost_names, tail=self.risk, cost_risks=self.cost_risks)
 
     def objective(self, std: float | None = None, cost_stds: Sequence[float] = ()) -> Objective:
-        """Given the outcomes' deviation, and a size for each limit on a cost, it has no units."""
+        """Build the objective.
+
+        Given the outcomes' deviation, and a size for each limit on a cost, it has no units.
+        """
         risk = self._of_rewards(std or 1.0)
 
         def sized(constraint: Constraint) -> Constraint:

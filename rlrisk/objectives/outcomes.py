@@ -11,10 +11,10 @@ from rlrisk.objectives.tails import Risk
 
 
 class Outcomes(NamedTuple):
-    """Trajectories lie along the last axis.
+    """The outcomes of trajectories, which lie along the last axis.
 
-    Every criterion's variance is E[within] + between_weight · Var(values). For the variance of
-    the return, `within` is 0; otherwise it is the variance of the rewards about their own mean.
+    Every criterion's variance is E[within] + between_weight · Var(values). For the variance of the
+    return, `within` is 0; otherwise it is the variance of the rewards about their own mean.
     """
 
     values: Floats
@@ -28,7 +28,7 @@ class Outcomes(NamedTuple):
     """[cost, draw, trajectory], where the criterion `needs_step_costs`."""
 
     def mapped(self, change: Callable[[Floats], Floats]) -> Self:
-        """`change` acts on the trailing axes of each array."""
+        """Apply `change`, which acts on the trailing axes, to each array."""
         values, within, between, *others = self
         changed: list[Any] = [each if each is None else change(each) for each in others]
         return type(self)(change(values), change(within), between, *changed)

@@ -104,15 +104,15 @@ def _halves_agree(table: Floats) -> bool:
         return False
     # A shared scale shows in the distances from the middle, though not in the means.
     table = np.concatenate([table, np.abs(table - table.mean((1, 2), keepdims=True))])
-    random, chances = np.random.default_rng(0), []
+    random, p_values = np.random.default_rng(0), []
     for half in (np.arange(columns) % 2 == 0, np.arange(columns) < columns // 2):
         means = np.stack([table[..., half].mean(2), table[..., ~half].mean(2)])
         # Ties are broken at random, so that what never varies agrees only by chance.
         ranks = np.lexsort([random.random(means.shape), means]).argsort(2)
         for size in sizes:
             for extreme in (ranks < size, ranks >= rows - size):
-                chances.append(_overlap_chance(rows, size, int(extreme.all(0).sum(1).max())))
-    return min(chances) * len(chances) * len(table) < FALSE_DOUBTS
+                p_values.append(_overlap_chance(rows, size, int(extreme.all(0).sum(1).max())))
+    return min(p_values) * len(p_values) * len(table) < FALSE_DOUBTS
 
 
 def _overlap_chance(count: int, size: int, shared: int) -> float:

@@ -19,7 +19,7 @@ WRAPPERS = (gymnasium.Wrapper, gymnasium.vector.VectorWrapper)
 
 
 def layers(environment: Any) -> Iterator[Any]:
-    """From the outermost wrapper to the environment itself."""
+    """Yield each wrapper, from the outermost, and then the environment itself."""
     yield environment
     if isinstance(environment, WRAPPERS):
         yield from layers(environment.env)
@@ -73,7 +73,10 @@ def _step_with_five(step: Callable[[Any], Any], action: Any) -> Any:
 
 
 def allow_six_values(environment: Env) -> None:
-    """Gymnasium's own wrappers, such as TimeLimit, unpack five values from the layer below."""
+    """Let a step that returns a cost as a sixth value pass through wrappers.
+
+    Gymnasium's own wrappers, such as TimeLimit, unpack five values from the layer below.
+    """
     passing_on = (gymnasium.Wrapper.step, gymnasium.wrappers.OrderEnforcing.step)
     for layer in layers(environment):
         step = type(layer).step

@@ -49,7 +49,7 @@ def build_environment(
 
 
 class Maker:
-    """Called, it makes one environment or one `VectorEnv`. It can be sent to another process."""
+    """Makes one environment or one `VectorEnv` when called. It can be sent to another process."""
 
     def __init__(self, settings: GymnasiumSettings, folder: str | None) -> None:
         self.id, self.kwargs, self.folder = settings.id or "", settings.kwargs, folder

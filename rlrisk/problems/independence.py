@@ -17,7 +17,7 @@ States = dict[str, GeneratorState]
 
 
 class Independence:
-    """Tries copies of its own once, and afterwards watches those that are in use."""
+    """Looks for dependent episodes: once in copies of its own, and then in those in use."""
 
     def __init__(self, source: str) -> None:
         self.source = source
@@ -27,7 +27,7 @@ class Independence:
         self._found: str | None = None
 
     def test(self, make: Callable[[], VectorEnv], compare_observations: bool) -> None:
-        """`make` gives two new copies, or one if there cannot be more."""
+        """Run the tests. `make` gives two new copies, or one if there cannot be more."""
         # A fault under random actions is left for training to meet and report.
         with globals_kept(), suppress(Exception):
             self._found = self._first_finding(make, compare_observations)

@@ -31,7 +31,7 @@ def forbidden_rows(rows: Rows) -> Bools:
 
 
 def absorbed_rows(rows: Rows) -> Bools:
-    """Those of states that only lead to themselves for nothing: the usual way to write an end."""
+    """The rows of states that only lead to themselves for 0: the usual way to write an end."""
     state, _, following = rows.indices.T
     active = (state != following) | np.any([rows.payoff, *rows.costs.values()], axis=0)
     return ~np.isin(state, state[active & (rows.probability != 0)])
@@ -43,7 +43,9 @@ def states_of(rows: Rows) -> Bools:
 
 
 def legal_model(rows: Rows, blocked: Bools, episodic: bool) -> TabularModel:
-    """`rows` are those that are not forbidden outright, and `blocked` states have only such.
+    """Build the model without the actions that can lead to a dead end.
+
+    `rows` are those that are not forbidden outright, and `blocked` states have only such.
 
     The start is the first row's state that keeps an action.
     """

@@ -48,7 +48,10 @@ class TabularModel:
         sign: int = 1,
         costs: Mapping[str, Floats] | None = None,
     ) -> Self:
-        """`indices` has the columns state, action, next state. The first row's state starts."""
+        """Build a model from one row an outcome.
+
+        `indices` has the columns state, action, next state. The first row's state starts.
+        """
         start = np.zeros(len(states))
         start[indices[0, 0]] = 1.0
         order = _in_order(indices, payoff, probability > 0, len(states), len(actions))

@@ -48,7 +48,10 @@ class Layout(NamedTuple):
 
 
 def model_of_arrays(arrays: Arrays, source: str, episodic: bool, early: bool) -> TabularModel:
-    """An `early` run was trained by a release that took dead ends for terminal states."""
+    """Build a model from named arrays.
+
+    An `early` run was trained by a release that took dead ends for terminal states.
+    """
     names = list(dict.fromkeys(_whole_name(key, arrays) for key in arrays))
     if ("P" in names) == ("Q" in names) or "R" not in names:
         raise RlriskError(
@@ -185,7 +188,10 @@ def _all_forbidden(layout: Layout, rewards: Floats | Sparse) -> Bools:
 
 
 def _check_no_reward_is_lost(rows: Rows, layout: Layout, rewards: Floats | Sparse) -> None:
-    """Probabilities that are all 0 mark an illegal action, unless it is meant to pay something."""
+    """Refuse a reward for an action that has no transitions.
+
+    Probabilities that are all 0 mark an illegal action, unless it is meant to pay something.
+    """
     if len(rewards.shape) > (2 if layout.pairs is None else 1):
         return
     values, coords, _ = _entries(rewards)

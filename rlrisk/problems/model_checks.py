@@ -76,14 +76,14 @@ class Rows:
 
 
 def checked_model(rows: Rows) -> TabularModel:
-    """Of the rows just as they stand."""
+    """Check the rows and build their model, with no action forbidden and no state made terminal."""
     note_typos(rows)
     check_rows(rows)
     return model_of_rows(rows)
 
 
 def note_typos(rows: Rows) -> None:
-    """Before the checks, because a typo also spoils a sum."""
+    """Warn of state names that look misspelt. Call it first, since a typo also spoils a sum."""
     for finding in islice(_likely_typos(rows), MOST_TYPOS_SHOWN):
         warn(finding)
 
@@ -158,7 +158,10 @@ def _check_values(rows: Rows) -> None:
 
 
 def _check_sums(rows: Rows) -> None:
-    """A sum may miss 1 by as much as rounding to the typed digits explains, and no more."""
+    """Check that each pair's probabilities sum to 1.
+
+    A sum may miss 1 by as much as rounding to the typed digits explains, and no more.
+    """
     _, pair = np.unique(rows.pair_keys, return_inverse=True)
     totals = np.bincount(pair, rows.probability)
     inexact = np.abs(totals - 1) > FLOAT_ERROR
@@ -184,7 +187,10 @@ def _check_sums(rows: Rows) -> None:
 
 
 def _likely_typos(rows: Rows) -> Iterator[str]:
-    """A misspelt next state passes for a terminal one, and a misspelt state for a start."""
+    """Find states whose names are close to those of others.
+
+    A misspelt next state passes for a terminal one, and a misspelt state for a start.
+    """
     if rows.origin is None:
         return
     left, entered = (np.bincount(rows.indices[:, i], minlength=len(rows.states)) for i in (0, 2))
@@ -212,8 +218,8 @@ def _likely_typos(rows: Rows) -> Iterator[str]:
     for outline in meant if ends else ():
         by_numbers[re.sub(r"\D", "", outline)].append(outline)
     for state in sorted(ends, key=entered.__getitem__)[:20]:
-        state_of_parameter = by_numbers[re.sub(r"\D", "", outlines[state])][:5000]
-        near = difflib.get_close_matches(outlines[state], state_of_parameter, 1, 0.74)
+        candidates = by_numbers[re.sub(r"\D", "", outlines[state])][:5000]
+        near = difflib.get_close_matches(outlines[state], candidates, 1, 0.74)
         if near and re.search(r"[^\W\d_]{3}", outlines[state]):
             yield finding(state, meant[near[0]])
 

@@ -51,7 +51,10 @@ class Columns:
 
 
 def find_columns(sheet: Sheet, given: Mapping[str, str], weighted: bool = True) -> Columns:
-    """Named costs are left to `find_costs`, except those that are `given`."""
+    """Find the columns to read.
+
+    Named costs are left to `find_costs`, except those that are `given`.
+    """
     chosen = {role: _header_of(sheet, role, name) for role, name in given.items()}
     free = [header for header in sheet.header if header not in chosen.values()]
     roles = {header: _ROLES.get(_spelling(header)) for header in free}
@@ -80,8 +83,8 @@ def find_columns(sheet: Sheet, given: Mapping[str, str], weighted: bool = True) 
                 f"Rename one, or choose it with problem.columns.{wanted[0]}.",
             )
         header = (own or found)[0]
-        if state_of_parameter := [other for other in found if roles[other] != roles[header]]:
-            finding = f"'{header}' is the objective and '{state_of_parameter[0]}' went unused"
+        if unused := [other for other in found if roles[other] != roles[header]]:
+            finding = f"'{header}' is the objective and '{unused[0]}' went unused"
             warn(str(sheet.fault(None, f"{finding}. To change that, set problem.columns.")))
         return str(roles[header]), header
 
@@ -116,5 +119,8 @@ def _header_of(sheet: Sheet, role: str, name: str) -> str:
 
 
 def _spelling(header: str) -> str:
-    """A prime may be typed in several ways, and in code as a last underscore."""
+    """Reduce a header to the form in which names are compared.
+
+    A prime may be typed in several ways, and in code as a last underscore.
+    """
     return header if header in MODEL_COLUMNS else squeezed(re.sub("[’′`]|_$", "'", header.strip()))

@@ -53,7 +53,10 @@ def build(settings: TabularSettings) -> TabularModel:
 
 
 def _early(settings: TabularSettings) -> bool:
-    """Runs of formats 1 and 2 took their rows as they stood, and their policies fit only that."""
+    """Whether a run of an early format is being read.
+
+    Runs of formats 1 and 2 took their rows as they stood, and their policies fit only that.
+    """
     return settings.stored_format in (1, 2)
 
 
@@ -83,7 +86,7 @@ def model_sheet(settings: TabularSettings) -> Sheet:
 
 
 def rows_of(sheet: Sheet, chosen: Mapping[str, str] | None = None) -> Rows:
-    """`chosen` is `problem.columns`."""
+    """Read a model file's rows. `chosen` is `problem.columns`."""
     columns = find_columns(sheet, chosen or {})
     numeric = (columns.probability, columns.payoff)
     try:
@@ -112,7 +115,10 @@ def rows_of(sheet: Sheet, chosen: Mapping[str, str] | None = None) -> Rows:
 
 
 def _check_one_model(sheet: Sheet) -> None:
-    """Files of robust and Bayesian MDPs number their models in this column."""
+    """Refuse a file with several values of `idoutcome`.
+
+    Files of robust and Bayesian MDPs number their models in this column.
+    """
     for header in sheet.header:
         if squeezed(header) == "idoutcome":
             models = list(dict.fromkeys(cell.strip() for cell in sheet.column(header)))
@@ -125,7 +131,10 @@ def _check_one_model(sheet: Sheet) -> None:
 
 
 def _note_end_flags(sheet: Sheet, rows: Rows, model: TabularModel) -> None:
-    """Tables copied from Gymnasium flag the last step, and may give its next state rows too."""
+    """Warn where the process goes on after a row that is flagged as the last.
+
+    Tables copied from Gymnasium flag the last step, and may give its next state rows too.
+    """
     for place, header in enumerate(sheet.header):
         if squeezed(header) in END_FLAGS:
             flagged = flagged_rows(sheet.cells[place :: len(sheet.header)])

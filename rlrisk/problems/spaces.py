@@ -21,7 +21,10 @@ MASK_KEYS = ("action_mask", "action_masks")
 
 @dataclass(frozen=True)
 class Spaces:
-    """An observation is a row of numbers: its parts in order, each flattened."""
+    """An environment's observations and actions.
+
+    An observation is a row of numbers: its parts in order, each flattened.
+    """
 
     parts: list[list[Any]]
     """The keys that lead to each part of an observation, then its size."""
@@ -65,7 +68,10 @@ class Spaces:
 
     @cached_property
     def existing(self) -> Bools:
-        """Each head has `slots` places in a mask, and may have fewer choices."""
+        """Which places of a mask are real choices.
+
+        Each head has `slots` places in a mask, and may have fewer choices.
+        """
         return (np.arange(self.slots) < np.c_[self.action.get("sizes", [0])]).ravel()
 
     def flatten(self, observation: Any, row: Floats) -> None:
@@ -115,7 +121,7 @@ class Spaces:
         return None
 
     def read_mask(self, mask: Any, row: Bools) -> None:
-        """From one flat array, or one array a head."""
+        """Fill `row` from a mask that is one flat array, or one array a head."""
         flat = np.concatenate(mask, axis=None) if np.ndim(mask[0]) else np.asarray(mask)
         if flat.size != (size := sum(self.action["sizes"])):
             raise ValueError(f"it has {flat.size} entries where there are {size} choices")

@@ -8,7 +8,7 @@ from rlrisk.text import normal_name
 
 
 class StateNames:
-    """`source` names the table in messages."""
+    """Looks states up by name. `source` names the table in messages."""
 
     def __init__(
         self, source: str, states: Sequence[str], terminal: Bools, dead_ends: Collection[int]

@@ -25,7 +25,10 @@ SECONDS_TO_CLOSE = 5.0
 
 
 def detach(*parents_ends: Connection) -> None:
-    """The parent decides when to stop. A worker ends when its pipe does, even after a SIGKILL."""
+    """Make a worker ignore signals, and close its parent's ends of the pipes.
+
+    The parent decides when to stop. A worker ends when its pipe does, even after a SIGKILL.
+    """
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, signal.SIG_IGN)
     for end in parents_ends:
@@ -77,7 +80,10 @@ def dismiss(pipes: list[Connection], processes: list[Any], seconds: float) -> No
 
 @contextmanager
 def allowed_children() -> Iterator[None]:
-    """Python denies them to a daemon, such as a Dask worker, lest they outlive it. Ours cannot."""
+    """Let this process start children.
+
+    Python denies them to a daemon, such as a Dask worker, lest they outlive it. Ours end with it.
+    """
     process = multiprocessing.current_process()
     was_daemon, process.daemon = process.daemon, False
     try:
@@ -87,7 +93,7 @@ def allowed_children() -> Iterator[None]:
 
 
 class WorkerVectorEnv(VectorEnv):
-    """Copy i lives in worker i mod the number of workers."""
+    """Steps copies in subprocesses. Copy i lives in worker i mod the number of workers."""
 
     cure = "Set problem.workers to 0"
 

@@ -23,7 +23,7 @@ SAMPLE = 4096
 
 
 class Sparse(NamedTuple):
-    """In any number of dimensions, which SciPy's own are not in all supported versions."""
+    """A sparse array of any number of dimensions, which not every supported SciPy has."""
 
     data: Floats
     coords: Ints

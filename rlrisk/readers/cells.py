@@ -29,7 +29,10 @@ def _cells_with(mark: str, columns: Sequence[Sequence[str]]) -> Iterator[Doubt]:
 
 
 def decimal_mark(columns: Sequence[Sequence[str]], points_are_usual: bool) -> str | Doubt:
-    """One column can show how the others mark decimals."""
+    """Find the decimal mark, or a cell that leaves it in doubt.
+
+    One column can show how the others mark decimals.
+    """
     used = [mark for mark in ".," if any(mark in "".join(cells) for cells in columns)]
     if not used or (used == ["."] and points_are_usual):
         return "."

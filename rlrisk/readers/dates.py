@@ -51,7 +51,7 @@ def _parts(cell: str) -> Parts:
 
 
 def _date(parts: Parts, order: str) -> datetime.date | None:
-    """`order` counts only where the spelling leaves it open."""
+    """Make a date of the parts, if they are one. `order` counts only where they leave it open."""
     if len(parts) != 3:
         return None
     if parts[0].isalpha():

@@ -12,7 +12,7 @@ _SEPARATORS = re.compile(r"[\s,;|]+")
 
 
 def as_numbers(names: Sequence[str]) -> Floats | None:
-    """One row a name, if all are different numbers, or lists of numbers such as `(2, 5)`."""
+    """Read names such as `3` or `(2, 5)` as a row each. None unless all are such, and differ."""
     try:
         rows = np.array([_SEPARATORS.split(name.strip("()[] ")) for name in names]).astype(float)
     except ValueError:

@@ -48,7 +48,7 @@ class Sheet:
         return self.origin.name
 
     def fault(self, row: int | None, reason: str) -> RlriskError:
-        """Row None is the header."""
+        """Make an error that names the row's place. Row None is the header."""
         line = self.header_line if row is None else self.lines[row]
         return RlriskError(f"{self.origin.place(line)}: {reason}")
 
@@ -85,7 +85,7 @@ class Sheet:
             )
 
     def numbers(self, *names: str, infinite: str | None = None) -> list[Floats]:
-        """Read together, because one column can show how the others mark decimals.
+        """Read columns of numbers together, because one can show how the others mark decimals.
 
         Only the column named by `infinite` may hold ±∞.
         """
@@ -116,7 +116,7 @@ class Sheet:
         return found
 
     def warn_of_guess(self) -> None:
-        """For when the columns have been read, and none was refused."""
+        """Warn if the encoding was guessed. Call it once all the columns have been accepted."""
         if self.guessed_at:
             warn(
                 f"{self.path}, line {self.guessed_at}: the encoding is not UTF-8, so it was read "
@@ -131,10 +131,12 @@ def read_sheet(
     encoding: str | None = None,
     other_names: Collection[str] = (),
 ) -> Sheet:
-    """The header is the early row that holds most of the `expected` column names.
+    """Read a table's header and cells.
 
-    `source` is what `read_table` gave, or else a file in this `encoding`. `other_names` also
-    show a header, if it has several names, and are left as typed.
+    The header is the early row that holds most of the `expected` column names.
+
+    `source` is what `read_table` gave, or else a file in this `encoding`. `other_names` also show a
+    header, if it has several names, and are left as typed.
     """
     if not isinstance(source, Table):
         source = read_table(TableSettings(name=kind, path=str(source), encoding=encoding), kind)

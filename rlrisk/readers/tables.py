@@ -44,7 +44,7 @@ class Origin(NamedTuple):
     """Of a DataFrame or a Parquet file, whose rows count from 0 under the header."""
 
     def rows(self, *lines: int) -> str:
-        """Such as "line 4" or "rows 2, 3"."""
+        """Name these lines for a message, as in "line 4" or "rows 2, 3"."""
         first = self.header_lines and self.header_lines + 1
         return f"{self.unit}{'s' * (len(lines) > 1)} {listing(line - first for line in lines)}"
 
@@ -61,7 +61,7 @@ class Table(NamedTuple):
 
 
 def read_table(settings: TableSettings, kind: str) -> Table:
-    """`kind` names the file in errors. Give the result to `read_sheet`."""
+    """Read a user's table as text, for `read_sheet`. `kind` names the file in errors."""
     found = _opened(settings, kind)
     if isinstance(found, Table):
         return found

@@ -72,22 +72,22 @@ def _chosen(sheets: list[Any], name: str, wanted: str | None) -> Any:
 
 
 def _holds_table(sheet: Any) -> bool:
-    """Unlike an empty sheet, or one with a column of notes."""
+    """Whether a sheet has a table, unlike an empty one or one with a column of notes."""
     rows = islice(sheet.iter_rows(values_only=True), ROWS_SAMPLED)
     return sum(len(row) - row.count(None) > 1 for row in rows) > 1
 
 
 def _rows(sheet: Any, blank: set[str]) -> Iterator[list[Any]]:
-    """Cells that are stored with no value are added to `blank`."""
+    """Yield each row's values. Cells that are stored with no value are added to `blank`."""
     from openpyxl.cell.read_only import EMPTY_CELL
 
     width, merged = 0, _merged(sheet)
-    std: list[tuple[int, int, int, Any]] = []
+    spanning: list[tuple[int, int, int, Any]] = []
     for number, row in enumerate(sheet.iter_rows(), 1):
         values = [_shown(cell) for cell in row]
-        std = [each for each in std if each[2] >= number]
-        std += [(*area, values[area[0] - 1]) for area in merged[number] if area[0] <= len(row)]
-        for left, right, _, value in std:
+        spanning = [each for each in spanning if each[2] >= number]
+        spanning += [(*area, values[area[0] - 1]) for area in merged[number] if area[0] <= len(row)]
+        for left, right, _, value in spanning:
             values += [None] * (right - len(values))
             values[left - 1 : right] = [value] * (right - left + 1)
         if None in values:
@@ -101,7 +101,10 @@ def _rows(sheet: Any, blank: set[str]) -> Iterator[list[Any]]:
 
 
 def _merged(sheet: Any) -> defaultdict[int, list[tuple[int, int, int]]]:
-    """By first row: the first and last column and the last row of cells that share one value."""
+    """Find the merged cells.
+
+    By first row: the first and last column and the last row of cells that share one value.
+    """
     from openpyxl.utils import range_boundaries
 
     # openpyxl tells of merged cells only when it holds every cell in memory.
@@ -116,7 +119,10 @@ def _merged(sheet: Any) -> defaultdict[int, list[tuple[int, int, int]]]:
 
 
 def _shown(cell: Any) -> Any:
-    """A percentage keeps its sign, which tells a reader of returns what the number means."""
+    """Give a cell's value.
+
+    A percentage keeps its sign, which tells a reader of returns what the number means.
+    """
     value = cell.value
     if type(value) in (int, float) and "%" in _LITERAL.sub("", cell.number_format):
         return f"{Decimal(repr(value)).scaleb(2):f}%"
@@ -157,7 +163,10 @@ def parquet_frame(data: bytes, name: str) -> Frame:
 
 
 def _arrow_frame(table: Any, name: str) -> Frame:
-    """pandas stores its index as last columns, and notes beside the table what they were."""
+    """Convert an Arrow table.
+
+    pandas stores its index as last columns, and notes beside the table what they were.
+    """
     notes = table.schema.pandas_metadata or {}
     described = {each.get("field_name"): each for each in notes.get("columns", [])}
     levels = [level["name"] for level in notes.get("column_indexes", [])]

@@ -1,1 +1,1 @@
-"""Compiled loops that run a policy on a simulator."""
+"""Samplers that run a policy on a problem, in compiled loops or step by step."""

@@ -16,7 +16,7 @@ BATCH_BYTES = 2**28
 
 
 def derive_seed(*keys: int) -> int:
-    """Every random draw is keyed by the run's seed and its purpose, so no state need be saved."""
+    """Derive a seed from keys, such as the run's seed and a purpose, so no state need be saved."""
     return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
 
 
 class Sampler(ABC):
-    """Every sample comes from one of these."""
+    """Runs a policy on a problem. Every sample comes from one of these."""
 
     policy: Trainable
     chains = 4
@@ -108,7 +108,7 @@ class Sampler(ABC):
     ) -> Totals:
         """Run trajectories, and keep only their totals.
 
-        `trajectories` for each row of `thetas`. Rows with one seed share random numbers.
+        There are `trajectories` for each row of `thetas`. Rows with one seed share random numbers.
 
         `step_weights` has one entry a step. Leading zeros make a warm-up. Under `average`, the last
         `draws` rewards of each trajectory are kept; spaced ones could fall in step with a cycle.

@@ -28,7 +28,7 @@ def _finish_elsewhere(files: Files) -> tuple[Files, Ending]:
 
 
 def run_on_cluster(paths: Sequence[Path], address: str) -> Iterator[tuple[Path, Ending]]:
-    """If a worker dies, Dask gives its run to another."""
+    """Train the runs on Dask, yielding each as it ends. If a worker dies, another takes its run."""
     try:
         from distributed import Client, as_completed
     except ImportError:

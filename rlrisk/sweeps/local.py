@@ -26,7 +26,10 @@ class Ending(NamedTuple):
 
 
 def finish(path: Path, threads: int = 1) -> Ending:
-    """Whatever goes wrong with one run must not reach the others, nor may it take their cores."""
+    """Train one run to its end.
+
+    Whatever goes wrong with one run must not reach the others, nor may it take their cores.
+    """
     error = None
     with (
         _ONE_RUN_AT_A_TIME,
@@ -58,7 +61,7 @@ def _serve(pipe: Connection) -> None:
 
 
 class _Worker:
-    """Unlike in a process pool, one that dies takes only its own run with it."""
+    """A process that trains runs. Unlike in a pool, one that dies loses only its own run."""
 
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")

@@ -76,7 +76,7 @@ def _risk_of(member: Member) -> str | None:
 
 
 def _title(task: list[Member], alone: bool) -> str:
-    """With the swept settings that tell it from the other plots."""
+    """Name a plot, with the swept settings that tell it from the others."""
     point, config, _ = task[0]
     shared = (key for key in point if all(each.point.get(key) == point[key] for each in task))
     own = [f"{key}={point[key]}" for key in shared if key.startswith(("problem", "criterion"))]

@@ -143,7 +143,10 @@ def _stored(config: Config, path: Path) -> Config:
 
 
 def _under_neutral(neutral: list[Member]) -> list[Point]:
-    """All the seeds of one setting get the same bounds, from the first one's variance."""
+    """Choose bounds under the neutral runs' variances.
+
+    All the seeds of one setting get the same bounds, from the first one's variance.
+    """
     variances: dict[str, float] = {}
     points = []
     for point, _, run in neutral:

@@ -20,7 +20,7 @@ MOST_SWEEPS, ZOOMS, BISECTIONS = 30, 4, 24
 INSIDE = 1e-7
 
 
-class Candidates(NamedTuple):
+class Candidate(NamedTuple):
     rank: tuple[float, float]
     level: float
     table: Floats
@@ -37,7 +37,7 @@ class QueueSearch:
         self.objective = goal.objective(self.std)
 
     def best_policy(self, levels: int) -> Floats:
-        """`levels` are tried from far below the least mean cost up to the greatest cost."""
+        """Search `levels` levels, from far below the least mean cost up to the greatest cost."""
         low, high = np.arcsinh(np.array([-100.0, self.costs.max(1).sum() / self.std]))
         grid = self.least_mean + self.std * np.sinh(np.linspace(low, high, levels))
         found = [self._judged(grid[0] - self.std, self.neutral)]
@@ -80,7 +80,7 @@ class QueueSearch:
             paid = paid @ matrix + mass * cost
         return means
 
-    def _descend(self, level: float, table: Floats) -> Candidates:
+    def _descend(self, level: float, table: Floats) -> Candidate:
         for _ in range(MOST_SWEEPS):
             before, table, paid = table, np.zeros_like(table), self._costs_so_far(table)
             first = second = np.zeros(len(self.start))
@@ -94,20 +94,20 @@ class QueueSearch:
                 break
         return self._judged(level, table)
 
-    def _towards(self, best: Candidates, other: Candidates) -> Candidates:
+    def _towards(self, best: Candidate, other: Candidate) -> Candidate:
         """The mix of two policies that lies on the limit between them."""
         for _ in range(BISECTIONS):
             middle = self._judged(best.level, (best.table + other.table) / 2)
             best, other = (middle, other) if middle.rank < best.rank else (best, middle)
         return best
 
-    def _judged(self, level: float, table: Floats) -> Candidates:
+    def _judged(self, level: float, table: Floats) -> Candidate:
         cost, variance = self.moments(table)
         violation = max(self.objective.violation(-cost, variance) + INSIDE, 0.0)
-        return Candidates((violation, -self.objective.value(-cost, variance)), level, table)
+        return Candidate((violation, -self.objective.value(-cost, variance)), level, table)
 
 
-def _neighbours(best: Candidates, found: list[Candidates]) -> list[Candidates]:
+def _neighbours(best: Candidate, found: list[Candidate]) -> list[Candidate]:
     """The nearest different results on each side of its level."""
     others = [each for each in found if each.rank != best.rank]
     sides = ([each for each in others if side * (each.level - best.level) > 0] for side in (-1, 1))

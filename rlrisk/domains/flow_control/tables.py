@@ -26,7 +26,10 @@ FINE_LEVELS = {1: 446, 2: 64}
 
 
 class RateTable(NamedTuple):
-    """Choice k at a stage and length is row `actions[stage, length, k]` of `rates`."""
+    """A policy over rates.
+
+    Choice k at a stage and length is row `actions[stage, length, k]` of `rates`.
+    """
 
     rates: Floats
     actions: Ints

@@ -73,7 +73,10 @@ class Estimate:
         return [Interval(*map(float, each)) for each in ends]
 
     def _reach(self, side: int) -> Floats:
-        """Independent errors add as squares. The unseen events number 1 ± their 95% range."""
+        """Compute how far each interval reaches on one side.
+
+        Independent errors add as squares. The unseen events number 1 ± their 95% range.
+        """
         luck, z = side * self.luck, special.stdtrit(DRAWS - 1, 1 - ONE_SIDE)
         by_luck = np.maximum(
             np.quantile(luck, 1 - ONE_SIDE, axis=0), z * np.sqrt((luck**2).mean(0))
@@ -121,7 +124,7 @@ class Evidence:
 
     @cached_property
     def intervals(self) -> list[Interval]:
-        """Those of `of_goal`, within what each statistic can be."""
+        """The intervals of `of_goal`, cut to what each statistic can be."""
         found = self.of_goal.intervals()
         found[1] = found[1]._replace(low=max(found[1].low, 0.0))
         if isinstance(self.criterion.tail, Chance):
@@ -161,7 +164,10 @@ class Evidence:
         return max(self.criterion.length(MEASURING_TAIL), 1)
 
     def _estimate(self, measure: Measure, has_tail: bool) -> Estimate:
-        """Each change is between two measurements on the same batch of random numbers."""
+        """Measure the policy on the log, on resampled logs and with unseen events.
+
+        Each change is between two measurements on the same batch of random numbers.
+        """
         log, table = self.log, self.table
         batches = BATCHES if has_tail and self.criterion.name != "average" else 1
         base = np.array([measure(log.model, table, batch) for batch in range(batches)])

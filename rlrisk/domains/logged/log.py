@@ -117,7 +117,10 @@ def log_of(steps: Steps, settings: LoggedSettings, criterion: str) -> Log:
 
 
 def _note_typos(steps: Steps, outcomes: Outcomes) -> None:
-    """Only a state that is never left or never entered can be a slip, so few rows are needed."""
+    """Warn of state names that look misspelt.
+
+    Only a state that is never left or never entered can be a slip, so few rows are needed.
+    """
     size = len(steps.states)
     if all(np.bincount(outcomes.indices[:, end], minlength=size).all() for end in (0, 2)):
         return

@@ -28,7 +28,7 @@ EPISODE_NAMES = ("episode", "episodeid", "episodes", "ep", "trajectory", "trajec
 
 @dataclass(frozen=True)
 class Steps:
-    """One entry a row, in the file's order."""
+    """A log's steps, with one entry a row in the file's order."""
 
     origin: Origin
     states: list[str]

@@ -76,7 +76,7 @@ class LoggedTables(Tables):
         return changes
 
     def evidence(self) -> Evidence:
-        """For the policy as it is now."""
+        """Judge the policy, as it is now, on the log."""
         listing = self.listing()
         assert listing
         table, known = np.ascontiguousarray(listing.probs), self._judged.get("policy")
@@ -88,7 +88,7 @@ class LoggedTables(Tables):
         return self._judged["policy"]
 
     def behaviour(self) -> Evidence:
-        """For the policy that takes each action as often as the log did."""
+        """Judge the policy that takes each action as often as the log did."""
         criterion = self.setup.criterion
         table = np.tile(self.log.behaviour, (criterion.stages, 1))
         return self._judged.setdefault("behaviour", Evidence(self.log, criterion, table))
@@ -103,7 +103,7 @@ class LoggedTables(Tables):
 
 
 def statistics_of(evidence: Evidence) -> Statistics:
-    """In the user's sign."""
+    """Give the statistics that the log shows, in the user's sign."""
     criterion, sign = evidence.criterion, evidence.log.model.sign
     mean, variance, *rest = evidence.intervals
     (var, cvar), risk = evidence.reported.intervals(), None
@@ -116,6 +116,6 @@ def statistics_of(evidence: Evidence) -> Statistics:
 
 
 def change_of(evidence: Evidence, baseline: Evidence) -> dict[str, Interval]:
-    """Paired on the same resampled logs, and in the user's sign."""
+    """Estimate the change from a baseline, paired by resampled log, in the user's sign."""
     mean, variance = evidence.of_goal.moments().minus(baseline.of_goal.moments()).intervals()
     return {"mean": mean.signed(evidence.log.model.sign), "variance": variance}

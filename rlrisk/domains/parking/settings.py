@@ -43,7 +43,7 @@ class ParkingSettings(ListedStatesSettings):
         if traits.algorithm.estimator == "perturbation":
             values |= under("algorithm", size=0.015 * distance)
         if traits.objective != "mean":
-            # One parameter needs no survey, and a long episode is one sample of the variance.
+            # One parameter needs no trial runs, and a long episode is one sample of the variance.
             values |= under("algorithm", trials=0, check=0.4)
             values |= under("algorithm.multiplier", penalty=1.5) | {"steps": 100_000_000}
         return values

@@ -25,7 +25,7 @@ DAYS_A_YEAR = 365.25
 
 @dataclass(frozen=True)
 class Market:
-    """One row for each date on which a decision is made."""
+    """Returns, funds and features, with one row for each date on which a decision is made."""
 
     dates: Dates
     assets: list[str]

@@ -201,7 +201,7 @@ class Columns:
         return dict(zip(self.names, cleaned, strict=True))
 
     def _of_values(self, names: list[str]) -> list[str]:
-        """Without the columns that can be neither prices nor returns."""
+        """Drop the columns that can be neither prices nor returns, with a warning."""
         reasons = {name: reason for name in names if (reason := self._no_asset(name))}
         if len(reasons) == len(names):
             raise self._ask("there is no column of prices or returns. Add one for each asset.")
@@ -238,7 +238,10 @@ class Columns:
         return None
 
     def _check_dates_agree(self, name: str) -> None:
-        """Terminals export each asset beside its own dates, which need not be on the same rows."""
+        """Refuse a second column of dates that differs from the first.
+
+        Terminals export each asset beside its own dates, which need not be on the same rows.
+        """
         if self.settings.date_column or self.settings.value_column:
             return
         cells = self.sheet.column(name)

@@ -78,7 +78,10 @@ def _stored_reading(settings: PortfolioSettings) -> Reading:
 def _reading(
     table: PriceTable, settings: PortfolioSettings, signed: Bools, checks: bool
 ) -> Reading:
-    """`signed` marks the assets written with a % sign, which have been divided by 100 already."""
+    """Turn the table into returns.
+
+    `signed` marks the assets written with a % sign, which have been divided by 100 already.
+    """
     if len(table.dates) < FEWEST_DATES:
         raise RlriskError(
             f"{table.sheet.path} has {len(table.dates)} dates, and at least {FEWEST_DATES} are "
@@ -126,8 +129,8 @@ def _kind(table: PriceTable, signed: Bools) -> str:
         return "returns"
     # A price stays near the last one. A return is as far from that as from any other.
     moves = np.nansum(np.diff(table.values, axis=0) ** 2, axis=0)
-    stds = np.nansum((table.values - np.nanmean(table.values, axis=0)) ** 2, axis=0)
-    if np.mean(moves > stds) > 0.5 and values.max() < 2:
+    from_mean = np.nansum((table.values - np.nanmean(table.values, axis=0)) ** 2, axis=0)
+    if np.mean(moves > from_mean) > 0.5 and values.max() < 2:
         raise RlriskError(
             f"{table.sheet.path} could hold prices or returns. Set problem.values to prices, "
             "returns or percent. A gain of 1% is the return 0.01, not 1.01."

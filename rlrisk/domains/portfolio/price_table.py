@@ -22,7 +22,7 @@ MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
 
 @dataclass(frozen=True)
 class PriceTable:
-    """One row a date, oldest first, and one column an asset."""
+    """A price file's values, with one row a date, oldest first, and one column an asset."""
 
     sheet: Sheet
     dates: Dates
@@ -122,7 +122,10 @@ def _by_date(
     asset: Ints,
     values: Floats,
 ) -> PriceTable:
-    """A value may be repeated but not contradicted. Dates and assets with none are dropped."""
+    """Lay the values out by date and asset.
+
+    A value may be repeated but not contradicted. Dates and assets with none are dropped.
+    """
     known = ~np.isnan(values)
     rows, asset, values = rows[known], asset[known], values[known]
     days, day = np.unique(dates[rows], return_inverse=True)

@@ -49,7 +49,10 @@ class Demand(NamedTuple):
 
 
 def read_demand(found: Iterable[tuple[Path, Element]], begin: float, end: float | None) -> Demand:
-    """`begin` and `end` are those of the user's own simulation, which SUMO gives to flows."""
+    """Gather the traffic into one route file, in order of time.
+
+    `begin` and `end` are those of the user's own simulation, which SUMO gives to flows.
+    """
     lines: list[tuple[float, str]] = []
     vehicles = []
     for path, parent in found:

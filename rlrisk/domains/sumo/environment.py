@@ -54,10 +54,10 @@ def change(signal: Signal, old: int, new: int) -> dict[int, str]:
 
 
 class SumoVectorEnv(VectorEnv):
-    """One simulation, since a process can hold only one.
+    """Steps a network's signals, in one simulation, since a process can hold only one.
 
-    A state is only the time of day: setting out from one brings new vehicles, which is what lets
-    a resumed run match an unbroken one.
+    A state is only the time of day: setting out from one brings new vehicles, which is what lets a
+    resumed run match an unbroken one.
     """
 
     trips: Floats

@@ -29,7 +29,7 @@ NO_FILE = "NUL"
 
 @dataclass(frozen=True)
 class SumoFiles:
-    """Held in memory, so that edits during a run change nothing."""
+    """A scenario's files, held in memory so that edits during a run change nothing."""
 
     cfg: SumoCfg
     network: bytes
@@ -42,7 +42,10 @@ class SumoFiles:
 
 
 def configuration(settings: SumoSettings) -> SumoCfg:
-    """A key that names a file outranks the .sumocfg, as on SUMO's command line."""
+    """Read the .sumocfg, if there is one.
+
+    A key that names a file outranks the .sumocfg, as on SUMO's command line.
+    """
     cfg = read_sumocfg(Path(settings.sumocfg)) if settings.sumocfg else SumoCfg()
     files = {
         key: [Path(given)] if (given := getattr(settings, key)) else cfg.files.get(key, [])
@@ -96,7 +99,10 @@ def read_files(settings: SumoSettings) -> SumoFiles:
 
 
 def _without_outputs(path: Path, element: Element) -> Element:
-    """Detectors stay, since actuated signals read them, but must not overwrite the user's files."""
+    """Send an element's outputs nowhere, and refuse what a run cannot keep.
+
+    Detectors stay, since actuated signals read them, but must not overwrite the user's files.
+    """
     place = f"{path}, {element.tag} '{element.get('id') or element.get('junctionID')}'"
     if element.tag == "wautJunction":
         raise RlriskError(

@@ -36,7 +36,10 @@ def _on_main_roads(signals: Sequence[Signal], named: list[str] | None) -> Bools:
 
 
 class Lanes:
-    """Queues and vehicles have an entry for each of `names`, and timers one a movement."""
+    """The cost and the features of the signalled lanes.
+
+    Queues and vehicles have an entry for each of `names`, and timers one a movement.
+    """
 
     def __init__(self, signals: Sequence[Signal], settings: SumoSettings) -> None:
         self.shape = (len(signals), max(len(each.phases) for each in signals), FEATURES)
@@ -66,7 +69,7 @@ class Lanes:
         self.places = (slots * FEATURES + [queue, timer, np.full_like(queue, MOVING)]).ravel()
 
     def green(self, states: str) -> Bools:
-        """Of each movement, from all the signals' states laid end to end."""
+        """Whether each movement has green, from all the signals' states laid end to end."""
         return _IS_GREEN[np.frombuffer(states.encode(), np.uint8)[self.links]]
 
     def costs(self, queues: Floats, timers: Floats) -> Floats:
@@ -80,7 +83,7 @@ class Lanes:
         return np.bincount(self.slots, costs, signals * slots).reshape(signals, slots).argmax(1)
 
     def features(self, queues: Floats, vehicles: Floats, timers: Floats, showing: Ints) -> Floats:
-        """[signal, phase, feature]"""
+        """Compute the policy's features, as [signal, phase, feature]."""
         amounts = self.share * [queues[self.lane], timers, (vehicles - queues)[self.lane]]
         sums = np.bincount(self.places, amounts[:, self.served].ravel(), np.prod(self.shape))
         features = sums.reshape(self.shape).astype(np.float64, copy=False)

@@ -41,8 +41,10 @@ class Signal(NamedTuple):
 def read_signals(
     network: Path, additional: Sequence[Path] = (), pair_nema: bool = True
 ) -> list[Signal]:
-    """Those with a choice of green phases, in the network's order. Like SUMO, this takes the
-    last of a signal's programmes. Without `pair_nema`, each NEMA phase is shown alone.
+    """Read the signals that have a choice of green phases, in the network's order.
+
+    Like SUMO, this takes the last of a signal's programmes. Without `pair_nema`, each NEMA phase is
+    shown alone.
     """
     programmes: dict[str, tuple[Path, Element]] = {}
     movements: dict[str, list[Movement]] = defaultdict(list)

@@ -69,9 +69,13 @@ class SumoWarnings:
 
 
 class Simulation:
-    """Any number of these can take turns in a process, since each trajectory loads afresh.
+    """Loads and steps the process's one libsumo simulation.
 
-    The loaded simulation carries its owner's mark, so none is stepped or closed by another.
+    Any number of these can take turns, since each trajectory loads afresh. The loaded simulation
+    carries its owner's mark, so none is stepped or closed by another.
+
+    A seed fixes all that SUMO is given. But at some junctions SUMO 1.28 gives way differently from
+    one load of the same files to the next, so such a network's runs do not repeat exactly.
     """
 
     def __init__(self, files: SumoFiles, on_warning: Callable[[str], None]) -> None:

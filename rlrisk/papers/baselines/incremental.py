@@ -169,7 +169,7 @@ class Incremental(TableMethod):
         return rule
 
     def _report(self, steps: int) -> Update:
-        """The moments are those of the policy that explores."""
+        """Sum up a stretch for the curves. The moments are those of the policy that explores."""
         tallies, criterion = self.memory.tallies, self.criterion
         mean, variance = _moments(tallies[REWARDS])
         if self.piloting:

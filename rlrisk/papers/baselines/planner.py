@@ -20,7 +20,7 @@ STEPPER = (types.FunctionType(STEP), FLOATS, INTS, FLOATS)
 class Planner(TableMethod):
     """A method that starts the simulator in each state in turn.
 
-    Their samples do not show how the policy does, so the curves come from a few rollouts.
+    Its samples do not show how the policy does, so the curves come from a few rollouts.
     """
 
     sampler: CompiledSampler
@@ -29,7 +29,7 @@ class Planner(TableMethod):
     def __init__(self, name: str, sampler: CompiledSampler, steps: int, seed: int) -> None:
         super().__init__(sampler, steps, seed)
         simulator, self.name = sampler.simulator, name
-        # What their compiled loops take first, with the types STEPPER.
+        # What its compiled loops take first, with the types STEPPER.
         signals = np.zeros(len(simulator.signals))
         self.arguments = (KernelPointer(simulator.step), simulator.reals, simulator.ints, signals)
         self.state_count = simulator.critic_shape[0]

@@ -90,7 +90,10 @@ class TwoTimescales(StagedMethod):
         self.settings = settings
 
     def _start(self, actor: StagedPolicy, projections: list[Projection], sample_steps: int) -> None:
-        """One sample of everything that an update measures takes `sample_steps`."""
+        """Take the actor and plan its updates.
+
+        One sample of everything that an update measures takes `sample_steps`.
+        """
         self.actor = actor
         self.timescale = timescale_of(self.settings.actor, actor.parameters(), projections)
         self.samples = self.settings.samples or max(self.budget // (UPDATES * sample_steps), 1)

@@ -51,7 +51,10 @@ class PolynomialActor(TwoTimescales):
         return np.abs(now - then) * self.space.spans[self.sampler.acting]
 
     def _sampled_gradients(self, sizes: Floats) -> Floats:
-        """Shaped [stage, sample, feature, dimension]. The mean is the fit to the true gradients."""
+        """Sample the gradients.
+
+        They are [stage, sample, feature, dimension]. The mean is the fit to the true gradients.
+        """
         random, acting = np.random.default_rng(self._seed(CHOOSING)), self.sampler.acting
         stages = np.arange(self.stages).repeat(self.samples)
         picks = random.integers(len(acting), size=len(stages))

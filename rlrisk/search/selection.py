@@ -3,9 +3,10 @@
 A learner hovers on its limit, so its policy is as likely to be just outside as just inside.
 Training therefore ends with two policies on the frontier, one at the limit and one well inside.
 The saved policy lies on the line between them, as near the limit as fresh samples allow with
-97.5% confidence.
+97.5% confidence, or with more where that costs little value.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ END_SHARE, ROUND_SHARES = 0.14, (0.3, 0.24, 0.18)
 OVERSHOOT = 0.6
 # Checks whose violations differ by fewer margins than this are taken to lie on one straight piece.
 NEAR = 3.0
+# A 95% interval reaches this many standard errors. No margin is more than this many such reaches.
+INTERVAL_ERRORS, MOST_CAUTION = 1.96, 2.0
 
 
 class Checked(NamedTuple):
@@ -78,7 +81,7 @@ class Selector:
 
         def settled(place: float, violation: Floats, margin: Floats) -> float:
             moves, room = (each[relief > 0] / relief[relief > 0] for each in (violation, margin))
-            moves += room
+            moves += [each * self._widening(each * (first.value - last.value)) for each in room]
             return min(max(place + (moves.max() if len(moves) else 0.0), boldest), 1 + overshoot)
 
         # The ends share their random numbers, which suits a slope but makes them one check.
@@ -102,6 +105,16 @@ class Selector:
             settled(place, violation, margin) if (violation > -(NEAR + 1) * margin).any() else place
         )
         return bold + final * (safe - bold), (violation - (final - place) * relief).max()
+
+    def _widening(self, cost: float) -> float:
+        """The factor by which to widen a margin that costs this much value.
+
+        Values are in standard deviations of the outcome, and a broken limit counts as losing one.
+        If a standard error costs c, then z of them lose cz + Φ(−z), which is least where φ(z) = c.
+        """
+        density = cost / (self.caution * INTERVAL_ERRORS) * math.sqrt(2 * math.pi)
+        errors = math.sqrt(-2 * math.log(min(density, 1.0))) if density > 0 else math.inf
+        return max(min(errors / INTERVAL_ERRORS, MOST_CAUTION) / self.caution, 1.0)
 
     def _check(self, theta: Floats, steps: float, round_number: int) -> Checked:
         seed = derive_seed(self.seed, round_number)

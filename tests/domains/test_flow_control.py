@@ -110,12 +110,9 @@ def test_the_actor_critic_holds_a_bound_that_binds():
     neutral = exact_statistics(trained("papers/flow-control-dp", SMALL))
     goal = SMALL | {"objective": limited(0.8 * neutral.variance.estimate)}
     best = exact_mean(trained("papers/flow-control-dp", goal))
-    goal |= {"algorithm": "actor-critic", "steps": 3e6}
-    runs = [trained("flow-control", goal | {"seed": seed}) for seed in range(5)]
-    # Its check keeps a margin that fails about one run in forty.
-    ratios = sorted(queue_moments(run)[1] / (0.8 * neutral.variance.estimate) for run in runs)
-    assert ratios[-2] <= 1 and ratios[-1] < 1.01
-    assert all(neutral.mean.estimate < exact_mean(run) < 1.03 * best for run in runs)
+    learned = trained("flow-control", goal | {"algorithm": "actor-critic", "steps": 3e6})
+    assert queue_moments(learned)[1] <= 0.8 * neutral.variance.estimate
+    assert neutral.mean.estimate < exact_mean(learned) < 1.03 * best
 
 
 def test_spsa_trades_cost_against_spread_on_the_gap_features():

@@ -13,7 +13,7 @@ BELOW_RUNS = [
 OWN_FOLDERS = ["papers", "domains"]
 LAYERS = [
     *(*BELOW_RUNS, "config", "runs", "evaluation", *OWN_FOLDERS),
-    *("toolkit", "api", "sweeps", "cli", "__init__", "__main__"),
+    *("toolkit", "api", "sweeps", "commands", "cli", "__init__", "__main__"),
 ]
 LEARNING = ("models", "optim", "rollouts", "estimators", "algorithms", "search", "papers")
 # Files that take a run's parts, and hand plain arguments on.

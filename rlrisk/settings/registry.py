@@ -2,17 +2,19 @@
 
 import importlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rlrisk.settings.fields import Section
+# `import rlrisk` loads this file, and need not wait for pydantic.
+if TYPE_CHECKING:
+    from rlrisk.settings.fields import Section
 
 
-def _imported(reference: str) -> type[Section]:
+def _imported(reference: str) -> "type[Section]":
     module, _, name = reference.partition(":")
     return getattr(importlib.import_module(module), name)
 
 
-class Kinds(Mapping[str, type[Section]]):
+class Kinds(Mapping[str, "type[Section]"]):
     """One section's settings classes. `own` is that of any name like module:Class."""
 
     def __init__(self, module: str, classes: Mapping[str, str], own: str | None = None) -> None:
@@ -33,7 +35,7 @@ class Kinds(Mapping[str, type[Section]]):
         """The settings class for whatever a config gives as the name, or None."""
         return _imported(self._own) if self._own and self.is_own(name) else self.get(str(name))
 
-    def __getitem__(self, name: str) -> type[Section]:
+    def __getitem__(self, name: str) -> "type[Section]":
         return _imported(self._references[name])
 
     def __iter__(self) -> Iterator[str]:

@@ -48,6 +48,10 @@ def test_no_settings_import_torch_or_numba():
     assert not {"torch", "numba"} & set(loaded)
 
 
+def test_help_does_not_wait_for_the_settings():
+    assert not {"pydantic", "yaml"} & set(modules_after(""))
+
+
 def test_a_registered_problem_is_checked_and_gives_defaults(monkeypatch):
     monkeypatch.setitem(KINDS, "problem", Kinds("", {}))
     KINDS["problem"].register({"reservoir": f"{__name__}:Reservoir"})

@@ -1,25 +1,29 @@
 """The exact mean and variance of a policy, differentiable in its probabilities.
 
 A policy is a probability for each (state, action) pair, with one row a stage. Rewards may be
-random and depend on the next state, so where equations 2 and 39 square the expected reward,
-these square the reward itself.
+random and depend on the next state, so where equations 2 and 39 of Prashanth and Ghavamzadeh
+square the expected reward, these square the reward itself.
 """
 
 import copy
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.kernel import FLOATS, INTS, VOID, kernel
 from rlrisk.exact.linear_systems import RARE, System, at, differentiable_solve
 from rlrisk.models.features import Features
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.structure import closed_classes, reachable, state_graph
+from rlrisk.problems.structure import closed_classes, state_graph, states_in_play
+
+HALF_STEPS = 100
 
 
 def policy_table(model: TabularModel, policy: LinearPolicy) -> Tensor:
@@ -77,8 +81,8 @@ def exact_moments(
             after_end = (1 / (1 - criterion.gamma) - before_end).clamp_min(0) * bool(
                 model.terminal.any()
             )
-            std = start @ total((rewards - rho) ** 2, criterion.gamma) + after_end * rho**2
-            return start @ values, std
+            squares = start @ total((rewards - rho) ** 2, criterion.gamma)
+            return start @ values, squares + after_end * rho**2
         # Sobel's recursion in the variance itself, which cannot cancel as U − V² does.
         ahead = rewards + criterion.gamma * at(values, model.next_state)
         variances = total((ahead - at(values, model.outcome_state)) ** 2, criterion.gamma**2)
@@ -90,9 +94,7 @@ def table_moments(model: TabularModel, criterion: Criterion, table: Floats) -> t
     """The mean and the variance, untouched by rewards that the policy never meets."""
     table = np.atleast_2d(table)
     probs = table.max(0)[model.outcome_pair] * model.probability
-    met = (probs > 0) & reachable(state_graph(model, probs > 0), model.start > 0)[
-        model.outcome_state
-    ]
+    met = (probs > 0) & states_in_play(model, probs > 0)[model.outcome_state]
     offset = common_offset(model, criterion, np.where(met, probs, 0.0))
     centred = with_rewards(model, np.where(met, model.reward - offset, 0.0))
     mean, variance = exact_moments(centred, criterion, torch.from_numpy(table))
@@ -108,9 +110,18 @@ def common_offset(model: TabularModel, criterion: Criterion, probs: Floats) -> f
 
 
 def with_rewards(model: TabularModel, rewards: Floats) -> TabularModel:
-    """The model with other rewards. Unlike `replace`, it keeps the indices already computed."""
+    return with_amounts(model, reward=rewards)
+
+
+def with_amounts(model: TabularModel, **amounts: Any) -> TabularModel:
+    """The model with another `reward`, `costs`, `probability` or `start`, and the same outcomes.
+
+    Unlike `replace`, it keeps the indices already computed.
+    """
     changed = copy.copy(model)
-    vars(changed)["reward"] = rewards
+    vars(changed).update(amounts)
+    if "probability" in amounts:
+        vars(changed).pop("transitions", None)
     return changed
 
 
@@ -127,7 +138,7 @@ def occupancy_of(model: TabularModel, criterion: Criterion, table: Floats) -> Fl
         visits = long_run_states(model, torch.from_numpy(probs)).numpy()
     else:
         visits = chain_system(model, probs, criterion.gamma).solve(model.start, transposed=True)
-    visits = visits.clip(min=0) * reachable(state_graph(model, probs > 0), model.start > 0)
+    visits = visits.clip(min=0) * states_in_play(model, probs > 0)
     return visits[model.pair_state] * table
 
 
@@ -170,20 +181,30 @@ def _endless_states(model: TabularModel, used: Bools) -> tuple[Bools, bool] | No
     # What only ever moves on to a later state has no loop to search for.
     if not (used & (model.next_state <= model.outcome_state)).any():
         return None
-    graph = state_graph(model, used)
-    endless = (closed_classes(graph) >= 0) & ~model.terminal
+    endless = (closed_classes(state_graph(model, used)) >= 0) & ~model.terminal
     if not endless.any():
         return None
-    return endless, bool((endless & reachable(graph, model.start > 0)).any())
+    return endless, bool((endless & states_in_play(model, used)).any())
+
+
+@kernel(VOID(INTS, INTS, FLOATS, FLOATS, FLOATS))
+def _half_steps(
+    origin: Ints, destination: Ints, probs: Floats, visits: Floats, arrivals: Floats
+) -> None:
+    """Move `visits` towards the stationary distribution. Half steps damp any period."""
+    for _ in range(HALF_STEPS):
+        for k in range(len(probs)):
+            arrivals[destination[k]] += visits[origin[k]] * probs[k]
+        for state in range(len(visits)):
+            visits[state], arrivals[state] = (visits[state] + arrivals[state]) / 2, 0.0
 
 
 def class_anchors(model: TabularModel, probs: Floats) -> tuple[Ints, Bools]:
     """Each state's recurrent class (or -1), and one often-visited state in each class."""
-    classes = closed_classes(state_graph(model, probs > 0))
-    used, visits = probs > 0, np.ones(len(classes))
-    origin, destination, probs = model.outcome_state[used], model.next_state[used], probs[used]
-    for _ in range(100):
-        visits = (visits + np.bincount(destination, visits[origin] * probs, len(visits))) / 2
+    used, visits = probs > 0, np.ones(len(model.states))
+    classes = closed_classes(state_graph(model, used))
+    moves = model.outcome_state[used], model.next_state[used].astype(np.int64, copy=False)
+    _half_steps(*moves, probs[used].astype(np.float64, copy=False), visits, np.zeros(len(visits)))
     order = np.argsort(-visits)
     labels, first = np.unique(classes[order], return_index=True)
     anchors = np.zeros(len(classes), dtype=bool)

@@ -15,7 +15,7 @@ from rlrisk.exact.moments import occupancy_of
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.structure import reachable, state_graph
+from rlrisk.problems.structure import states_in_play
 
 # Rollouts tell more than bounds that are further apart than this share of a standard deviation.
 WIDEST = 0.03
@@ -121,7 +121,7 @@ def certainty_equivalent(
     if (steps := most if episodic else criterion.length(SETTLED)) > most:
         return None
     used = probs.max(0)[model.outcome_pair] > 0
-    met = reachable(state_graph(model, used), model.start > 0)
+    met = states_in_play(model, used)
     acting, first = ~model.terminal, model.first_outcome[model.first_pair[:-1][~model.terminal]]
     values = np.zeros(len(model.states))
     for step in reversed(range(steps)):

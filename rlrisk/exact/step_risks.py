@@ -16,7 +16,7 @@ from rlrisk.errors import RlriskError
 from rlrisk.exact.certified import Rewards
 from rlrisk.exact.limited import ROUNDED, Checked, Target, checked_policy
 from rlrisk.exact.linear_programs import INSIDE, Mixture, OccupancyProgram
-from rlrisk.exact.moments import occupancy_of, with_rewards
+from rlrisk.exact.moments import occupancy_of, with_amounts, with_rewards
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint, Objective
 from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail
@@ -99,8 +99,7 @@ class StepRisks:
 
     def _limiting(self, losses: Floats, bound: float, unit: float, margin: float) -> Target | None:
         """The best mean with an expected loss of at most `bound`, or None if there is none."""
-        model = with_rewards(self.model, self.model.reward)
-        vars(model)["costs"] = {**model.costs, LIMITED_LOSS: losses}
+        model = with_amounts(self.model, costs={**self.model.costs, LIMITED_LOSS: losses})
         violation = self._within_costs(INSIDE).violation
         costs = map(Constraint.moved, self._costs, violation * (1 + INSIDE))
         program = self._program(

@@ -10,12 +10,18 @@ from rlrisk.errors import RlriskError, suggestion
 from rlrisk.problems.model import TabularModel
 
 
+def _moves(model: TabularModel, used: Bools | None) -> tuple[Ints, Ints]:
+    """Each state's first move, and each move's end."""
+    first = model.first_outcome[model.first_pair]
+    if used is None:
+        return first, model.next_state
+    return np.concatenate(([0], np.cumsum(used)))[first], model.next_state[used]
+
+
 def state_graph(model: TabularModel, used: Bools | None = None) -> sparse.csr_array:
     """The possible moves, over all outcomes or the `used` ones. One may be listed twice."""
-    first, ends = model.first_outcome[model.first_pair], model.next_state.astype(np.int32)
-    if used is not None:
-        first, ends = np.r_[0, np.cumsum(used)][first], ends[used]
-    rows = (np.ones(len(ends)), ends, first.astype(np.int32))
+    first, ends = _moves(model, used)
+    rows = (np.ones(len(ends)), ends.astype(np.int32), first.astype(np.int32))
     return sparse.csr_array(rows, shape=(len(model.states),) * 2)
 
 
@@ -44,18 +50,19 @@ def reachable(graph: sparse.csr_array, sources: Bools) -> Bools:
     return _reached(graph.indptr, graph.indices, sources)
 
 
-def states_in_play(model: TabularModel) -> Bools:
-    """Those that some policy can reach from the start."""
-    return _reached(model.first_outcome[model.first_pair], model.next_state, model.start > 0)
+def states_in_play(model: TabularModel, used: Bools | None = None) -> Bools:
+    """Those that can be reached from the start, by any outcomes or by the `used` ones."""
+    return _reached(*_moves(model, used), model.start > 0)
 
 
 def closed_classes(graph: sparse.csr_array) -> Ints:
     """The number of each state's closed class, or -1 if the state can be left for good."""
     # SciPy's search for components can go round for ever on a repeated move.
     graph.sum_duplicates()
-    _, component = csgraph.connected_components(graph, connection="strong")
-    origin, destination = (component[end] for end in graph.nonzero())
-    return np.where(np.isin(component, origin[origin != destination]), -1, component)
+    count, component = csgraph.connected_components(graph, connection="strong")
+    origin, is_left = component.repeat(np.diff(graph.indptr)), np.zeros(count, bool)
+    is_left[origin[origin != component[graph.indices]]] = True
+    return np.where(is_left[component], -1, component)
 
 
 def check_start(model: TabularModel) -> None:

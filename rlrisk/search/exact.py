@@ -20,6 +20,7 @@ from rlrisk.exact.moments import (
     occupancy_of,
     table_costs,
     table_moments,
+    with_amounts,
     with_rewards,
 )
 from rlrisk.models.total_table import TotalTable
@@ -100,7 +101,7 @@ class EstimatedModel:
             found = self._reweighted(table, probs, starts, random)
         else:
             pairs = zip(probs, starts, strict=True)
-            resampled = (replace(model, probability=each, start=start) for each, start in pairs)
+            resampled = (with_amounts(model, probability=p, start=start) for p, start in pairs)
             found = [self._statistics(each, table, COARSE) for each in resampled]
         return np.std(np.subtract(found, found[0]), 0, ddof=1)
 

@@ -10,7 +10,7 @@ from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, warn
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.problems.model import TabularModel
-from rlrisk.problems.structure import reachable, state_graph, states_in_play
+from rlrisk.problems.structure import states_in_play
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.rules.policy import RulePolicy
@@ -115,9 +115,9 @@ def _set_table(setup: Setup, policy: LinearPolicy) -> None:
 
 def _reached(model: TabularModel, taken: Bools, horizon: int) -> Bools:
     """[stage, state], from the start, by the pairs that are `taken` at each stage."""
-    reached = [model.start > 0]
     if not horizon:
-        return reachable(state_graph(model, taken[0, model.outcome_pair]), reached[0])[None]
+        return states_in_play(model, taken[0, model.outcome_pair])[None]
+    reached = [model.start > 0]
     for pairs in taken[:-1]:
         reached.append(model.transitions.T @ (pairs & reached[-1][model.pair_state]) > 0)
     return np.stack(reached)

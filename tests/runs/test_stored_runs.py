@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 
+import numpy as np
 import pytest
 
 import rlrisk
@@ -86,3 +87,36 @@ def test_a_portfolio_of_format_2_holds_the_weights_that_it_wrote(tmp_path):
     assert held.keys() == written.keys()
     for date, shares in held.items():
         assert shares == pytest.approx({k: float(written[date][k]) for k in shares}, abs=1e-6)
+
+
+def of_format_3(name, folder):
+    """Copy the run, and check that its policy answers as it did."""
+    run = shutil.copytree(STORED / "format-3" / name, folder / "run")
+    expected = json.loads((STORED / "format-3" / "expected.json").read_text())[name]
+    answer = rlrisk.load_policy(run).probabilities(expected["state"])
+    assert np.ravel([*answer.values()]) == pytest.approx(expected["answer"], abs=1e-6)
+    return run, expected
+
+
+def test_a_finished_table_of_format_3_opens_evaluates_and_extends(tmp_path):
+    run, _ = of_format_3("table", tmp_path)
+    before = json.loads((run / "summary.json").read_text())
+    (result,) = rlrisk.evaluate(run, steps=20_000)
+    assert result["exact_mean"] == pytest.approx(before["mean"]) and result["verdict"] == "met"
+    after = rlrisk.train(run / "config.yaml", run, overrides={"steps": 80_000}, resume=True).summary
+    assert (after["steps"], after["verdict"], after["warnings"]) == (80_000, "met", [])
+    # More samples leave a smaller margin.
+    assert after["mean"] > before["mean"]
+
+
+@pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")
+@pytest.mark.parametrize("name", ["ppo", "sac"])
+def test_a_stopped_network_of_format_3_opens_evaluates_and_resumes(tmp_path, name):
+    run, expected = of_format_3(name, tmp_path)
+    (result,) = rlrisk.evaluate(run, steps=6000)
+    assert result["mean"] == pytest.approx(expected["mean"], rel=0.25)
+    points = []
+    summary = rlrisk.train(run / "config.yaml", run, resume=True, callback=points.append).summary
+    assert points[0]["steps"] > expected["steps"]
+    assert summary["steps"] == pytest.approx(load_config(run / "config.yaml").steps, rel=0.1)
+    assert summary["mean"] > expected["mean"] - 0.25 * abs(expected["mean"])

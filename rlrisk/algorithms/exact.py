@@ -9,7 +9,7 @@ import torch
 
 from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError, listing, warn
-from rlrisk.exact.advice import VARIANCE_GOALS, goal_value, note_if_dominated
+from rlrisk.exact.advice import goal_value, note_if_dominated
 from rlrisk.exact.certified import ROUNDING, EndlessGainError, Rewards, Solution
 from rlrisk.exact.dynamic_programming import backward_induction, policy_iteration, value_iteration
 from rlrisk.exact.forbidden import PENALTY, allowed_pairs, with_pairs
@@ -20,7 +20,7 @@ from rlrisk.exact.moments import common_offset, table_moments, with_rewards
 from rlrisk.exact.risks import Law, table_law
 from rlrisk.exact.step_risks import StepRisks
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.goals import VARIANCE_GOALS, Goal
 from rlrisk.objectives.objectives import Constraint, Objective, OfStatistics
 from rlrisk.objectives.tails import Risk, Tail
 from rlrisk.problems.model import TabularModel
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 # Bad actions may raise the uniform policy's deviation to this many times the best policy's.
 MOST_STD = 30.0
-
-
 _DEFAULTS = ExactSettings()
 
 
@@ -302,10 +300,8 @@ class _Solver(NamedTuple):
         return OccupancyProgram(self.model, self.criterion, costs, margin, self.allowed, iterations)
 
     def _best_within(self, objective: Objective, std: float, margin: float) -> Target:
-        program, rewards = (
-            self._program(objective, margin),
-            Rewards.of(self.model, self.model.reward),
-        )
+        program = self._program(objective, margin)
+        rewards = Rewards.of(self.model, self.model.reward)
         mixture = program.best(rewards)
         used = program.by_pair(mixture.occupancy)
         statistics = (float(rewards.expected @ used), 0.0, *(program.costs @ used).tolist())

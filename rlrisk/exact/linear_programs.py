@@ -193,13 +193,14 @@ class OccupancyProgram:
         """
         model, stages = self.model, self.criterion.stages
         rows = zip(*(each.reshape(stages, -1) for each in mixture[:2]), strict=True)
-        yield np.stack([_policy_of(model, *row) for row in rows])
+        yield np.stack([policy_of(model, *row) for row in rows])
         if connection and self.criterion.name in ("average", "episodic"):
             uniform = occupancy_of(model, self.criterion, model.normalised(np.ones(model.pairs)))
-            yield _policy_of(model, mixture.occupancy + connection * uniform, mixture.table)[None]
+            yield policy_of(model, mixture.occupancy + connection * uniform, mixture.table)[None]
 
 
-def _policy_of(model: TabularModel, occupancy: Floats, elsewhere: Floats) -> Floats:
+def policy_of(model: TabularModel, occupancy: Floats, elsewhere: Floats) -> Floats:
+    """The policy with this occupancy, which acts as `elsewhere` in the states left out."""
     visited = np.bincount(model.pair_state, occupancy)[model.pair_state] > 0
     return model.normalised(np.where(visited, occupancy, elsewhere))
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from rlrisk.arrays import Floats
 from rlrisk.errors import RlriskError
-from rlrisk.exact.advice import NOTICEABLE, goal_value, note_gain_from_total
+from rlrisk.exact.advice import NOTICEABLE, differ, goal_value, note_gain_from_total
 from rlrisk.exact.limited import ROUNDED
+from rlrisk.exact.linear_programs import policy_of
 from rlrisk.exact.search import INSIDE, Search
 from rlrisk.exact.totals.solving import TotalSolution, solve_with_total
 from rlrisk.objectives.goals import Goal
@@ -47,12 +48,8 @@ class Yardstick(NamedTuple):
 
     def marginal(self, elsewhere: Floats) -> Floats:
         """The policy that ignores the total and uses each pair as often, for the same mean."""
-        model, rows = self.search.model, []
-        occupancy = self.solution.pair_occupancy * self.search.allowed
-        for used, other in zip(occupancy, elsewhere, strict=True):
-            visited = np.bincount(model.pair_state, used)[model.pair_state] > 0
-            rows.append(model.normalised(np.where(visited, used, other)))
-        return np.stack(rows)
+        rows = zip(self.solution.pair_occupancy * self.search.allowed, elsewhere, strict=True)
+        return np.stack([policy_of(self.search.model, *row) for row in rows])
 
     def is_optimal(self, statistics: tuple[float, ...]) -> bool:
         value, bound = self._value(statistics), self.solution.best_possible
@@ -66,12 +63,17 @@ class Yardstick(NamedTuple):
         centred[[0, -1] if risks and risks.is_reward else 0] -= shift
         if self.limits.violation(*centred) > ROUNDED:
             return
-        if value is None or self._lead(seeing, value) > NOTICEABLE:
+        if not self._is_within(statistics):
+            note_gain_from_total(self.goal, seeing, None)
+        elif value is not None and self._lead(seeing, value) > NOTICEABLE and differ(seeing, value):
             note_gain_from_total(self.goal, seeing, value)
 
+    def _is_within(self, statistics: tuple[float, ...]) -> bool:
+        return bool(self.limits.violation(*statistics) <= ROUNDED)
+
     def _value(self, statistics: tuple[float, ...]) -> float | None:
-        """None if the statistics break a limit."""
-        if not self.limits.violation(*statistics) <= ROUNDED:
+        """None if the statistics break a limit, or give no value: a ratio with no variance."""
+        if not self._is_within(statistics):
             return None
         return goal_value(self.goal, statistics, self.search.scorer.shift)
 

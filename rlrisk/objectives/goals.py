@@ -14,6 +14,7 @@ from rlrisk.objectives.tails import REPORTED_LEVEL, Chance, Entropic, Risk, Tail
 # Keeps the root's gradient finite at no variance, in units of the outcomes' variance.
 VARIANCE_FLOOR = 1e-12
 LEAST_CHANCE_UNIT = 1e-3
+VARIANCE_GOALS = ("variance-constrained", "min-variance", "mean-std", "sharpe")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The risk of a total for policies that ignore the total so far, and the advice on it."""
 
 import itertools
+import re
 import warnings
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import rlrisk
+from benchmarks.random_models import random_model
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.errors import RlriskWarning
 from rlrisk.exact.gradients import RiskGrid, staged_moments
@@ -150,6 +152,44 @@ def test_the_user_is_told_when_seeing_the_total_meets_the_limit(tmp_path):
     # Taking 2 more after a 2 with probability 2p gives mean 2 + 2p and variance 4p(1 − p).
     assert seeing["verdict"] == "met" and seeing["mean"] == pytest.approx(3 - 0.5**0.5, abs=1e-4)
     assert summary["best_possible"] == pytest.approx(seeing["mean"], abs=1e-4)
+
+
+THREE_STAGES = replace(TWO_STAGES, horizon=3)
+
+
+def standardised(offset=0.0):
+    model = random_model(0, 3, 4)
+    return replace(model, reward=(model.reward - model.reward.mean()) / model.reward.std() + offset)
+
+
+def advice_on(goal, offset):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solve_exactly(standardised(offset), THREE_STAGES, goal, QUICK._replace(starts=2))
+    return [str(each.message) for each in caught if "accumulated" in str(each.message)]
+
+
+def test_rounding_under_a_huge_offset_is_no_reason_to_see_the_total():
+    goal = Goal("cvar", level=0.9)
+    assert advice_on(goal, 0.0) == advice_on(goal, 1e13) == []
+
+
+def test_advice_under_a_large_offset_has_the_digits_that_show_the_gain():
+    neutral = solve_exactly(standardised(), THREE_STAGES, Goal()).table
+    bound = 0.9 * table_moments(standardised(), THREE_STAGES, neutral)[1]
+
+    def gain(offset):
+        (advice,) = advice_on(Goal("variance-constrained", bound), offset)
+        seeing, ignoring = re.search(r"is (\S+), against (\S+)\. ", advice).groups()
+        return float(seeing) - float(ignoring)
+
+    assert gain(1e6) == pytest.approx(gain(0.0), rel=0.1)
+
+
+@pytest.mark.filterwarnings("error::rlrisk.RlriskWarning")
+def test_a_sharpe_ratio_with_no_variance_is_not_taken_for_a_broken_limit(tmp_path):
+    model = model_of(f"{HEADER}s,stay,s,1,0\ns,wait,s,1,0\n", tmp_path)
+    result = solve_exactly(model, TWO_STAGES, Goal("sharpe"), QUICK)
+    assert table_moments(model, TWO_STAGES, result.table) == (0, 0)
 
 
 def test_an_impossible_limit_on_a_total_is_proven_so(tmp_path):

@@ -14,10 +14,9 @@ from rlrisk.exact.totals.lagrangian import Lagrangian
 from rlrisk.exact.totals.payoffs import Below, Disutility, Exponential, Penalty, Shortfall, Square
 from rlrisk.exact.totals.searching import LevelSearch, MeanSearch, Search
 from rlrisk.exact.totals.setting import Setting
-from rlrisk.objectives.goals import Goal
+from rlrisk.objectives.goals import VARIANCE_GOALS, Goal
 from rlrisk.objectives.tails import Chance, Utility
 
-OF_VARIANCE = ("variance-constrained", "min-variance", "mean-std", "sharpe")
 # Updates of a node by an outcome in one pass. A lattice is worth several times as many.
 PASS_WORK, LATTICE_WORTH = 1e8, 10
 # The mean number of nodes of a stage and state: the fewest that is of use, the fewest that is
@@ -34,7 +33,7 @@ def plan(setting: Setting, goal: Goal, on_pass: Callable[[], object], side: int 
         return LevelSearch(Lagrangian(setting, grid, Penalty(), True, (0, 0), on_pass), goal, 0.0)
     mean, variance = table_moments(setting.model, setting.criterion, setting.neutral)
     penalty: Penalty = Shortfall()
-    if goal.name in OF_VARIANCE:
+    if goal.name in VARIANCE_GOALS:
         penalty = Square(mean, side)
     elif isinstance(risk, Chance):
         penalty = Below(risk.edge)
@@ -59,7 +58,7 @@ def plan(setting: Setting, goal: Goal, on_pass: Callable[[], object], side: int 
         return Lagrangian(setting, grid, own, on_lattice, starts, on_pass)
 
     lagrangian = _finest(setting, make, isinstance(penalty, Shortfall) and course.may_end)
-    if goal.name in OF_VARIANCE:
+    if goal.name in VARIANCE_GOALS:
         return MeanSearch(lagrangian, goal, side, variance**0.5)
     slack = 0.0 if lagrangian.on_lattice else _slack(setting, goal, lagrangian.grid.step)
     return LevelSearch(lagrangian, goal, slack)

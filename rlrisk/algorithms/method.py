@@ -18,7 +18,7 @@ class Update(NamedTuple):
     steps: int
     curves: Mapping[str, float] = {}
     extras: tuple[float, ...] = ()
-    """The statistics after those two: each limited cost, then any limited CVaR."""
+    """The statistics after those two: those of the limited costs, then any of the tail."""
 
     @classmethod
     def of(cls, statistics: Sequence[float], steps: int, curves: dict[str, float]) -> Self:
@@ -79,6 +79,21 @@ class Method(ABC):
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class StepFreeMethod(Method):
+    """A method that takes no steps, and so has no curves and nothing to resume."""
+
+    budget = steps = 0
+
+    def update(self) -> Update:
+        raise TypeError(f"{type(self).__name__} makes no updates")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
 
 
 def check_finite(quantities: dict[str, float], step: int, rates: str) -> None:

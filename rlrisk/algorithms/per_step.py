@@ -146,10 +146,8 @@ class PerStepLearner:
         """`schedules` are the critic's, the actor's and the multiplier's, and take arrays."""
         self.sampler, self.critic, self.objective = sampler, critic, objective
         self.schedules, self.bounds, self.units = schedules, bounds, units
-        self.lagrangian, self.fixed_batch = (
-            Lagrangian(objective.constraints, multipliers),
-            fixed_batch,
-        )
+        self.lagrangian = Lagrangian(objective.constraints, multipliers)
+        self.fixed_batch = fixed_batch
         self.largest_multiplier = multipliers[0].maximum if multipliers else 0.0
         self.state = sampler.start_states(1, seed)[0]
         self.averages = [0.0, 0.0]

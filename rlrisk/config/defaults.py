@@ -64,14 +64,6 @@ def resolve_defaults(config: Config) -> dict[str, str]:
     return sources
 
 
-def source_of(key: str, unresolved: Config) -> str:
-    """Say who gives a key its value: user, preset, problem, algorithm, general or class."""
-    if source := resolve_defaults(unresolved.model_copy(deep=True)).get(key):
-        return source
-    section, last = _holder(unresolved, key)
-    return "user" if last in section.model_fields_set else "class"
-
-
 def _holder(config: Config, key: str) -> tuple[Any, str]:
     *parents, last = key.split(".")
     return reduce(getattr, parents, config), last

@@ -32,7 +32,7 @@ def estimate_gradient(
     """
     _check(method, form, size, perturbations)
     drawn = _draw(module, method, form, size, perturbations, hadamard, seed)
-    measured = _measure(function, module, drawn, skip_centre=form == "two-sided")
+    measured = _measure(function, module, drawn, skip_unperturbed=form == "two-sided")
     return torch.from_numpy(drawn.gradient(measured)).to(_trainable(module)[0])
 
 
@@ -51,7 +51,7 @@ def estimate_hessian(
     _check(method, form, size, perturbations)
     check_hessian_fits(sum(parameter.numel() for parameter in _trainable(module)))
     drawn = _draw(module, f"{method}-newton", form, size, perturbations, hadamard, seed)
-    measured = _measure(function, module, drawn, skip_centre=False)
+    measured = _measure(function, module, drawn, skip_unperturbed=False)
     return torch.from_numpy(drawn.hessian(measured)).to(_trainable(module)[0])
 
 
@@ -86,10 +86,10 @@ def _draw(
 
 
 def _measure(
-    function: Callable[[Any], Any], module: nn.Module, drawn: Perturbations, skip_centre: bool
+    function: Callable[[Any], Any], module: nn.Module, drawn: Perturbations, skip_unperturbed: bool
 ) -> Floats:
     parameters = _trainable(module)
-    reward_mean = parameters_to_vector(parameters).detach().clone()
+    original = parameters_to_vector(parameters).detach().clone()
 
     @torch.no_grad()
     def place(vector: Tensor) -> None:
@@ -97,14 +97,14 @@ def _measure(
         for parameter, piece in zip(parameters, pieces, strict=True):
             parameter.copy_(piece.view_as(parameter))
 
-    offsets = torch.from_numpy(drawn.offsets).to(reward_mean)
+    offsets = torch.from_numpy(drawn.offsets).to(original)
     measured = np.zeros(offsets.shape[:2])
     try:
         for number in range(offsets.shape[1]):
-            for side in range(skip_centre, len(offsets)):
-                place(reward_mean + offsets[side, number])
+            for side in range(skip_unperturbed, len(offsets)):
+                place(original + offsets[side, number])
                 result = function(module)
                 measured[side, number] = result.item() if isinstance(result, Tensor) else result
     finally:
-        place(reward_mean)
+        place(original)
     return measured

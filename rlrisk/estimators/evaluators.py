@@ -1,4 +1,7 @@
-"""The critics of the perturbation methods: the mean and variance of many policies at once."""
+"""The critics of the perturbation methods: the mean and variance of many policies at once.
+
+The remarks and algorithms that are cited are Prashanth and Ghavamzadeh's.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

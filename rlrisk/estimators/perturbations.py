@@ -8,7 +8,8 @@ With D = f(θ + p) − f(θ) and a size β:
     sf-newton    p = βΔ, Gaussian         ∇²f ≈ D·(ΔΔᵀ − I) / β²     equation 33
 
 Two-sided forms also measure f(θ − p), which takes the bias in a gradient from O(β) to O(β²).
-The one-simulation form (Remark 6) has a constant in place of f(θ).
+The one-simulation form (Remark 6) has a constant in place of f(θ). The numbers are those of
+Prashanth and Ghavamzadeh.
 """
 
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ import torch
 from rlrisk.errors import RlriskError, listing
 from rlrisk.estimators.estimate import Estimate
 from rlrisk.estimators.evaluators import MonteCarloEvaluator, TemporalDifferenceEvaluator
-from rlrisk.estimators.perturbations import SIDES, draw_perturbations
+from rlrisk.estimators.perturbations import METHODS, SIDES, draw_perturbations
 from rlrisk.objectives.objectives import OfStatistics
 from rlrisk.rollouts.sampler import BATCH_BYTES, Sampler
 
@@ -63,7 +63,7 @@ class PerturbationEstimator:
         evaluator: TemporalDifferenceEvaluator | None = None,
         seed: int = 0,
     ) -> None:
-        if method.removesuffix("-newton") not in ("spsa", "sf") or form not in SIDES:
+        if method not in METHODS or form not in SIDES:
             raise RlriskError(f"Give method spsa or sf, and a form among: {listing(SIDES)}.")
         self.sampler, self.method, self.form, self.hadamard = sampler, method, form, hadamard
         self.size, self.widening, self.length_growth = size, widening, length_growth
@@ -93,16 +93,9 @@ class PerturbationEstimator:
         most = max(BATCH_BYTES // (8 * (self.sides + 3) * theta.numel()), 1)
         count = self.perturbations or min(max(steps // self.smallest_batch, 1), most)
         random = np.random.default_rng(seed)
-        drawn = draw_perturbations(
-            *(
-                self.method,
-                self.form,
-                self.size * (1 + self.widening * (1 - progress) ** 2),
-                (count, theta.numel()),
-                random,
-            ),
-            first_hadamard_row=self.drawn if self.hadamard else None,
-        )
+        size = self.size * (1 + self.widening * (1 - progress) ** 2)
+        shape, first_row = (count, theta.numel()), self.drawn if self.hadamard else None
+        drawn = draw_perturbations(self.method, self.form, size, shape, random, first_row)
         seeds = random.integers(2**63, size=(self.sides, count))
         if self.common_random_numbers:
             seeds[1:] = seeds[0]

@@ -115,10 +115,8 @@ class Polygon:
         roots = _roots(lambda at: objective.violation(*moments_at(at)) + INSIDE)
         shares = np.r_[grid, roots]
         moments = moments_at(shares)
-        violation, values = (
-            np.maximum(objective.violation(*moments), 0.0),
-            objective.value(*moments),
-        )
+        violation = np.maximum(objective.violation(*moments), 0.0)
+        values = objective.value(*moments)
         first = np.lexsort((-values, violation))[0]
         return (violation[first], -values[first]), shares[first]
 

@@ -106,9 +106,8 @@ class Scorer:
     def _risk(self, table: Floats, with_gradient: bool = True) -> tuple[Floats, Floats]:
         assert self.grid and self.criterion.tail
         value, gradient = self.grid.risk(self.criterion.tail, table, self.shift, with_gradient)
-        return np.array([value - self.shift * self.criterion.tail.is_reward + self.bias]), gradient[
-            None
-        ]
+        value = value - self.shift * self.criterion.tail.is_reward + self.bias
+        return np.array([value]), gradient[None]
 
 
 class _Given(torch.autograd.Function):

@@ -29,8 +29,9 @@ NEGLIGIBLE = 1e-9
 WORK, FEWEST_GRADIENTS, STRETCH = 7e6, 600, 5
 # The shares of that work at which each phase before the polish ends.
 STARTS_END, DETERMINISTIC_END, RESTARTS_END = 0.55, 0.7, 0.8
-CALIBRATIONS = 4
-LARGEST_GRID = 2e8
+# Rounds that each need a proof of the tail, and the most updates in one pass over its grid.
+CALIBRATIONS, LARGEST_GRID = 4, 2e8
+# The work of comparing one deterministic policy with those kept.
 BOOKKEEPING = 150.0
 Rank = tuple[float, float]
 
@@ -87,7 +88,7 @@ class Search:
         pruned = list(map(self._pruned, polished + rough[:POLISHED]))
         if self.criterion.tail:
             # Each proof of a tail is dear.
-            pruned, polished, rough = [*pruned[: len(polished)]], [], [first]
+            pruned, polished, rough = pruned[: len(polished)], [], [first]
         found = min([first, deterministic[0], *pruned], key=self._proven_rank)
         unpruned = min(polished + rough, key=self._proven_rank)
         violation, loss = self._proven_rank(unpruned)

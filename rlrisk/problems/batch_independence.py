@@ -9,7 +9,6 @@ exchanged.
 
 import time
 from collections.abc import Callable
-from contextlib import closing
 from math import comb
 
 import numpy as np
@@ -26,17 +25,14 @@ FALSE_DOUBTS = 1e-5
 
 
 class BatchIndependence(Independence):
-    def _first_finding(
-        self, make: Callable[[], VectorEnv], compare_observations: bool
+    def _dependence(
+        self, tried: VectorEnv, make: Callable[[], VectorEnv], compare_observations: bool
     ) -> str | None:
-        with closing(make()) as copies:
-            if found := self._fixed_generator(copies):
-                return found
-            began, rounds = time.monotonic(), list[Floats]()
-            while len(rounds) < MOST_SEEDS:
-                rounds.append(_first_episodes(copies, len(rounds), compare_observations))
-                if time.monotonic() - began > SECONDS[len(rounds) < FEWEST_SEEDS]:
-                    break
+        began, rounds = time.monotonic(), list[Floats]()
+        while len(rounds) < MOST_SEEDS:
+            rounds.append(_first_episodes(tried, len(rounds), compare_observations))
+            if time.monotonic() - began > SECONDS[len(rounds) < FEWEST_SEEDS]:
+                break
         table = np.nan_to_num(np.stack(rounds, 1))
         if _halves_agree(table):
             return (

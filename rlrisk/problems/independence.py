@@ -29,8 +29,10 @@ class Independence:
     def test(self, make: Callable[[], VectorEnv], compare_observations: bool) -> None:
         """Run the tests. `make` gives two new copies, or one if there cannot be more."""
         # A fault under random actions is left for training to meet and report.
-        with globals_kept(), suppress(Exception):
-            self._found = self._first_finding(make, compare_observations)
+        with globals_kept(), suppress(Exception), closing(make()) as copies:
+            self._found = self._fixed_generator(copies) or self._dependence(
+                copies, make, compare_observations
+            )
 
     def doubt(self, in_use: list[VectorEnv]) -> str | None:
         # A generator may be drawn from only late, or only under a good policy.
@@ -38,14 +40,12 @@ class Independence:
             self._found = self._found or self._twin_drawn(copies.generators(0))
         return self._found
 
-    def _first_finding(
-        self, make: Callable[[], VectorEnv], compare_observations: bool
+    def _dependence(
+        self, tried: VectorEnv, make: Callable[[], VectorEnv], compare_observations: bool
     ) -> str | None:
-        with closing(make()) as copies:
-            if found := self._fixed_generator(copies):
-                return found
-            if len(copies.masks) < 2:
-                return None
+        """Find what the generators' states did not show, by playing episodes."""
+        if len(tried.masks) < 2:
+            return None
         # New copies, since the last ones have had different histories.
         with closing(make()) as copies:
             carried = self._carry_over(copies, compare_observations)

@@ -81,7 +81,7 @@ def check_environment(
     if not 0 < seconds < np.inf:
         raise RlriskError(f"`seconds` is {seconds}. Give a positive number.")
     # An id's name has a version or a namespace, which a function's cannot have.
-    module, _, name = environment.rpartition(":") if isinstance(environment, str) else "   "
+    module, _, name = environment.rpartition(":") if isinstance(environment, str) else ("", "", "")
     is_id = isinstance(environment, str) and not (module and name.isidentifier())
     given = {"name": "gymnasium", "id" if is_id else "factory": environment, "kwargs": kwargs or {}}
     settings = load_config({"problem": given, "criterion": "episodic"}).problem

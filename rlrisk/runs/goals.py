@@ -75,10 +75,8 @@ def _utility(settings: UtilitySettings, folder: str | None) -> Callable[[Floats]
     """Take the user's function to arrays, though it may be written for one number."""
 
     def utility(outcomes: Floats) -> Floats:
-        function, flat = (
-            resolve(settings.function, "objective.function", folder),
-            np.ravel(outcomes),
-        )
+        function = resolve(settings.function, "objective.function", folder)
+        flat = np.ravel(outcomes)
         try:
             with np.errstate(all="ignore"):
                 values = _applied(function, flat)

@@ -7,9 +7,9 @@ import gymnasium
 import numpy as np
 
 from rlrisk.config.loading import load_config
-from rlrisk.config.schema import KINDS
 from rlrisk.config.shipped import shipped_configs
 from rlrisk.problems.simulator_env import SimulatorVectorEnv, as_environment, gymnasium_spaces
+from rlrisk.settings.registry import KINDS
 
 ONLY = np.zeros(1, np.int64)
 

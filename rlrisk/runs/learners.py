@@ -40,7 +40,6 @@ from rlrisk.settings.algorithms import (
 )
 
 DAMPING = 0.05
-MOST_CRITIC_EPOCHS = 4
 TD_PERTURBATIONS = 4
 STEPS_A_PAIR = 5000
 
@@ -109,11 +108,8 @@ def _table_learner(
 
 
 def make_learner(setup: Setup, objective: Objective, units: Units, seed: int) -> Learner:
-    settings, bounds, network = (
-        setup.config.algorithm,
-        setup.config.policy.box,
-        setup.config.uses_network,
-    )
+    config = setup.config
+    settings, bounds, network = config.algorithm, config.policy.box, config.uses_network
     assert isinstance(settings, ScoreSettings | PerturbationSettings) and bounds
     assert isinstance(setup.policy, LinearPolicy | PackedNetworkPolicy)
     theta, ppo = setup.policy.theta, isinstance(settings, PpoSettings)
@@ -141,7 +137,7 @@ def make_learner(setup: Setup, objective: Objective, units: Units, seed: int) ->
     assert settings.trace is not None
     scoring = ScoreFunctionEstimator(
         setup.sampler,
-        _critic(setup),
+        _critic(setup, settings),
         gae_lambda=settings.trace,
         units=units,
         pool_rewards=settings.pool_rewards,
@@ -161,13 +157,11 @@ def make_learner(setup: Setup, objective: Objective, units: Units, seed: int) ->
     return scorer
 
 
-def _critic(setup: Setup) -> Critic:
+def _critic(setup: Setup, settings: ScoreSettings) -> Critic:
     if not setup.config.uses_network:
         return LinearCritic(setup.task)
-    passes = {}
-    if isinstance(ppo := setup.config.algorithm, PpoSettings):
-        passes = {"epochs": min(ppo.epochs, MOST_CRITIC_EPOCHS), "minibatches": ppo.minibatches}
-    return network_critic(setup.config, setup.task, **passes)
+    epochs, minibatches = settings.critic_passes
+    return network_critic(setup.config, setup.task, epochs=epochs, minibatches=minibatches)
 
 
 def perturbation_estimator(

@@ -2,22 +2,16 @@
 
 from typing import Any
 
-from rlrisk.algorithms.method import Method, Update
+from rlrisk.algorithms.method import StepFreeMethod
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import Setup
 
 
-class Exact(Method):
-    """Solve the model in `finish`. It takes no steps, and so has nothing to resume."""
-
-    budget = steps = 0
-    progress = False
+class Exact(StepFreeMethod):
+    """Solve the model in `finish`."""
 
     def __init__(self, setup: Setup) -> None:
         self.tables = tables_of(setup)
-
-    def update(self) -> Update:
-        raise TypeError("exact makes no updates")
 
     def finish(self) -> None:
         self.tables.progress = self.progress
@@ -25,9 +19,3 @@ class Exact(Method):
 
     def findings(self) -> dict[str, Any]:
         return self._findings
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass

@@ -60,7 +60,7 @@ class Planner:
         if self.trials:
             refine = Phase("refine", 0.42, 220, (0.6, 1.0), self._winner, warm_up=10)
             return [*self._search(), refine, *self._tighten()]
-        run = Phase("climb", 0.5, 600, (0.0, 1.0), lambda _: Start(self.objective))
+        run = Phase("learn", 0.5, 600, (0.0, 1.0), lambda _: Start(self.objective))
         if self.network:
             return [*self._two_runs(), *self._tighten()]
         if not self.caution:
@@ -87,8 +87,8 @@ class Planner:
         first = Start(self.objective, None, [FIRST_PRICE] * len(self.objective.constraints))
         return [
             Phase("neutral", 0.15, 150, (0.0, 0.2), lambda _: self._neutral()),
-            Phase("climb", 0.2, 200, (0.2, 0.5), lambda _: first),
-            Phase("climb", 0.25, 200, (0.3, 0.6), second),
+            Phase("learn", 0.2, 200, (0.2, 0.5), lambda _: first),
+            Phase("learn", 0.25, 200, (0.3, 0.6), second),
             Phase("refine", 0.25, 100, (0.6, 1.0), better),
         ]
 
@@ -105,8 +105,8 @@ class Planner:
 
     def _search(self) -> list[Phase]:
         phases = [Phase("neutral", 0.03, 50, (0.0, 0.3), lambda _: self._neutral())]
-        heats = [partial(self._afresh, n) for n in range(self.trials)]
-        phases += [Phase("trial", 0.8 / self.trials, 250, (0.15, 0.55), h) for h in heats]
+        trials = [partial(self._afresh, n) for n in range(self.trials)]
+        phases += [Phase("trial", 0.8 / self.trials, 250, (0.15, 0.55), t) for t in trials]
         finals = [partial(self._final, n, len(phases)) for n in range(FINALS)]
         return phases + [
             Phase("trial", 0.06, 60, (0.5, 0.75), final, 10, urgency=URGENCY) for final in finals

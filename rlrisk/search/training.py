@@ -196,10 +196,8 @@ class Training(Method):
         at.sums = (terms + (at.sums or 0.0)).tolist()
 
     def _averaged(self) -> Candidate:
-        at, places = (
-            self.at,
-            np.cumsum([self.sampler.criterion.statistics, len(self.objective.constraints)]),
-        )
+        at = self.at
+        places = np.cumsum([self.sampler.criterion.statistics, len(self.objective.constraints)])
         means = np.split(np.divide(at.sums, at.count), places)
         statistics, multipliers, squares = (each.tolist() for each in means)
         noise = self._noise(statistics, squares, at.count) if at.count > 2 else math.inf
@@ -257,7 +255,10 @@ class Training(Method):
             self.start = self.phases[self.at.phase].start(self.candidates)
 
     def take_over(self, state: dict[str, Any]) -> bool:
-        """Refine the saved policy of a run whose plan had a survey, as an extension would."""
+        """Refine the saved policy of a run from formats 1 and 2, as an extension would.
+
+        Their plans began with a survey of levels, so their place is not one in this plan.
+        """
         updates = state["budgets"][0] // self._smallest_update
         searched = self.goal.name != "mean" and updates >= FEWEST_UPDATES_FOR_SEARCH
         had_survey = state.get("surveys", True) and searched and self.plan.scouts

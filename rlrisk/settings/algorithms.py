@@ -144,8 +144,6 @@ class ScoreSettings(LearnerSettings):
     trace: Fraction | None = None
     pool_rewards: bool = True
 
-    fewest_network_steps: ClassVar[int] = 512
-
     @property
     def critic_passes(self) -> tuple[int, int]:
         """A neural critic's epochs over a batch, and the minibatches of each."""
@@ -171,8 +169,6 @@ class PpoSettings(ScoreSettings):
     epochs: Annotated[Count, Field(le=1000)] = 5
     minibatches: Count = 8
     exploration: NonNegative = EXPLORATION
-
-    fewest_network_steps: ClassVar[int] = 2048
 
     @property
     def critic_passes(self) -> tuple[int, int]:
@@ -235,8 +231,8 @@ class ActorCriticSettings(ScoreSettings):
             return "algorithm.update 'per-step' is for criterion 'average'. Use update: batch."
         if traits.own_objective:
             return "algorithm.update 'per-step' takes no objective of your own. Use update: batch."
-        if traits.limits_cost_or_cvar:
-            return "algorithm.update 'per-step' limits no cost and no CVaR. Use update: batch."
+        if traits.needs_cost_or_tail:
+            return "algorithm.update 'per-step' knows no cost and no tail risk. Use update: batch."
         plain = all(scale.optimiser == "sgd" for scale in self.timescales().values())
         extras = self.trace or self.actor.decay or self.smoothing
         if not plain or extras or self.multiplier.method != "plain":
@@ -321,8 +317,8 @@ class PerturbationSettings(LearnerSettings):
             return "the TD critic needs a built-in problem and policy linear. Use monte-carlo."
         if self.evaluation == "td" and traits.own_objective:
             return "the TD critic takes no objective of your own. Use evaluation: monte-carlo."
-        if self.evaluation == "td" and traits.limits_cost_or_cvar:
-            return "the TD critic knows no cost and no CVaR. Use evaluation: monte-carlo."
+        if self.evaluation == "td" and traits.needs_cost_or_tail:
+            return "the TD critic knows no cost and no tail risk. Use evaluation: monte-carlo."
         if self.evaluation == "td" and self.critic.optimiser != "sgd":
             return "the TD critic steps once a transition. Set algorithm.critic.optimiser to sgd."
         if self.evaluation == "td" and self.trajectories not in (None, 1):

@@ -23,7 +23,7 @@ class NamedSection(Section):
 
 class ProblemSection(NamedSection):
     domain: ClassVar[str]
-    """Its `Domain`, as module:Class, so that its code is imported and compiled only when used."""
+    """Its `DomainHooks`, as module:Class, so that they are imported only when used."""
     files: ClassVar[Mapping[str, str]] = {}
     """The keys that name a file, each with the name of its copy in a run directory."""
     default_algorithm: ClassVar[str] = "actor-critic"

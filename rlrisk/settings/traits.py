@@ -87,7 +87,7 @@ class Traits:
         return self.objective in TAIL_OBJECTIVES
 
     @property
-    def limits_cost_or_cvar(self) -> bool:
+    def needs_cost_or_tail(self) -> bool:
         return self.has_constraints or self.needs_tail
 
     @property

@@ -1,6 +1,8 @@
+from operator import attrgetter
+
 import pytest
 
-from rlrisk.config.defaults import source_of
+from rlrisk.config.defaults import resolve_defaults
 from rlrisk.config.loading import load_config, read_config
 from rlrisk.config.schema import Config
 from rlrisk.settings.registry import KINDS
@@ -15,6 +17,14 @@ PRICES = {"problem": {"name": "portfolio", "path": "a.csv"}, "criterion": "avera
 
 def unresolved(given):
     return Config.model_validate(read_config(given).data)
+
+
+def source_of(key, config):
+    """Who gives a key its value: user, preset, problem, algorithm, general or class."""
+    parents, _, last = key.rpartition(".")
+    given = (attrgetter(parents)(config) if parents else config).model_fields_set
+    sources = resolve_defaults(config.model_copy(deep=True))
+    return sources.get(key, "user" if last in given else "class")
 
 
 @pytest.mark.parametrize(

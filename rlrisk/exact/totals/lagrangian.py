@@ -173,10 +173,8 @@ class Lagrangian:
         return TotalTable(np.r_[0, np.cumsum(counts)], totals, probs, states)
 
     def _summed(self, weights: Floats) -> tuple[Sequence[Floats], Sequence[Floats]]:
-        finals, earned = (
-            [(weights @ e)[None] for e in all] for all in (self._finals, self._earned)
-        )
-        return finals, earned
+        finals = [(weights @ each)[None] for each in self._finals]
+        return finals, [(weights @ each)[None] for each in self._earned]
 
     def _neutral_layer(self, stage: int) -> Layer:
         model, neutral = self.setting.model, self.setting.neutral

@@ -129,7 +129,7 @@ def illegal(action: Any, legal: Iterable[Any]) -> Fault:
     return Fault(f"the action {brief(action)} is not legal there. Choose from: {listing(legal)}")
 
 
-def spread(answer: Any, actions: Names, legal: np.ndarray) -> np.ndarray:
+def as_probs(answer: Any, actions: Names, legal: np.ndarray) -> np.ndarray:
     """An answer as a probability for each of `actions`, of which only the `legal` may be taken."""
     probs = np.zeros(len(legal))
     for action, prob in weighted(answer):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.algorithms.method import Method, Update
+from rlrisk.algorithms.method import StepFreeMethod
 from rlrisk.arrays import Bools
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, warn
@@ -30,22 +30,11 @@ from rlrisk.settings.policies import LinearSettings
 TRIAL_STEPS = 200
 
 
-class Fixed(Method):
+class Fixed(StepFreeMethod):
     """The rule is read and tried at once, so that a refusal leaves no run directory."""
-
-    budget = steps = 0
 
     def __init__(self, setup: Setup) -> None:
         follow_rule(setup)
-
-    def update(self) -> Update:
-        raise TypeError("fixed makes no updates")
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
 
 
 def rule_run(config: Config, rule: Any) -> tuple[Setup, dict[str, Any]]:
@@ -108,7 +97,7 @@ def _set_table(setup: Setup, policy: LinearPolicy) -> None:
     if model and len(found := np.argwhere(gaps & states_in_play(model))):
         warn(
             f"{table.gap(choices, *found[0].tolist())}. The rule never gets there from the start, "
-            "so its figures stand. Wherever it has no action, the saved policy picks at random."
+            "so its statistics hold. Wherever it has no action, the saved policy picks at random."
         )
     policy.set_table(np.where(gaps[:, choices.pair_state], listing.probs, probs))
 

@@ -17,9 +17,9 @@ from rlrisk.runs.rules.answers import (
     Fault,
     Function,
     Names,
+    as_probs,
     illegal,
     number_in,
-    spread,
 )
 from rlrisk.settings.problems import TableSettings
 
@@ -85,7 +85,8 @@ def table_of_file(path: str, choices: Choices) -> RuleTable:
         raise sheet.fault(row, f"there is no state '{name}'. {suggestion(name, choices.states)}")
     stages, probs = _stages(sheet, choices.horizon), _probabilities(sheet)
     # Nothing is chosen in a terminal state, so its rows cannot matter.
-    used = (probs > 0) & np.isin(states, choices.acting)
+    acting = np.isin(states, choices.acting)
+    used = (probs > 0) & acting
     pairs = _pairs(sheet, choices, states, used)
     rows = np.flatnonzero(used)
     _refuse_repeats(sheet, rows, (stages * len(choices.pair_state) + pairs)[rows])
@@ -93,9 +94,7 @@ def table_of_file(path: str, choices: Choices) -> RuleTable:
     if "probability" not in sheet.header:
         _refuse_repeats(sheet, rows, places[rows])
     sums = np.bincount(places, probs)[places]
-    for row in np.flatnonzero((abs(sums - 1) > MOST_ROUNDING) & np.isin(states, choices.acting))[
-        :1
-    ]:
+    for row in np.flatnonzero((abs(sums - 1) > MOST_ROUNDING) & acting)[:1]:
         finding = f"the probabilities of state '{choices.states[states[row]]}' sum to {sums[row]:g}"
         raise sheet.fault(row, f"{finding}. Make them sum to 1.")
     sheet.warn_of_guess()
@@ -186,7 +185,7 @@ def table_of_function(
                 answer = function(
                     observations[state], stage=stage, accumulated=0.0, mask=legal.copy()
                 )
-                probs[stage, pairs] = spread(answer, actions, legal)[choices.pair_action[pairs]]
+                probs[stage, pairs] = as_probs(answer, actions, legal)[choices.pair_action[pairs]]
             except Fault as fault:
                 faults[stage, state] = str(fault)
     return RuleTable(function.source, probs, faults)

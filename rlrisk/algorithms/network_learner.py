@@ -5,20 +5,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from rlrisk.arrays import Floats
 from rlrisk.estimators.utility import Levels
-from rlrisk.models.network_policy import NetworkPolicy
+from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.multiplier import tangent
 from rlrisk.optim.timescale import Timescale
 from rlrisk.problems.spaces import LARGEST
 from rlrisk.rollouts.continuing import Rollout
 
-# The bounds are at ±1.
-FREE_MEANS, BOUNDS_PENALTY = 1.1, 0.1
+BOUNDS_PENALTY = 0.1
 # The share of the run over which a bonus for the mean fades. Without it, a policy that has yet to
 # learn the task can lower its risk by failing at once.
 MEAN_BONUS_UNTIL = 0.25
@@ -43,7 +41,7 @@ class NetworkLearner(ABC):
 
     def __init__(
         self,
-        policy: NetworkPolicy,
+        policy: PackedNetworkPolicy,
         network: nn.Module,
         objective: Objective,
         actor: Timescale,
@@ -51,10 +49,11 @@ class NetworkLearner(ABC):
     ) -> None:
         self.policy, self.network, self.objective = policy, network, objective
         self.actor, self.critic = actor, critic
-        self.bounded: Tensor | None = None
+        self.penalties: Floats = np.zeros(0)
+        """On real actions' means far past their bounds, where all draws are clipped alike."""
         if policy.spaces.continuous:
             finite = np.abs(policy.spaces.action_scaling[2:]).max(0) < LARGEST
-            self.bounded = torch.tensor(finite, dtype=torch.float32, device=policy.device)
+            self.penalties = BOUNDS_PENALTY * finite
 
     @abstractmethod
     def usual_batch(self, steps: int) -> int:
@@ -95,13 +94,6 @@ class NetworkLearner(ABC):
         for limit, price in zip(self.objective.constraints, standing.prices, strict=True):
             weights[limit.place] -= price * limit.direction / sizes[limit.place]
         return weights
-
-    def beyond_bounds(self, outputs: Tensor) -> Tensor | float:
-        """Penalise means far past an action's bounds, where every draw is clipped to one value."""
-        if self.bounded is None:
-            return 0.0
-        beyond = (outputs[:, : len(self.bounded)].abs() - FREE_MEANS).relu()
-        return BOUNDS_PENALTY * (beyond.square() @ self.bounded).mean().cpu()
 
     def curves(self, errors: Sequence[float]) -> dict[str, float]:
         """`errors` are the TD errors of the mean and, if it is learned, of the variance."""

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from rlrisk.algorithms.network_learner import NetworkLearner, Standing
+from rlrisk.algorithms.surrogate import FREE_MEANS
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.estimators.action_values import ActionValues
 from rlrisk.models.distributions import ILLEGAL, Categorical
-from rlrisk.models.network_policy import NetworkPolicy, Seen
+from rlrisk.models.network_policy import PackedNetworkPolicy, Seen
 from rlrisk.models.twin_critic import TwinCritic
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.optimisers import STEADY_BETAS, adam
@@ -76,7 +77,7 @@ class SAC(NetworkLearner):
 
     def __init__(
         self,
-        policy: NetworkPolicy,
+        policy: PackedNetworkPolicy,
         critic: TwinCritic,
         values: ActionValues,
         objective: Objective,
@@ -169,7 +170,8 @@ class SAC(NetworkLearner):
             if self.policy.spaces.continuous:
                 log_stds = prospects.log_probs[0]
                 gain = worth.amin(0).ravel() @ shares + self.temperature * log_stds.sum()
-                loss = self.beyond_bounds(outputs) - gain
+                beyond = (outputs.cpu().chunk(2, 1)[0].abs() - FREE_MEANS).relu().square()
+                loss = beyond.mean(0).double() @ torch.from_numpy(self.penalties) - gain
                 lacking = _aim(STDS, progress) - log_stds.mean().item()
             else:
                 soft = worth.mean(0) - self.temperature * discounts * prospects.log_probs

@@ -4,16 +4,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from rlrisk.algorithms.actor_critic import LARGE_MINIBATCH
 from rlrisk.algorithms.network_learner import NetworkLearner, Standing
-from rlrisk.algorithms.ppo import Clipping, clipped_epochs
-from rlrisk.arrays import Floats
+from rlrisk.algorithms.ppo import KL_A_CLIP, Clipping
+from rlrisk.algorithms.surrogate import Surrogate, share_with_neighbours
+from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.compiled.threads import together
 from rlrisk.estimators.utility import UtilityEstimator
-from rlrisk.models.network_policy import NetworkPolicy, Seen
+from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.schedules import FINAL_SHARE
 from rlrisk.optim.timescale import Timescale
@@ -24,12 +22,15 @@ SMALLEST_BATCH, USUAL_BATCH, LARGEST_BATCH = 256, 2048, 16_384
 # The gradient of a risk is noisier than that of a mean.
 RISK_BATCH = 8192
 LARGEST_GRADIENT = 0.5
+# From so many rows on, the critic gains from a thread of its own.
+SHARED_MINIBATCH = 500
 # The bonus pushes a Gaussian's log-deviation up however wide it is, and must let it narrow.
 GAUSSIAN_BONUS = 0.1
 # The weight of the latest batch in the advantages' running sizes.
 SIZES_RENEWED = 0.1
 # So many choices are usually a range, such as order sizes. Each then lends this share of its
-# gradient to its two neighbours, that share of it to the next two, and so on.
+# gradient to its two neighbours, that share of it to the next two, and so on. That smoothing is
+# positive definite, so the last layer still climbs, and stops where it would have stopped.
 FEWEST_ORDERED, LENT = 7, 0.6
 
 
@@ -38,7 +39,7 @@ class UtilityPPO(NetworkLearner):
 
     def __init__(
         self,
-        policy: NetworkPolicy,
+        policy: PackedNetworkPolicy,
         estimator: UtilityEstimator,
         objective: Objective,
         actor: Timescale,
@@ -61,49 +62,48 @@ class UtilityPPO(NetworkLearner):
         each, targets, errors = self.estimator.estimate(
             rollout, standing.levels, standing.episode_steps, progress
         )
-        advantages = torch.from_numpy(self._combined(each, standing))
-        choices = self.policy.seen(targets.states, rollout.masks.reshape(steps, -1))
-        actions, curves = rollout.actions.reshape(steps, -1), {}
-        bonus = self.exploration * FINAL_SHARE ** (2 * progress)
+        advantages, curves = self._combined(each, standing), {}
         # The square keeps annealed steps large for longer.
         critic_step = partial(self.critic.step, progress**2)
 
-        def actor_step() -> None:
-            torch.nn.utils.clip_grad_norm_(self.actor.parameters, LARGEST_GRADIENT, foreach=False)
-            self.actor.step(progress**2)
-
-        def measure(seen: Seen, taken: Any) -> tuple[Tensor, Tensor, Tensor]:
-            outputs = self.policy(seen.inputs)
-            if outputs.requires_grad and self.policy.spaces.slots >= FEWEST_ORDERED:
-                outputs.register_hook(self._shared_with_neighbours)
-            log_probs, barrier = self.policy.measure(outputs, seen, taken)
-            return log_probs, barrier, bonus * barrier - self.beyond_bounds(outputs)
-
         def improve() -> None:
-            batch = (choices, actions, advantages)
-            curves.update(clipped_epochs(measure, *batch, self.clipping, actor_step, seed))
+            curves.update(self._improve(rollout, targets.states, advantages, progress, seed))
 
         def fit() -> None:
             self.estimator.critic.fit(targets, critic_step, seed)
 
-        together([fit, improve], steps // self.clipping.minibatches >= LARGE_MINIBATCH)
+        together([improve, fit], steps // self.clipping.minibatches >= SHARED_MINIBATCH)
         return curves | self.curves(np.sqrt(np.mean(errors**2, 1)).tolist()[: 1 + with_risk])
 
-    def _shared_with_neighbours(self, gradients: Tensor) -> Tensor:
-        """Smooth the logits' gradients along each head's choices.
-
-        The smoothing is positive definite, so the last layer still climbs, and stops where it would
-        have stopped. Choices that have no order are only learned a little more slowly.
-        """
-        # It is slow to import, and only runs with many choices need it.
-        from scipy import signal
-
-        rows = gradients.cpu().numpy().reshape(-1, self.policy.spaces.slots)
-        upwards, downwards = (
-            signal.lfilter([1.0], [1.0, -LENT], each) for each in (rows, rows[:, ::-1])
+    def _improve(
+        self, rollout: Rollout, states: Floats, advantages: Floats, progress: float, seed: int
+    ) -> dict[str, float]:
+        """The actor's epochs over a batch."""
+        policy, (clip, epochs, minibatches) = self.policy, self.clipping
+        inputs, passes = policy.encoder.compiled()(states), policy.trainer()
+        count, random = len(inputs), np.random.default_rng(seed)
+        surrogate = Surrogate(
+            *(rollout.masks.reshape(count, -1), rollout.actions.reshape(count, -1), advantages),
+            *(clip, self.exploration * FINAL_SHARE ** (2 * progress), self.penalties),
         )
-        smooth = (upwards + downwards[:, ::-1] - rows).reshape(gradients.shape)
-        return torch.from_numpy(smooth).to(gradients)
+        barrier = surrogate.begin(policy.outputs(inputs), policy.log_stds)
+        for _ in range(epochs):
+            approx_kls = []
+            for rows in minibatch_rows(count, minibatches, random):
+                outputs, back = passes(inputs.take(rows, 0))
+                of_outputs, of_log_stds, approx_kl = surrogate.at(outputs, policy.log_stds, rows)
+                if (slots := policy.spaces.slots) >= FEWEST_ORDERED:
+                    share_with_neighbours(of_outputs.reshape(-1, slots), LENT)
+                back(of_outputs)
+                assert policy.theta.grad is not None
+                gradient = policy.theta.grad.numpy()
+                gradient[: len(of_log_stds)] = of_log_stds
+                gradient *= LARGEST_GRADIENT / max(np.sqrt(gradient @ gradient), LARGEST_GRADIENT)
+                self.actor.step(progress**2)
+                approx_kls.append(approx_kl)
+            if (approx_kl := float(np.mean(approx_kls))) > KL_A_CLIP * clip:
+                break
+        return {"policy/breadth": barrier, "policy/divergence": approx_kl}
 
     def _combined(self, advantages: Floats, standing: Standing) -> Floats:
         """[step], standardised, from [statistic, step]."""

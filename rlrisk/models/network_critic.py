@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.models.critic import Critic, Targets
 from rlrisk.models.encoder import Encoder, Moments
 from rlrisk.models.networks import Maker, checked_network, mlp
-from rlrisk.models.perceptron import perceptron_of
+from rlrisk.models.perceptron import perceptron_of, torch_trainer
 from rlrisk.models.task import Task
 
 TARGETS_RENEWED = 0.1
@@ -88,12 +88,14 @@ class NetworkCritic(Critic):
         )
         self.encoder.absorb(states)
         self.targets.absorb(raw.T, np.arange(len(raw)), TARGETS_RENEWED)
-        wanted = (torch.from_numpy(raw).T - self.targets.shift) / self.targets.scale
-        wanted = wanted.float().contiguous().to(self.device)
-        inputs = self.encoder.inputs(states, self.device)
+        shift, scale = self.targets.shift.numpy()[:, None], self.targets.scale.numpy()[:, None]
+        wanted = np.ascontiguousarray(((raw - shift) / scale).T, np.float32)
+        inputs, passes = self.encoder.compiled()(states), torch_trainer(self.network, self.device)
+        if self._perceptron:
+            passes = self._perceptron.trainer(self._layers)
         for _ in range(self.epochs):
             for rows in minibatch_rows(len(states), self.minibatches, random):
-                index = torch.from_numpy(rows).to(self.device)
-                outputs = self._standardised(inputs.index_select(0, index))
-                nn.functional.mse_loss(outputs, wanted.index_select(0, index)).backward()
+                outputs, back = passes(inputs.take(rows, 0))
+                # The gradient of the mean squared error.
+                back((outputs - wanted.take(rows, 0)) * (2 / outputs.size))
                 step()

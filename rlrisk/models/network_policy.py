@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.arrays import Bools, Floats, Ints, Singles
 from rlrisk.models.distributions import Categorical, Gaussian
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.networks import Maker, Mlp, checked_network, mlp
-from rlrisk.models.perceptron import perceptron_of
+from rlrisk.models.perceptron import Passes, perceptron_of, torch_trainer
 from rlrisk.models.policy import NEVER
 from rlrisk.models.task import Task
 
@@ -207,6 +207,26 @@ class PackedNetworkPolicy(NetworkPolicy):
         means = self._perceptron(inputs, self.theta[self._stds :])
         return torch.cat([means, self.theta[: self._stds].expand_as(means)], 1)
 
+    @property
+    def log_stds(self) -> Singles:
+        """Of real actions. For choices there are none."""
+        return self.theta.detach().numpy()[: self._stds]
+
+    def _without_stds(self, inputs: Tensor) -> Tensor:
+        return self(inputs)[:, : self._stds or None]
+
+    @torch.no_grad()
+    def outputs(self, inputs: Singles) -> Singles:
+        """Logits, or real actions' means."""
+        found = self._without_stds(torch.from_numpy(inputs).to(self.device))
+        return np.ascontiguousarray(found.cpu().numpy())
+
+    def trainer(self) -> Callable[[Singles], Passes]:
+        """A function that gives `outputs`, and the way back from their gradients to θ's."""
+        if self._perceptron:
+            return self._perceptron.trainer([self.theta], self._stds)
+        return torch_trainer(self._without_stds, self.device)
+
     def _network_at(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
         for name, values in self._named(theta).items():
             self.network.get_parameter(name).copy_(values)
@@ -215,12 +235,13 @@ class PackedNetworkPolicy(NetworkPolicy):
     def acting(self, thetas: Floats) -> Acting:
         if not (perceptron := self._perceptron) or len(thetas) > 1:
             return super().acting(thetas)
-        theta, encode = np.array(thetas, np.float32).ravel(), self.encoder.compiled()
-        self._network_at(torch.from_numpy(theta))
-        log_stds, layers = theta[: self._stds], perceptron.layers(theta[self._stds :])
+        theta, encode = torch.tensor(thetas, dtype=torch.float32).ravel(), self.encoder.compiled()
+        self._network_at(theta)
+        log_stds = theta[: self._stds].numpy()
+        network = perceptron.fixed(perceptron.layers([theta[self._stds :]]))
 
         def outputs(rows: Floats, _: Ints) -> Floats:
-            means = perceptron.activations(layers, encode(rows))[-1]
+            means = network(encode(rows))
             found = np.empty((len(rows), means.shape[1] + self._stds))
             found[:, : means.shape[1]], found[:, means.shape[1] :] = means, log_stds
             return found

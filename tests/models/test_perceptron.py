@@ -1,5 +1,7 @@
 """The network's compiled parts, held to torch's own."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from gymnasium import spaces
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.networks import mlp
-from rlrisk.models.perceptron import BLOCK, Perceptron
+from rlrisk.models.perceptron import LARGE_BLOCK, Perceptron, torch_trainer
 from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.spaces import describe
@@ -23,20 +25,43 @@ def raw_rows(count):
     return np.c_[random.integers(2, 5, count), reals, random.normal(size=(count, 2))]
 
 
-@pytest.mark.parametrize("activation, hidden", [("tanh", [9, 20]), ("relu", [7]), ("tanh", [])])
-def test_outputs_and_gradients_are_autograds(activation, hidden):
+@pytest.mark.parametrize("rows", [1, LARGE_BLOCK + 3])
+@pytest.mark.parametrize(
+    "activation, hidden", [("tanh", [9, 20]), ("relu", [7]), ("tanh", []), ("relu", [64, 150])]
+)
+def test_outputs_and_gradients_are_autograds(activation, hidden, rows):
     module, random = mlp(5, 3, hidden, activation), torch.Generator()
     weights = [
-        each.requires_grad_(False).normal_(0, 0.5, generator=random) for each in module.parameters()
+        each.requires_grad_(False).normal_(0, each.shape[-1] ** -0.5, generator=random)
+        for each in module.parameters()
     ]
     module.requires_grad_()
-    inputs, upstream = (torch.randn(2 * BLOCK + 3, width, generator=random) for width in (5, 3))
+    inputs, upstream = (torch.randn(rows, width, generator=random) for width in (5, 3))
     inputs.requires_grad_()
+    perceptron, close = (
+        Perceptron(module),
+        partial(torch.testing.assert_close, rtol=1e-4, atol=1e-4),
+    )
     found, expected = (
         (outputs, torch.autograd.grad(outputs, [inputs, *weights], upstream))
-        for outputs in (Perceptron(module)(inputs, *weights), module(inputs))
+        for outputs in (perceptron(inputs, *weights), module(inputs))
     )
-    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+    close(found, expected)
+    with torch.no_grad():
+        close(perceptron(inputs, *weights), expected[0])
+    for passes in (perceptron.trainer(weights), torch_trainer(module, "cpu")):
+        module.zero_grad()
+        outputs, back = passes(inputs.detach().numpy())
+        back(upstream.numpy())
+        close((torch.tensor(outputs), [w.grad for w in weights]), (expected[0], expected[1][1:]))
+
+
+@torch.no_grad()
+def test_tanh_is_as_exact_as_float32_and_hides_no_nan():
+    values = np.r_[np.linspace(-12, 12, 100_001), 1e-20, 1e30, -np.inf, np.nan].astype(np.float32)
+    one, zero = torch.ones(1, 1), torch.zeros(1)
+    found = Perceptron(mlp(1, 1, [1]))(torch.tensor(values)[:, None], one, zero, one, zero)
+    np.testing.assert_allclose(found.ravel(), np.tanh(values.astype(float)), rtol=5e-7)
 
 
 @pytest.mark.parametrize("normalise", [True, False])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rlrisk.optim.newton import NewtonPreconditioner
+from rlrisk.optim.optimisers import adam
 from rlrisk.optim.projections import box, positive_definite
 from rlrisk.optim.schedules import step_size
 from rlrisk.runs.timescales import multiplier_of, timescale_of
@@ -67,3 +68,20 @@ def test_the_newton_direction_solves_a_quadratic_but_does_not_mix_in_a_blocked_w
     gradient = hessian @ torch.tensor([1.0, -2.0], dtype=torch.float64)
     assert newton.direction(gradient, torch.tensor([True, True])).tolist() == pytest.approx([1, -2])
     assert newton.direction(gradient, torch.tensor([True, False]))[0] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_adam_takes_torchs_own_steps_and_calls_its_hooks(dtype):
+    ours, theirs = (torch.ones(2, 5, dtype=dtype).unbind() for _ in range(2))
+    options = {"betas": (0.8, 0.9), "eps": 1e-12, "fused": True}
+    optimisers = adam(ours, 0.1, (0.8, 0.9)), torch.optim.AdamW(theirs, 0.1, **options)
+    random, calls = torch.Generator(), []
+    for number in range(6):
+        for mine, other in zip(ours, theirs, strict=True):
+            mine.grad = other.grad = torch.randn(5, dtype=dtype, generator=random)
+        if number == 4:
+            optimisers[0].register_step_post_hook(lambda *_: calls.append(1))
+        for optimiser in optimisers:
+            optimiser.param_groups[0].update(lr=0.1 / (1 + number), weight_decay=0.3)
+            optimiser.step()
+    assert all(map(torch.equal, ours, theirs)) and len(calls) == 2

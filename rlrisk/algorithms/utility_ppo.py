@@ -26,6 +26,8 @@ LARGEST_GRADIENT = 0.5
 SHARED_MINIBATCH = 500
 # The bonus pushes a Gaussian's log-deviation up however wide it is, and must let it narrow.
 GAUSSIAN_BONUS = 0.1
+# Under a limit, log-deviations are made to fall by this much over the run from that share of it on.
+QUIETING, QUIETING_FROM = 1.0, 0.6
 # The weight of the latest batch in the advantages' running sizes.
 SIZES_RENEWED = 0.1
 # So many choices are usually a range, such as order sizes. Each then lends this share of its
@@ -51,6 +53,8 @@ class UtilityPPO(NetworkLearner):
         self.estimator, self.clipping = estimator, clipping
         self.exploration = exploration * (GAUSSIAN_BONUS if policy.spaces.continuous else 1.0)
         self.sizes: list[float] = []
+        self.loudest: list[float] = []
+        """The log-deviations from which they are made to fall."""
 
     def usual_batch(self, steps: int) -> int:
         usual = RISK_BATCH if self.estimator.with_risk else USUAL_BATCH
@@ -73,6 +77,8 @@ class UtilityPPO(NetworkLearner):
             self.estimator.critic.fit(targets, critic_step, seed)
 
         together([improve, fit], steps // self.clipping.minibatches >= SHARED_MINIBATCH)
+        if self.objective.constraints:
+            self._quieten(progress)
         return curves | self.curves(np.sqrt(np.mean(errors**2, 1)).tolist()[: 1 + with_risk])
 
     def _improve(
@@ -105,6 +111,17 @@ class UtilityPPO(NetworkLearner):
                 break
         return {"policy/breadth": barrier, "policy/divergence": approx_kl}
 
+    def _quieten(self, progress: float) -> None:
+        """Narrow a Gaussian, so that prices come to act on the policy without noise.
+
+        That one is usually saved, and it would end far inside limits that its noisy form just met.
+        """
+        log_stds = self.policy.log_stds
+        if progress < QUIETING_FROM or not self.loudest:
+            self.loudest = log_stds.tolist()
+        fall = np.interp(progress, (QUIETING_FROM, 1.0), (0.0, QUIETING))
+        np.minimum(log_stds, self.loudest - fall, out=log_stds)
+
     def _combined(self, advantages: Floats, standing: Standing) -> Floats:
         """[step], standardised, from [statistic, step]."""
         advantages = advantages - advantages.mean(1, keepdims=True)
@@ -116,8 +133,8 @@ class UtilityPPO(NetworkLearner):
         return combined / (combined.std() or 1.0)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"sizes": self.sizes}
+        return super().state_dict() | {"sizes": self.sizes, "loudest": self.loudest}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.sizes = state["sizes"]
+        self.sizes, self.loudest = state["sizes"], state.get("loudest", [])

@@ -1,6 +1,7 @@
 """Soft actor-critic for a network, with any risk, from a replay buffer."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,12 +148,8 @@ class SAC(NetworkLearner):
             now = self.twins.of_actions(inputs, actions) if self.values.of_total else None
             discount = self.values.discount(standing.episode_steps, standing.progress)
             targets = self.values.targets(steps, standing.levels, discount, following, probs, now)
-        parts = inputs, actions, self.twins.standardised(targets).T
-        for seen_now, taken, wanted in zip(*(p.split(self.minibatch) for p in parts), strict=True):
-            errors = (self.twins(seen_now, taken) - wanted.T).square()
-            errors.mean().backward()
-            self.critic.step(standing.progress**2)
-        return (errors.detach().mean((0, 2)).sqrt() * self.twins.targets.scale).tolist()
+        step = partial(self.critic.step, standing.progress**2)
+        return self.twins.fit(inputs, actions, targets, self.minibatch, step)
 
     def _improve_actor(self, steps: Replayed, kinds: Ints, standing: Standing) -> None:
         """Climb the Lagrangian and the entropy. Relabelled steps count less as the run goes on."""

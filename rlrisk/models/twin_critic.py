@@ -1,15 +1,16 @@
 """Two networks that each learn the action values of every statistic."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rlrisk.arrays import Singles
 from rlrisk.models.encoder import Encoder, Moments
 from rlrisk.models.networks import Maker, Mlp
-from rlrisk.models.perceptron import perceptron_of
+from rlrisk.models.perceptron import Passes, perceptron_of, torch_trainer
 from rlrisk.problems.spaces import Spaces
 
 TARGETS_RENEWED = 0.1
@@ -51,32 +52,61 @@ class TwinCritic(nn.Module):
         self._perceptron = perceptron_of(self.twins[0], device)
         self._layers = {each: tuple(each.parameters()) for each in (*self.twins, *self.averaged)}
 
-    def _terms(self, twins: nn.ModuleList, inputs: Tensor) -> Tensor:
+    def _terms(self, inputs: Tensor) -> Tensor:
         """[twin, output, term, row]: torch is slow along a short last axis."""
         if self._perceptron:
-            found = [self._perceptron(inputs, *self._layers[twin]).T for twin in twins]
+            found = [self._perceptron(inputs, *self._layers[twin]).T for twin in self.averaged]
         else:
-            found = [twin(inputs.to(self.device)).cpu().T for twin in twins]
+            found = [twin(inputs.to(self.device)).cpu().T for twin in self.averaged]
         return torch.stack(found).unflatten(1, self.shape)
 
-    def forward(self, inputs: Tensor, actions: Tensor) -> Tensor:
-        """[twin, output, row] for the actions taken: the standardised values that are trained."""
-        return self._taken(self.twins, inputs, actions)
+    def _counted(self, actions: Tensor) -> Tensor:
+        """[row, term]: 1 for the state's term and for each of the choices taken."""
+        counted = torch.zeros(len(actions), self.shape[1], dtype=torch.float32)
+        counted[:, 0] = 1.0
+        if self.slots:
+            counted.scatter_(1, 1 + actions + self.slots * torch.arange(self.heads), 1.0)
+        return counted
 
-    def _taken(self, twins: nn.ModuleList, inputs: Tensor, actions: Tensor) -> Tensor:
-        if not self.slots:
-            return self._terms(twins, torch.cat([inputs, actions], 1))[:, :, 0]
-        terms = self._terms(twins, inputs)
-        places = (1 + actions + self.slots * torch.arange(self.heads)).T
-        return terms[:, :, 0] + terms.gather(2, places.expand(*terms.shape[:2], -1, -1)).sum(2)
+    def _with_actions(self, inputs: Tensor, actions: Tensor) -> Tensor:
+        return inputs if self.slots else torch.cat([inputs, actions], 1)
+
+    def fit(
+        self, inputs: Tensor, actions: Tensor, targets: Tensor, rows: int, step: Callable[[], None]
+    ) -> list[float]:
+        """Regress both twins on `targets`, [output, row], with a `step` for each so many `rows`.
+
+        Gives the size of each output's errors at the last step.
+        """
+        wanted, counted = self._standardised(targets).T.numpy(), self._counted(actions).numpy()
+        seen, trainers = self._with_actions(inputs, actions).numpy(), self._trainers()
+        for first in range(0, len(seen), rows):
+            part, errors = slice(first, first + rows), []
+            for passes in trainers:
+                outputs, back = passes(seen[part])
+                terms = outputs.reshape(-1, *self.shape)
+                errors.append(np.einsum("rot,rt->ro", terms, counted[part]) - wanted[part])
+                # The gradient of the mean squared error over both twins.
+                of_terms = np.einsum("ro,rt->rot", errors[-1] / errors[-1].size, counted[part])
+                back(np.ascontiguousarray(of_terms.reshape(outputs.shape)))
+            step()
+        return (np.sqrt(np.mean(np.square(errors), (0, 1))) * self.targets.scale.numpy()).tolist()
+
+    def _trainers(self) -> list[Callable[[Singles], Passes]]:
+        if self._perceptron:
+            return [self._perceptron.trainer(self._layers[twin]) for twin in self.twins]
+        return [torch_trainer(twin, self.device) for twin in self.twins]
 
     def of_actions(self, inputs: Tensor, actions: Tensor) -> Tensor:
         """[twin, output, 1, 1, row]."""
-        return self._in_units(self._taken(self.averaged, inputs, actions)[:, :, None, None])
+        terms = self._terms(self._with_actions(inputs, actions))
+        if self.slots:
+            terms = (terms * self._counted(actions).T).sum(2, keepdim=True)
+        return self._in_units(terms[:, :, None])
 
     def of_choices(self, inputs: Tensor, probs: Tensor) -> Tensor:
         """[twin, output, head, slot, row]: one head takes the slot, and the rest follow `probs`."""
-        terms = self._terms(self.averaged, inputs)
+        terms = self._terms(inputs)
         own = terms[:, :, 1:].unflatten(2, (self.heads, self.slots))
         if self.heads > 1:
             expected = (own * probs).sum(3, keepdim=True)
@@ -94,7 +124,7 @@ class TwinCritic(nn.Module):
         return shift.view(-1, 1, 1, 1) + scale.view(-1, 1, 1, 1) * values
 
     @torch.no_grad()
-    def standardised(self, targets: Tensor) -> Tensor:
+    def _standardised(self, targets: Tensor) -> Tensor:
         """Adapt the units to these targets, [output, row], and give them in the new ones.
 
         No value changes. That is PopArt, from van Hasselt and others' "Learning Values Across Many

@@ -1,8 +1,7 @@
 """Proximal policy optimisation of any objective."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,12 +20,6 @@ from rlrisk.rollouts.batches import Transitions
 
 # Clipping alone does not bound a step, so epochs also stop at this approx_kl over `clip`.
 KL_A_CLIP = 0.25
-
-
-class Clipping(NamedTuple):
-    clip: float
-    epochs: int
-    minibatches: int
 
 
 class PPO(ActorCritic):
@@ -86,47 +79,25 @@ class PPO(ActorCritic):
         gain: float,
         curves: dict[str, float],
     ) -> None:
-        clipping = Clipping(self.clip, self.epochs, self.minibatches)
-        step, bonus = partial(self.actor.step, progress, gain), self._bonus(progress)
-
-        def measure(choices: Any, actions: Any) -> tuple[Tensor, Tensor, Tensor]:
-            log_probs, barrier = self.policy.log_prob_and_barrier(choices, actions)
-            return log_probs, barrier, bonus * barrier
-
+        """Pass over a batch, with a step of the actor for each minibatch."""
+        steps, random, clip = len(advantages), np.random.default_rng(seed), self.clip
+        measure, bonus = self.policy.log_prob_and_barrier, self._bonus(progress)
         choices, actions = batch.choices, batch.actions
-        curves |= clipped_epochs(measure, choices, actions, advantages, clipping, step, seed)
-
-
-def clipped_epochs(
-    measure: Callable[[Any, Any], tuple[Tensor, Tensor, Tensor]],
-    choices: Any,
-    actions: Any,
-    advantages: Tensor,
-    clipping: Clipping,
-    step: Callable[[], None],
-    seed: int,
-) -> dict[str, float]:
-    """Pass over a batch, calling `step` on each minibatch's gradient, and give the curves.
-
-    `measure` gives some steps' log-probabilities, their log-barrier, and a bonus to maximise too.
-    """
-    steps, random, clip = len(advantages), np.random.default_rng(seed), clipping.clip
-    with torch.no_grad():
-        old_log_probs, barrier, _ = measure(choices, actions)
-    curves, advantages = {"policy/breadth": barrier.item()}, advantages.to(old_log_probs)
-    for _ in range(clipping.epochs):
-        approx_kls = []
-        for rows in minibatch_rows(steps, clipping.minibatches, random):
-            log_probs, _, bonus = measure(choices.take(rows, steps), actions.take(rows, 0))
-            index = torch.from_numpy(rows)
-            log_ratio = (log_probs - old_log_probs.index_select(0, index)).clamp(max=20.0)
-            ratio, advantage = log_ratio.exp(), advantages.index_select(0, index)
-            clipped = ratio.clamp(1 - clip, 1 + clip)
-            surrogate = torch.minimum(ratio * advantage, clipped * advantage).mean()
-            (-surrogate - bonus).backward()
-            step()
-            approx_kls.append((ratio.detach() - 1 - log_ratio.detach()).mean().item())
-        curves["policy/divergence"] = approx_kl = float(np.mean(approx_kls))
-        if approx_kl > KL_A_CLIP * clip:
-            break
-    return curves
+        with torch.no_grad():
+            old_log_probs, barrier = measure(choices, actions)
+        curves["policy/breadth"], advantages = barrier.item(), advantages.to(old_log_probs)
+        for _ in range(self.epochs):
+            approx_kls = []
+            for rows in minibatch_rows(steps, self.minibatches, random):
+                log_probs, barrier = measure(choices.take(rows, steps), actions.take(rows, 0))
+                index = torch.from_numpy(rows)
+                log_ratio = (log_probs - old_log_probs.index_select(0, index)).clamp(max=20.0)
+                ratio, advantage = log_ratio.exp(), advantages.index_select(0, index)
+                clipped = ratio.clamp(1 - clip, 1 + clip)
+                surrogate = torch.minimum(ratio * advantage, clipped * advantage).mean()
+                (-surrogate - bonus * barrier).backward()
+                self.actor.step(progress, gain)
+                approx_kls.append((ratio.detach() - 1 - log_ratio.detach()).mean().item())
+            curves["policy/divergence"] = approx_kl = float(np.mean(approx_kls))
+            if approx_kl > KL_A_CLIP * clip:
+                break

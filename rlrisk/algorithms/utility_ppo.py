@@ -1,12 +1,12 @@
 """PPO for a network, with any risk turned into rewards of single steps."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlrisk.algorithms.network_learner import NetworkLearner, Standing
-from rlrisk.algorithms.ppo import KL_A_CLIP, Clipping
+from rlrisk.algorithms.ppo import KL_A_CLIP
 from rlrisk.algorithms.surrogate import Surrogate, share_with_neighbours
 from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.compiled.threads import together
@@ -34,6 +34,12 @@ SIZES_RENEWED = 0.1
 # gradient to its two neighbours, that share of it to the next two, and so on. That smoothing is
 # positive definite, so the last layer still climbs, and stops where it would have stopped.
 FEWEST_ORDERED, LENT = 7, 0.6
+
+
+class Clipping(NamedTuple):
+    clip: float
+    epochs: int
+    minibatches: int
 
 
 class UtilityPPO(NetworkLearner):

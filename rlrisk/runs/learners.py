@@ -51,12 +51,11 @@ def make_method(setup: Setup) -> Method:
 
 
 def _direct_method(setup: Setup) -> Method:
-    if setup.config.uses_network:
-        from rlrisk.runs.network_method import network_method, trains_in_one_run
-
-        if trains_in_one_run(setup.config):
-            return network_method(setup)
     config, settings = setup.config, setup.config.algorithm
+    if isinstance(settings, PpoSettings) and settings.trains_in_one_run(config.traits):
+        from rlrisk.runs.network_method import network_method
+
+        return network_method(setup)
     assert isinstance(settings, LearnerSettings) and config.steps and config.policy.box
     plan = Plan(
         steps=config.steps,

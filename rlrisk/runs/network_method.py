@@ -4,10 +4,8 @@ import math
 from functools import partial
 
 from rlrisk.algorithms.network_learner import NetworkLearner
-from rlrisk.algorithms.ppo import Clipping
 from rlrisk.algorithms.sac import SAC
-from rlrisk.algorithms.utility_ppo import UtilityPPO
-from rlrisk.config.schema import Config
+from rlrisk.algorithms.utility_ppo import Clipping, UtilityPPO
 from rlrisk.estimators.action_values import ActionValues
 from rlrisk.estimators.utility import UtilityEstimator, critic_outputs
 from rlrisk.models.network_policy import PackedNetworkPolicy
@@ -24,15 +22,6 @@ from rlrisk.settings.traits import TAIL_OBJECTIVES
 
 # An inconclusive verdict goes on to at least so many times the steps of training.
 VERDICT_FACTOR = 4
-
-
-def trains_in_one_run(config: Config) -> bool:
-    """Whether `network_method` applies. Trials, and raw units, belong to the plan of phases."""
-    settings = config.algorithm
-    if not (isinstance(settings, PpoSettings) and config.uses_network):
-        return False
-    phases = config.problem.trains_in_phases
-    return settings.normalise and not (phases or settings.trials or settings.scouts)
 
 
 def network_method(setup: Setup) -> NetworkTraining:

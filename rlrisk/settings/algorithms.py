@@ -178,9 +178,13 @@ class PpoSettings(ScoreSettings):
     def traits(self) -> AlgorithmTraits:
         return replace(super().traits, clips_ratios=True)
 
-    def holds_cost_risk(self, traits: Traits) -> bool:
+    def trains_in_one_run(self, traits: Traits) -> bool:
+        """A network does. But trials, and raw units, belong to the plan of phases."""
         in_phases = traits.problem.trains_in_phases or self.trials or self.scouts
         return traits.uses_network and self.normalise and not in_phases
+
+    def holds_cost_risk(self, traits: Traits) -> bool:
+        return self.trains_in_one_run(traits)
 
     def defaults(self, traits: Traits) -> Defaults:
         values = super().defaults(traits)

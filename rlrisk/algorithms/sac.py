@@ -24,8 +24,9 @@ from rlrisk.rollouts.relabelling import Relabelling
 from rlrisk.rollouts.replay import ReplayBuffer, Replayed, transitions_of
 
 UPDATES, SMALLEST_BATCH, LARGEST_BATCH = 400, 64, 4096
-# So many first steps are each worth a gradient step. Later ones are worth less, by this power.
-FULL_REPLAY, REPLAY_POWER = 4000, 0.7
+# The step of this number is worth one gradient step. Worth falls by this power of the number, from
+# at most so many.
+FULL_REPLAY, REPLAY_POWER, MOST_REPLAY = 4000, 0.7, 3.0
 # The critics' steps towards one set of targets, and the actor's steps after them.
 CRITIC_STEPS, ACTOR_STEPS = 16, 6
 # After them the target networks move this share of the way, or more while steps are worth more.
@@ -106,7 +107,7 @@ class SAC(NetworkLearner):
         self.steps += rollout.over.size
         random, exploring = np.random.default_rng(seed), rollout.wandering > 0
         self.noise.manual_seed(int(random.integers(2**62)))
-        worth = min(FULL_REPLAY / self.steps, 1.0) ** REPLAY_POWER
+        worth = min((FULL_REPLAY / self.steps) ** REPLAY_POWER, MOST_REPLAY)
         free_times = self.values.criterion.name == "episodic" and standing.can_give_up
         relabelling = Relabelling(
             self.values.clock, standing.longest if free_times else None, random
@@ -117,7 +118,7 @@ class SAC(NetworkLearner):
             own = (kinds == RECENT) & ~steps.wandered
             varied = relabelling.apply(steps, (kinds != AS_IT_WAS) & ~own, own)
             errors = self._fit_critics(varied, standing)
-            self.twins.average(max(worth, LEAST_RENEWED))
+            self.twins.average(min(max(worth, LEAST_RENEWED), 1.0))
             # The actor is to be good where the policy is now, and wherever else it might begin.
             early = relabelling.early(steps, own, EARLY_SHARE)
             self._improve_actor(relabelling.apply(steps, exploring | ~own, early), kinds, standing)

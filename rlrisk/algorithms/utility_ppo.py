@@ -126,7 +126,7 @@ class UtilityPPO(NetworkLearner):
         if progress < QUIETING_FROM or not self.loudest:
             self.loudest = log_stds.tolist()
         fall = np.interp(progress, (QUIETING_FROM, 1.0), (0.0, QUIETING))
-        np.minimum(log_stds, self.loudest - fall, out=log_stds)
+        np.minimum(log_stds, np.array(self.loudest) - fall, out=log_stds)
 
     def _combined(self, advantages: Floats, standing: Standing) -> Floats:
         """[step], standardised, from [statistic, step]."""

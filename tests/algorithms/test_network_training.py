@@ -27,6 +27,18 @@ class Bet(OneShot):
         return self.scale * (self.np_random.choice([-2.0, 6.0]) if action else 1.0)
 
 
+class Throttle(OneShot):
+    """Pays the action, and costs its square."""
+
+    observation_space, action_space = spaces.Discrete(1), spaces.Box(-1, 1, (1,))
+
+    def pay(self, action):
+        return float(action[0])
+
+    def info(self, action=None):
+        return {"cost": 0.0 if action is None else float(action[0]) ** 2}
+
+
 class Unrepeatable(gymnasium.Env):
     observation_space, action_space = spaces.Box(0, np.inf, (1,)), spaces.Discrete(2)
     ever = 0
@@ -123,6 +135,13 @@ def test_noise_that_only_costs_is_not_saved(tmp_path):
     # A run that starts from it explores again.
     setup, _ = open_run(RunDirectory(run.path))
     assert make_method(setup).update().curves["policy/breadth"] > -2
+
+
+def test_a_policy_without_noise_uses_the_room_that_its_noise_took(tmp_path):
+    """A Gaussian costs its mean² + its variance, so only one without noise can earn 0.5."""
+    run = rlrisk.train(own(Throttle, constraints={"cost": 0.25}, steps=20_000), tmp_path)
+    assert run.summary["verdict"] == "met"
+    assert 0.465 < run.summary["mean"] <= 0.5
 
 
 def test_a_late_collapse_costs_nothing():

@@ -1,4 +1,4 @@
-"""Settings of the hedging problem. docs/networks.md explains each key."""
+"""Settings of the hedging problem. docs/problems.md explains each key."""
 
 from typing import Annotated, Literal
 

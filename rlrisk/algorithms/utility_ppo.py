@@ -1,5 +1,6 @@
 """PPO for a network, with any risk turned into rewards of single steps."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,10 +9,11 @@ import numpy as np
 from rlrisk.algorithms.network_learner import NetworkLearner, Standing
 from rlrisk.algorithms.ppo import KL_A_CLIP
 from rlrisk.algorithms.surrogate import Surrogate, share_with_neighbours
-from rlrisk.arrays import Floats, minibatch_rows
+from rlrisk.arrays import Floats, Ints, Singles, minibatch_rows
 from rlrisk.compiled.threads import together
 from rlrisk.estimators.utility import UtilityEstimator
 from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.perceptron import Passes, blocks
 from rlrisk.objectives.objectives import Objective
 from rlrisk.optim.schedules import FINAL_SHARE
 from rlrisk.optim.timescale import Timescale
@@ -102,20 +104,32 @@ class UtilityPPO(NetworkLearner):
         for _ in range(epochs):
             approx_kls = []
             for rows in minibatch_rows(count, minibatches, random):
-                outputs, back = passes(inputs.take(rows, 0))
-                of_outputs, of_log_stds, approx_kl = surrogate.at(outputs, policy.log_stds, rows)
-                if (slots := policy.spaces.slots) >= FEWEST_ORDERED:
-                    share_with_neighbours(of_outputs.reshape(-1, slots), LENT)
-                back(of_outputs)
-                assert policy.theta.grad is not None
-                gradient = policy.theta.grad.numpy()
-                gradient[: len(of_log_stds)] = of_log_stds
+                gradient, approx_kl = self._gradient(surrogate, passes, inputs, rows)
                 gradient *= LARGEST_GRADIENT / max(np.sqrt(gradient @ gradient), LARGEST_GRADIENT)
                 self.actor.step(progress**2)
                 approx_kls.append(approx_kl)
             if (approx_kl := float(np.mean(approx_kls))) > KL_A_CLIP * clip:
                 break
         return {"policy/breadth": barrier, "policy/divergence": approx_kl}
+
+    def _gradient(
+        self, surrogate: Surrogate, passes: Callable[[Singles], Passes], inputs: Singles, rows: Ints
+    ) -> tuple[Singles, float]:
+        """Set θ's gradient on a minibatch. Give a view of it, and approx_kl."""
+        policy, log_stds = self.policy, self.policy.log_stds
+        of_all_log_stds, approx_kl = np.zeros(len(log_stds)), 0.0
+        for block, share in blocks(rows):
+            outputs, back = passes(inputs.take(block, 0))
+            of_outputs, of_log_stds, divergence = surrogate.at(outputs, log_stds, block)
+            if (slots := policy.spaces.slots) >= FEWEST_ORDERED:
+                share_with_neighbours(of_outputs.reshape(-1, slots), LENT)
+            back(of_outputs * share)
+            of_all_log_stds += share * of_log_stds
+            approx_kl += share * divergence
+        assert policy.theta.grad is not None
+        gradient = policy.theta.grad.numpy()
+        gradient[: len(log_stds)] = of_all_log_stds
+        return gradient, approx_kl
 
     def _quieten(self, progress: float) -> None:
         """Narrow a Gaussian, so that prices come to act on the policy without noise.

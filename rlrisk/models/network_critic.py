@@ -10,7 +10,7 @@ from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.models.critic import Critic, Targets
 from rlrisk.models.encoder import Encoder, Moments
 from rlrisk.models.networks import Maker, checked_network, mlp
-from rlrisk.models.perceptron import perceptron_of, torch_trainer
+from rlrisk.models.perceptron import blocks, perceptron_of, torch_trainer
 from rlrisk.models.task import Task
 
 TARGETS_RENEWED = 0.1
@@ -95,7 +95,8 @@ class NetworkCritic(Critic):
             passes = self._perceptron.trainer(self._layers)
         for _ in range(self.epochs):
             for rows in minibatch_rows(len(states), self.minibatches, random):
-                outputs, back = passes(inputs.take(rows, 0))
-                # The gradient of the mean squared error.
-                back((outputs - wanted.take(rows, 0)) * (2 / outputs.size))
+                for block, share in blocks(rows):
+                    outputs, back = passes(inputs.take(block, 0))
+                    # The gradient of the mean squared error.
+                    back((outputs - wanted.take(block, 0)) * (2 * share / outputs.size))
                 step()

@@ -4,7 +4,7 @@ For small layers torch spends longer on dispatch than on arithmetic. The outputs
 are tested against autograd's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
-from rlrisk.arrays import Singles
+from rlrisk.arrays import Ints, Singles
 from rlrisk.compiled.kernel import BOOL, INT, SINGLES, SINGLES_2D, kernel
 from rlrisk.compiled.matrices import LANES, add_product
 from rlrisk.models.networks import Mlp
@@ -20,11 +20,11 @@ from rlrisk.models.networks import Mlp
 Layers = list[tuple[Singles, Singles]]
 """Each layer's matrix and bias."""
 Passes = tuple[Singles, Callable[[Singles], None]]
-"""Outputs, and a function that sets the parameters' gradients from a loss's gradients in those."""
+"""Outputs, and a function that adds to the parameters' gradients, given a loss's in those."""
 
 LINEAR, TANH, RELU = range(3)
 # Rows whose activations stay in the processor's nearest cache, and in the next.
-BLOCK, LARGE_BLOCK = 64, 1024
+BLOCK, LARGE_BLOCK = 64, 2048
 # Past this, tanh is ±1 in float32.
 SATURATED = np.float32(9.0)
 ZERO, ONE = np.float32(0.0), np.float32(1.0)
@@ -217,6 +217,10 @@ class Perceptron:
             outputs, kept = self.forward(layers, inputs)
 
             def back(upstream: Singles) -> None:
+                if weights[0].grad is gradients[0]:
+                    self.backward(layers, kept, upstream, more := np.empty(self.size, np.float32))
+                    vector[skipped:] += more
+                    return
                 vector[:skipped] = 0.0
                 self.backward(layers, kept, upstream, vector[skipped:])
                 for weight, gradient in zip(weights, gradients, strict=True):
@@ -225,6 +229,13 @@ class Perceptron:
             return outputs, back
 
         return passes
+
+
+def blocks(rows: Ints) -> Iterator[tuple[Ints, float]]:
+    """A minibatch in parts that fit the cache, each with its share. Whole, it is half as fast."""
+    for first in range(0, len(rows), LARGE_BLOCK):
+        block = rows[first : first + LARGE_BLOCK]
+        yield block, len(block) / len(rows)
 
 
 def perceptron_of(module: nn.Module, device: torch.device) -> Perceptron | None:

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 import rlrisk
 from rlrisk.config.loading import load_config
+from rlrisk.models import perceptron
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import open_run, set_up
@@ -142,6 +143,16 @@ def test_a_policy_without_noise_uses_the_room_that_its_noise_took(tmp_path):
     run = rlrisk.train(own(Throttle, constraints={"cost": 0.25}, steps=20_000), tmp_path)
     assert run.summary["verdict"] == "met"
     assert 0.465 < run.summary["mean"] <= 0.5
+
+
+def test_a_minibatch_in_blocks_gives_the_update_of_the_whole(monkeypatch):
+    def updated(block):
+        monkeypatch.setattr(perceptron, "LARGE_BLOCK", block)
+        method = method_of(own(Aim, algorithm={"batch": 500, "epochs": 3, "minibatches": 1}))
+        divergence = method.update().curves["policy/divergence"]
+        return [divergence, method.policy.theta, *method.learner.network.parameters()]
+
+    torch.testing.assert_close(updated(150), updated(500), rtol=1e-3, atol=1e-5)
 
 
 def test_a_late_collapse_costs_nothing():

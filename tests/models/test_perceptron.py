@@ -10,7 +10,7 @@ from gymnasium import spaces
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.networks import mlp
-from rlrisk.models.perceptron import LARGE_BLOCK, Perceptron, torch_trainer
+from rlrisk.models.perceptron import LARGE_BLOCK, Perceptron, blocks, torch_trainer
 from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.spaces import describe
@@ -51,9 +51,11 @@ def test_outputs_and_gradients_are_autograds(activation, hidden, rows):
         close(perceptron(inputs, *weights), expected[0])
     for passes in (perceptron.trainer(weights), torch_trainer(module, "cpu")):
         module.zero_grad()
-        outputs, back = passes(inputs.detach().numpy())
-        back(upstream.numpy())
-        close((torch.tensor(outputs), [w.grad for w in weights]), (expected[0], expected[1][1:]))
+        for block, _ in blocks(np.arange(rows)):
+            outputs, back = passes(inputs.detach().numpy()[block])
+            close(torch.tensor(outputs), expected[0][block])
+            back(upstream.numpy()[block])
+        close([weight.grad for weight in weights], expected[1][1:])
 
 
 @torch.no_grad()

@@ -1,7 +1,7 @@
 """Settings of the problems that list their states or are read from a table."""
 
 import codecs
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
@@ -19,13 +19,29 @@ MODEL_COLUMNS = ("state", "action", "next_state", "probability", "reward", "cost
 GIVEN_FRAME = "the DataFrame"
 
 
-def _renamed(values: dict[str, Value], spelling: Callable[[str], str]) -> dict[str, Value]:
+def respelt(values: dict[str, Value], spelling: Callable[[str], str]) -> dict[str, Value]:
     renamed: dict[str, Value] = {}
     for name, value in values.items():
         if spelling(name) in renamed:
             raise ValueError(f"'{spelling(name)}' is given twice, in two spellings; keep one")
         renamed[spelling(name)] = value
     return renamed
+
+
+def checked_columns(given: dict[str, str] | None, roles: Sequence[str]) -> dict[str, str] | None:
+    """A table's headers by role, where a role is one of `roles` or names a cost to limit."""
+    columns = respelt(given or {}, cost_name)
+    for role in columns:
+        if role not in roles and not role.startswith("constraint_"):
+            known = f"{listing(roles)} or constraint_<name>"
+            raise ValueError(f"'{role}' is not one of {known}; write it like {{state: from}}")
+    if {"reward", "cost"} <= columns.keys():
+        raise ValueError("give a reward or a cost; name a cost to limit constraint_<name>")
+    # A cost may be limited as well as minimised.
+    headers = [header for role, header in columns.items() if role in roles]
+    if len(set(headers)) < len(headers):
+        raise ValueError("one column is given twice; give each its own")
+    return columns or None
 
 
 class ListedStatesSettings(ProblemSection):
@@ -43,7 +59,7 @@ class ListedStatesSettings(ProblemSection):
     def _sums_to_one(cls, start: dict[str, float] | None) -> dict[str, float] | None:
         if start is not None and abs(sum(start.values()) - 1) > 0.011:
             raise ValueError(f"the probabilities sum to {sum(start.values()):g}; make it 1")
-        return start and _renamed(start, normal_name)
+        return start and respelt(start, normal_name)
 
 
 class TableSettings(ProblemSection):
@@ -106,20 +122,7 @@ class TabularSettings(TableSettings, ListedStatesSettings):
     @field_validator("columns")
     @classmethod
     def _known_columns(cls, given: dict[str, str] | None) -> dict[str, str] | None:
-        if not given:
-            return None
-        columns = _renamed(given, cost_name)
-        for role in columns:
-            if role not in MODEL_COLUMNS and not role.startswith("constraint_"):
-                known = f"{listing(MODEL_COLUMNS)} or constraint_<name>"
-                raise ValueError(f"'{role}' is not one of {known}; write it like {{state: from}}")
-        if {"reward", "cost"} <= columns.keys():
-            raise ValueError("give a reward or a cost; name a cost to limit constraint_<name>")
-        # A cost may be limited as well as minimised.
-        headers = [header for role, header in columns.items() if role in MODEL_COLUMNS]
-        if len(set(headers)) < len(headers):
-            raise ValueError("one column is given twice; give each its own")
-        return columns
+        return checked_columns(given, MODEL_COLUMNS)
 
     @property
     def can_end(self) -> bool:
@@ -141,7 +144,7 @@ class TabularSettings(TableSettings, ListedStatesSettings):
         self._episodic = traits.criterion == "episodic"
 
     def spelt_as_costs(self, constraints: dict[str, Any]) -> dict[str, Any]:
-        return _renamed(constraints, cost_name)
+        return respelt(constraints, cost_name)
 
     def conflict(self, traits: Traits) -> str | None:
         if self.arrays is None and (missing := super().conflict(traits)):

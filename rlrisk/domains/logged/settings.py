@@ -5,9 +5,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import field_validator
 
-from rlrisk.errors import listing
 from rlrisk.settings.fields import Count, Label
-from rlrisk.settings.problems import ListedStatesSettings, TableSettings
+from rlrisk.settings.problems import ListedStatesSettings, TableSettings, checked_columns, respelt
 from rlrisk.settings.traits import Traits
 from rlrisk.text import cost_name
 
@@ -34,24 +33,14 @@ class LoggedSettings(TableSettings, ListedStatesSettings):
     @field_validator("columns")
     @classmethod
     def _known_columns(cls, given: dict[str, str] | None) -> dict[str, str] | None:
-        columns = _spelt(given or {})
-        for role in columns:
-            if role not in LOG_COLUMNS and not role.startswith("constraint_"):
-                known = f"{listing(LOG_COLUMNS)} or constraint_<name>"
-                raise ValueError(f"'{role}' is not one of {known}; write it like {{state: from}}")
-        if {"reward", "cost"} <= columns.keys():
-            raise ValueError("give a reward or a cost; name a cost to limit constraint_<name>")
-        headers = [header for role, header in columns.items() if role in LOG_COLUMNS]
-        if len(set(headers)) < len(headers):
-            raise ValueError("one column is given twice; give each its own")
-        return columns or None
+        return checked_columns(given, LOG_COLUMNS)
 
     @property
     def can_end(self) -> bool:
         return True
 
     def spelt_as_costs(self, constraints: dict[str, Any]) -> dict[str, Any]:
-        return _spelt(constraints)
+        return respelt(constraints, cost_name)
 
     def conflict(self, traits: Traits) -> str | None:
         if traits.limits_cost_risk:
@@ -69,10 +58,3 @@ class LoggedSettings(TableSettings, ListedStatesSettings):
         if traits.accumulated:
             return "a log cannot judge a policy that sees the total. Remove policy.accumulated."
         return super().conflict(traits)
-
-
-def _spelt(given: dict[str, Any]) -> dict[str, Any]:
-    spelt = {cost_name(name): value for name, value in given.items()}
-    if len(spelt) < len(given):
-        raise ValueError(f"one of {listing(given)} is given twice, in two spellings; keep one")
-    return spelt

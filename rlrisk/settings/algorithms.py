@@ -270,7 +270,10 @@ class SacSettings(AlgorithmSection):
         return True
 
     def defaults(self, traits: Traits) -> Defaults:
-        values = under("algorithm.actor", optimiser="adam", rate=0.003)
+        # The best policy within a limit often draws its actions. An actor that outruns its critics
+        # swings about it, and the multiplier winds up.
+        rate = 0.001 if traits.may_have_limits else 0.003
+        values = under("algorithm.actor", optimiser="adam", rate=rate)
         values |= under("algorithm.critic", optimiser="adam", rate=0.002)
         return values | under("algorithm.multiplier", rate=0.4) | {"steps": REPLAY_STEPS}
 

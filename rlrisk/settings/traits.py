@@ -9,6 +9,12 @@ Estimator = Literal["score", "perturbation", "exact", "other"]
 DEFAULT_BOX = (-30.0, 30.0)
 REPLAY_STEPS = 300_000
 TAIL_OBJECTIVES = ("cvar-constrained", "cvar", "chance-constrained", "entropic", "utility")
+LIMITING_OBJECTIVES = (
+    "variance-constrained",
+    "cvar-constrained",
+    "chance-constrained",
+    "min-variance",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +95,11 @@ class Traits:
     @property
     def needs_cost_or_tail(self) -> bool:
         return self.has_constraints or self.needs_tail
+
+    @property
+    def may_have_limits(self) -> bool:
+        """Those of a user's own objective are not known until it is built."""
+        return self.has_constraints or self.own_objective or self.objective in LIMITING_OBJECTIVES
 
     @property
     def needs_many_returns(self) -> bool:

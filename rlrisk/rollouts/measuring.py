@@ -23,11 +23,12 @@ def measure(
     tail: float = MEASURING_TAIL,
     with_draws: bool = False,
     longest: int | None = None,
+    chains: int = BATCHES,
 ) -> Totals:
     """Policies measured with one seed meet the same random numbers, trajectory by trajectory.
 
-    Under `average` an outcome is a batch mean. Each batch is its own chain after a warm-up, so
-    batches are independent however slowly the chain mixes. Single rewards are kept only
+    Under `average` an outcome is a batch mean. Each batch is one of so many `chains`, after a
+    warm-up, so batches are independent however slowly they mix. Single rewards are kept only
     `with_draws`, or where a tail is wanted. `longest` cuts episodes that would go on.
     """
     criterion = sampler.criterion
@@ -40,7 +41,7 @@ def measure(
         return sampler.totals(theta[None], seeds, trajectories, step_weights, draws=draws)
 
     if criterion.name == "average":
-        batches = min(BATCHES, max(steps, 2))
+        batches = min(chains, max(steps, 2))
         length = max(steps // batches, 1)
         warm_up = int(length * WARM_UP_SHARE)
         return joined([run(0, batches, length - warm_up, warm_up)])

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rlrisk.arrays import Floats
 from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import Objective
 from rlrisk.objectives.outcomes import Outcomes
-from rlrisk.rollouts.measuring import measure
+from rlrisk.rollouts.measuring import BATCHES, measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
 
@@ -19,7 +20,12 @@ FIRST_SHARE, ROUNDS = 0.4, 4
 LEADER_SHARE = 0.35
 # Standard errors kept between the estimate and the limit: the check's own, and the verdict's.
 CHECK_ERRORS, VERDICT_ERRORS = 2.0, 2.6
+# A policy that is outside by so many standard errors gets no more steps.
+HOPELESS_ERRORS = 3.0
 FEWEST_EPISODES = 4
+# Under `average`, a short chain shows how the process starts and not its long run. So few steps go
+# into fewer chains.
+SHORTEST_CHAIN, FEWEST_CHAINS = 200, 8
 # Under `average`, a policy without noise may neglect something that takes long to build up, such as
 # a queue. A check of fewer steps would not see that.
 FEWEST_FOR_NOISELESS = 10_000
@@ -89,13 +95,14 @@ class FinalCheck:
         """The trial to sample next: the likeliest to prove safe, of those that would be a gain.
 
         One that is already safe needs no more steps. Were they spent on it, a policy that gives up
-        would win whenever the first round's shared random numbers were unkind to the others.
+        would win whenever the first round's shared random numbers were unkind to the others. Only
+        when those are hopeless does it get the steps, which may yet show that it was lucky.
         """
         ranks = [self._rank(each) for each in trials]
         circles, violation, loss = min(ranks)
         if not (circles or violation):
             better = [each for each, rank in zip(trials, ranks, strict=True) if rank[2] < loss]
-            trials = better or trials
+            trials = [each for each in better if not self._is_hopeless(each)] or trials
         return min(trials, key=lambda each: self._rank(each, hoped_steps))
 
     def _sample(self, trial: Trial, steps: float, round_number: int) -> None:
@@ -104,23 +111,33 @@ class FinalCheck:
         sampler.policy.load_state_dict(trial.policy)
         longest = max(int(steps) // 2, 1)
         theta = sampler.policy.theta_array
-        totals = measure(sampler, theta, int(steps), seed, TRAINING_TAIL, longest=longest)
+        chains = min(max(int(steps) // SHORTEST_CHAIN, FEWEST_CHAINS), BATCHES)
+        totals = measure(
+            sampler, theta, int(steps), seed, TRAINING_TAIL, longest=longest, chains=chains
+        )
         trial.parts.append(totals.outcomes)
         trial.steps += totals.steps
         self.steps += totals.steps
         if sampler.criterion.name == "episodic":
             trial.unended += len(totals.outcomes.values) - int(totals.signals["ended"])
 
+    def _terms(self, trial: Trial) -> Floats:
+        """[statistic, outcome]."""
+        criterion = self.sampler.criterion
+        if criterion.name != "average":
+            return Outcomes.joined(trial.parts).all_terms(criterion)
+        # The first round's chains are shorter than the others, and would only add noise.
+        return np.hstack([each.all_terms(criterion) for each in trial.parts[1:] or trial.parts])
+
+    def _is_hopeless(self, trial: Trial) -> bool:
+        return any(
+            each.mean() > HOPELESS_ERRORS * each.std() / math.sqrt(len(each))
+            for each in self.objective.violations(*self._terms(trial))
+        )
+
     def _rank(self, trial: Trial, hoped_steps: float = 0.0) -> tuple[bool, float, float]:
         """Lower is better. With `hoped_steps`, the margin is the one that so many would need."""
-        criterion = self.sampler.criterion
-        if criterion.name == "average":
-            # The first round's chains are much shorter than the others, and would only add noise.
-            terms = np.hstack(
-                [each.all_terms(criterion) for each in trial.parts[1:] or trial.parts]
-            )
-        else:
-            terms = Outcomes.joined(trial.parts).all_terms(criterion)
+        terms = self._terms(trial)
         each_step = terms.shape[1] / trial.steps
         room = margin_in_stds(
             max(trial.steps, hoped_steps) * each_step, self.verdict_steps * each_step

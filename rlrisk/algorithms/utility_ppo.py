@@ -28,8 +28,9 @@ LARGEST_GRADIENT = 0.5
 SHARED_MINIBATCH = 500
 # The bonus pushes a Gaussian's log-deviation up however wide it is, and must let it narrow.
 GAUSSIAN_BONUS = 0.1
-# Under a limit, log-deviations are made to fall by this much over the run from that share of it on.
-QUIETING, QUIETING_FROM = 1.0, 0.6
+# A limit makes doing little attractive, so under one a Gaussian gets more of the bonus. Its
+# log-deviations are then made to fall by this much, over the run from that share of it on.
+LIMITED_GAUSSIAN_BONUS, QUIETING, QUIETING_FROM = 0.5, 2.0, 0.6
 # The weight of the latest batch in the advantages' running sizes.
 SIZES_RENEWED = 0.1
 # So many choices are usually a range, such as order sizes. Each then lends this share of its
@@ -59,7 +60,8 @@ class UtilityPPO(NetworkLearner):
     ) -> None:
         super().__init__(policy, estimator.critic, objective, actor, critic)
         self.estimator, self.clipping = estimator, clipping
-        self.exploration = exploration * (GAUSSIAN_BONUS if policy.spaces.continuous else 1.0)
+        share = LIMITED_GAUSSIAN_BONUS if objective.constraints else GAUSSIAN_BONUS
+        self.exploration = exploration * (share if policy.spaces.continuous else 1.0)
         self.sizes: list[float] = []
         self.loudest: list[float] = []
         """The log-deviations from which they are made to fall."""

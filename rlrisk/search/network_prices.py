@@ -118,19 +118,23 @@ class Prices:
             multiplier.restart(FIRST_MULTIPLIER)
 
     def step(
-        self, violations: Floats, statistics: Floats, progress: float, can_give_up: bool
+        self, violations: Floats, statistics: Floats, progress: float, can_give_up: bool, lag: float
     ) -> list[float]:
-        """Move the multipliers, and give the prices."""
+        """Move the multipliers, and give the prices.
+
+        A price shows in the outcomes only after `lag` updates, the length of an episode. Both gains
+        fall with that delay, or prices would swing between none and far too much.
+        """
         first, prices = LOW_CEILING if can_give_up else FIRST_CEILING, []
         ceiling = first * 2 ** (progress / DOUBLING)
         each = zip(self.limits, self.multipliers, np.tanh(violations).tolist(), strict=True)
         for limit, multiplier, violation in each:
             # While no outcome clears the threshold, only a better mean can lead there.
             hopeless = limit.quantity == "chance" and statistics[limit.place] > 0.99
-            prices.append(0.0 if hopeless else min(multiplier.price(violation), ceiling))
+            prices.append(0.0 if hopeless else min(multiplier.price(violation / lag), ceiling))
             # A price on a wider tail need not lower the violation, and would rise in vain.
             if limit.quantity != "cvar" or progress >= WIDE_TAIL_UNTIL:
-                multiplier.step(violation, progress, MULTIPLIER_GAIN)
+                multiplier.step(violation, progress, MULTIPLIER_GAIN / math.sqrt(lag))
             multiplier.parameter.clamp_(max=ceiling)
         return prices
 

@@ -144,8 +144,8 @@ class NetworkTraining(Method):
         margin = self._margin()
         self._keep(int(progress * PERIODS), margin)
         violations = recent.violations(self.limits, margin * np.interp(progress, *AIM))
-        can_give_up = len(self.rollouts.lengths) > 1
-        prices = self.prices.step(violations, recent.statistics, progress, can_give_up)
+        can_give_up, lag = len(self.rollouts.lengths) > 1, max(at.episode_steps / self.ticks, 1.0)
+        prices = self.prices.step(violations, recent.statistics, progress, can_give_up, lag)
         standing = Standing(
             *(progress, recent.levels(progress), prices, at.episode_steps, can_give_up),
             longest=max(self.rollouts.lengths, default=0),

@@ -65,9 +65,10 @@ class SAC(NetworkLearner):
     """Soft actor-critic, with twin critics of every statistic and an automatic temperature.
 
     It is from Haarnoja and others' "Soft Actor-Critic Algorithms and Applications" (2018), with
-    three departures. Entropy is paid for in the actor's loss alone, so the critics estimate the
+    four departures. Entropy is paid for in the actor's loss alone, so the critics estimate the
     true statistics, and no episode is drawn out for its entropy. The actor follows the target
-    networks, whose noise is less. A Gaussian is clipped, not squashed, as in `ppo`.
+    networks, whose noise is less. A Gaussian is clipped, not squashed, as in `ppo`. Choices are
+    valued by the twins' mean.
 
     Args:
         policy, critic, values, objective: What it trains, by which equations, and for what.
@@ -142,15 +143,26 @@ class SAC(NetworkLearner):
         with torch.no_grad():
             seen = self.policy.seen(steps.next_seen, steps.next_masks)
             next_inputs = self._inputs(steps.next_seen, standing)
-            (first, second), probs, _ = self._prospects(next_inputs, self.policy(seen.inputs), seen)
-            # The twin that thinks less of the next state gives every statistic.
-            lead = (self._weights(standing) * (first - second) * probs).sum((0, 1, 2))
-            following = second.where(lead > 0, first)
+            of_twins, probs, _ = self._prospects(next_inputs, self.policy(seen.inputs), seen)
+            following = self._agreed(of_twins, standing)
             now = self.twins.of_actions(inputs, actions) if self.values.of_total else None
             discount = self.values.discount(standing.episode_steps, standing.progress)
             targets = self.values.targets(steps, standing.levels, discount, following, probs, now)
         step = partial(self.critic.step, standing.progress**2)
         return self.twins.fit(inputs, actions, targets, self.minibatch, step)
+
+    def _agreed(self, of_twins: Tensor, standing: Standing) -> Tensor:
+        """One value from the twins': their mean for choices, and the lower for real actions.
+
+        A real action climbs its critic's errors, which the lower twin offsets. With choices that
+        pessimism would only add up along a route, until a long safe one looked worse than a short
+        risky one.
+        """
+        if not self.policy.spaces.continuous:
+            return of_twins.mean(0)
+        first, second = of_twins
+        lead = (self._weights(standing) * (first - second)).sum((0, 1, 2))
+        return second.where(lead > 0, first)
 
     def _improve_actor(self, steps: Replayed, kinds: Ints, standing: Standing) -> None:
         """Climb the Lagrangian and the entropy. Relabelled steps count less as the run goes on."""

@@ -155,11 +155,12 @@ class SmallMaze(GuardedMaze):
     ROWS, FINE, LONGEST = 3, 12.0, 60
 
 
+@pytest.mark.parametrize("listed", [True, False], ids=["discrete", "box"])
 @pytest.mark.quick_sample()
-def test_it_takes_the_safe_route_of_a_maze(tmp_path):
+def test_it_takes_the_safe_route_of_a_maze(tmp_path, listed):
     limit = {"name": "cvar-constrained", "bound": 2, "level": 0.05}
-    config = own(SmallMaze, algorithm="sac", objective=limit, steps=60_000)
-    summary = rlrisk.train(config, tmp_path).summary
+    config = own(SmallMaze, kwargs={"listed": listed}, algorithm="sac", objective=limit)
+    summary = rlrisk.train(config | {"steps": 60_000}, tmp_path).summary
     assert summary["verdict"] == "met" and summary["mean"] > 7.5
 
 

@@ -76,8 +76,9 @@ def _training(setup: Setup, learner: NetworkLearner) -> NetworkTraining:
     assert isinstance(settings, PpoSettings | SacSettings) and isinstance(sampler, NetworkSampler)
     assert config.steps and config.policy.box
     criterion = setup.criterion
-    exact = config.problem.has_model and not (criterion.tail or config.policy.accumulated)
-    exact &= not criterion.cost_risks
+    tail_of_total = criterion.tail and criterion.name != "average"
+    sampled = tail_of_total or criterion.cost_risks or config.policy.accumulated
+    exact = config.problem.has_model and not sampled
     plan = NetworkPlan(
         *(config.steps, config.seed, config.policy.box),
         *(settings.batch, settings.check, settings.smoothing),

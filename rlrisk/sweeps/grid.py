@@ -54,10 +54,7 @@ def points_of(axes: Mapping[str, list[Any]]) -> list[Point]:
 
 
 def name_of(point: Point) -> str:
-    """Name a point's folder.
-
-    Safe on any file system. Where that changes it, a digest keeps it distinct.
-    """
+    """Name a point's folder, safely for any file system. A changed name gets a digest."""
     texts = (
         value if isinstance(value, str) else json.dumps(value, default=str)
         for value in point.values()

@@ -29,6 +29,8 @@ class Study(NamedTuple):
     reference: str | Callable[[], str]
     score: Callable[[dict[str, Any]], float] = lambda summary: summary["mean"]
     worst: Callable[..., float] = min
+    fresh_steps: int = 0
+    """Those of a further evaluation, where the summary's are too few to tell the gap."""
 
 
 def gym(source: Any, steps: float, criterion: str = "episodic", **kwargs: Any) -> Config:
@@ -69,9 +71,8 @@ def hedging(objective: Config, reference: Any, score: Any = cost) -> dict[str, S
 
 def lost_sales(lead_time: int, penalty: float) -> Study:
     config = gym(LostSales, 3e6, "average", lead_time=lead_time, penalty=penalty)
-    return Study(
-        config, lambda: f"optimum {LostSales(lead_time, penalty).optimum():.4f}", cost, max
-    )
+    optimum = LostSales(lead_time, penalty).optimum
+    return Study(config, lambda: f"optimum {optimum():.4f}", cost, max, fresh_steps=1_000_000)
 
 
 def maze(listed: bool) -> Study:
@@ -123,7 +124,9 @@ def main() -> None:
             began = time.process_time()
             with tempfile.TemporaryDirectory() as folder:
                 run = rlrisk.train(study.config, folder, overrides=overrides | {"seed": seed})
-            found = run.summary
+                found = run.summary
+                if study.fresh_steps:
+                    (found,) = rlrisk.evaluate([run], steps=study.fresh_steps)
             scores.append(study.score(found))
             print(
                 f"{name} seed {seed}: {scores[-1]:.5g} (mean {found['mean']:.5g}, variance "

@@ -15,7 +15,7 @@ BUYS_NOTHING = (
 
 
 def buys_nothing(sample: Sample, neutral: Sample) -> bool:
-    """Whether the mean is surely worse than the neutral policy's, and no CVaR surely better.
+    """Whether a variance under the neutral one has a surely worse mean, and no CVaR surely better.
 
     That is second-order stochastic dominance, at the levels that the samples can show. The CVaR
     that results show must not even seem better.
@@ -29,6 +29,7 @@ def buys_nothing(sample: Sample, neutral: Sample) -> bool:
     rounding = 1e-9 * neutral.terms[1].mean() ** 0.5
     return (
         REPORTED_LEVEL in gains
+        and sample.terms[1].mean() < neutral.terms[1].mean()
         and paired(sample.terms[0], neutral.terms[0]).high < 0
         and gains[REPORTED_LEVEL].estimate <= rounding
         and all(gain.low <= rounding for gain in gains.values())

@@ -103,6 +103,15 @@ def test_a_limit_that_only_gives_up_good_outcomes_is_pointed_out(
     assert max(len(line) for line in terminal.splitlines() if "  " in line) <= 100
 
 
+def test_a_policy_whose_variance_is_higher_is_not_called_steadier(tmp_path):
+    config = tabular(HEADER + "s,sure,s,1,5\ns,gamble,s,0.5,1\ns,gamble,s,0.5,3\n", tmp_path)
+    gambling = {"algorithm": {"name": "fixed", "rule": lambda _: "gamble"}, "objective": limited(2)}
+    neutral = rlrisk.train(config | {"algorithm": "exact"}, tmp_path / "neutral")
+    best, worse = rlrisk.evaluate([neutral, rlrisk.train(config | gambling, tmp_path / "worse")])
+    assert worse["mean"] < best["mean"] and worse["variance"] > best["variance"]
+    assert not worse["buys_nothing"] and worse["warnings"] == []
+
+
 @pytest.mark.quick_sample()
 def test_the_limit_on_traffics_variance_buys_nothing(tmp_path):
     runs = [rlrisk.train(f"traffic-{name}", tmp_path / name) for name in ("neutral", "limited")]

@@ -87,8 +87,13 @@ class ActionValues:
         return rows - levels.threshold * (np.arange(rows.shape[1]) == self.clock + 1)
 
     def discount(self, episode_steps: float, progress: float) -> float:
-        """Where long episodes are discounted only to learn faster, look less far ahead at first."""
-        usual = discount_of(self.criterion, self.of_total, episode_steps)
+        """Where a discount only serves learning, look less far ahead at first.
+
+        The first policies may let something grow without end, such as a queue. The furthest states
+        are then only ever next states, and a value that grows by more a step than the discount
+        takes off feeds on itself (Tsitsiklis and Van Roy's example of divergence, 1996).
+        """
+        usual = discount_of(self.criterion, self.of_total, episode_steps, progress)
         if self.criterion.name != "episodic" or usual == 1:
             return usual
         return rising_discount(HORIZONS, progress)

@@ -1,5 +1,6 @@
 """The soft actor-critic against exact answers, and its buffer."""
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -127,6 +128,40 @@ def test_a_time_limit_ends_an_episodic_return_but_not_a_discounted_one():
         twins, start = method.learner.twins, np.array([[0.0, criterion != "episodic", 0.0]])
         found = twins.of_actions(twins.encoder.inputs(start, "cpu"), torch.tensor([[0]]))
         assert found.mean().item() == pytest.approx(value, rel=0.05)
+
+
+class Junction(gymnasium.Env):
+    """Two queues, of which one is served. A change of queue loses a step, so chance overloads it."""
+
+    observation_space, action_space = spaces.Box(0, np.inf, (5,), np.float64), spaces.Discrete(2)
+    SEEN, SERVED = 10, 3
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.queues, self.timers, self.green = np.zeros(2), np.zeros(2), 0
+        return np.zeros(5), {}
+
+    def step(self, action):
+        self.queues += self.np_random.poisson(1, 2)
+        self.timers += 1
+        if action == self.green:
+            self.queues[action], self.timers[action] = max(self.queues[action] - self.SERVED, 0), 0
+        self.green = action
+        seen = np.r_[np.minimum(self.queues, self.SEEN), self.timers, action]
+        return seen, -self.queues.sum(), False, False, {}
+
+
+def test_values_stay_possible_where_queues_grow_until_each_batch_is_cut():
+    config = own(Junction, "average", algorithm="sac", steps=6000)
+    method = method_of(config | {"problem": config["problem"] | {"copies": 1}})
+    costs, values = [], []
+    for _ in range(20):
+        # As in SUMO, whose state cannot be kept.
+        method.rollouts.begun = False
+        costs.append(-method.update().mean)
+        values.append(method.learner.twins.targets.shift.item())
+    # Over the states that a policy visits, values less its own mean reward average 0.
+    assert max(values) < 10 * max(costs)
 
 
 def test_the_buffer_keeps_the_latest_steps_that_fit():

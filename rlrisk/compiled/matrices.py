@@ -1,7 +1,8 @@
 """Products of small float32 matrices inside kernels, with the sums held in vector registers.
 
 At a network's sizes that is up to three times as fast as NumPy's BLAS, and it needs no GIL. Each
-entry is summed in the order of the inner index, so it does not depend on the other rows.
+entry is summed in the order of the inner index, so it does not depend on the other rows, nor on the
+width of the registers.
 """
 
 from typing import Any
@@ -16,6 +17,9 @@ from rlrisk.compiled.kernel import SINGLES_2D, VOID, kernel
 
 LANES = 16
 """The right factor and the result must have a multiple of so many columns."""
+FEW_LANES = 8
+"""For small jobs. After any use of its widest registers, an Intel core may run a fifth slower for
+most of a millisecond, which is a whole tick of an environment's copies."""
 
 
 def _has_wide_registers() -> bool:
@@ -71,6 +75,7 @@ def _tile(height: int, width: int) -> Any:
 
 
 _wide_tile, _narrow_tile = _tile(WIDE_ROWS, WIDE), _tile(NARROW_ROWS, LANES)
+_small_tile = _tile(FEW_LANES, FEW_LANES)
 
 
 @kernel(VOID(SINGLES_2D, types.float32[:, :], SINGLES_2D, SINGLES_2D))
@@ -87,3 +92,11 @@ def add_product(start: Singles, left: Singles, right: Singles, result: Singles) 
     for column in range(wide, columns, LANES):
         for top in range(0, len(left), NARROW_ROWS):
             _narrow_tile(start, left, right, result, top, column)
+
+
+@kernel(VOID(SINGLES_2D, SINGLES_2D, SINGLES_2D, SINGLES_2D))
+def add_small_product(start: Singles, left: Singles, right: Singles, result: Singles) -> None:
+    """`add_product` on `FEW_LANES`."""
+    for column in range(0, right.shape[1], FEW_LANES):
+        for top in range(0, len(left), FEW_LANES):
+            _small_tile(start, left, right, result, top, column)

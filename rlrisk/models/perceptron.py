@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
 from rlrisk.arrays import Ints, Singles
 from rlrisk.compiled.kernel import BOOL, INT, SINGLES, SINGLES_2D, kernel
-from rlrisk.compiled.matrices import LANES, add_product
+from rlrisk.compiled.matrices import LANES, add_product, add_small_product
+from rlrisk.compiled.tanh import tanh_in_place
 from rlrisk.models.networks import Mlp
 
 Layers = list[tuple[Singles, Singles]]
@@ -25,32 +25,7 @@ Passes = tuple[Singles, Callable[[Singles], None]]
 LINEAR, TANH, RELU = range(3)
 # Rows whose activations stay in the processor's nearest cache, and in the next.
 BLOCK, LARGE_BLOCK = 64, 2048
-# Past this, tanh is ±1 in float32.
-SATURATED = np.float32(9.0)
 ZERO, ONE = np.float32(0.0), np.float32(1.0)
-
-
-def _lambert(terms: int) -> list[tuple[np.float32, ...]]:
-    """tanh(x) / x = 1 / (1 + x² / (3 + x² / (5 + …))), as a ratio of polynomials in x²."""
-    above, below = Polynomial([0.0]), Polynomial([1.0])
-    for odd in range(2 * terms - 1, 0, -2):
-        above, below = below, odd * below + Polynomial([0.0, 1.0]) * above
-    return [tuple(map(np.float32, each.coef[::-1] / below.coef[0])) for each in (above, below)]
-
-
-ABOVE, BELOW = _lambert(13)
-
-
-@kernel()
-def _tanh(value: np.float32) -> np.float32:
-    """Within 4e-7, and unlike the C library's it runs on vectors. NaN stays NaN."""
-    value = SATURATED if value > SATURATED else -SATURATED if value < -SATURATED else value
-    square, above, below = value * value, ABOVE[0], BELOW[0]
-    for power in range(1, len(ABOVE)):
-        above = above * square + ABOVE[power]
-    for power in range(1, len(BELOW)):
-        below = below * square + BELOW[power]
-    return value * above / below
 
 
 @kernel(SINGLES_2D(INT, INT), allocates=True)
@@ -89,14 +64,16 @@ def _packed(matrix: Singles, bias: Singles) -> Singles:
 
 @kernel(SINGLES_2D(SINGLES_2D, SINGLES_2D, INT), allocates=True)
 def _forward(inputs: Singles, packed: Singles, activation: int) -> Singles:
-    outputs = _rows(len(inputs), packed.shape[1])
+    outputs, is_small = _rows(len(inputs), packed.shape[1]), len(inputs) <= BLOCK
     for first in range(0, len(inputs), BLOCK):
         block = outputs[first : first + BLOCK]
-        add_product(packed[-1:], inputs[first : first + BLOCK], packed[:-1], block)
+        if is_small:
+            add_small_product(packed[-1:], inputs, packed[:-1], block)
+        else:
+            add_product(packed[-1:], inputs[first : first + BLOCK], packed[:-1], block)
         values = block.reshape(block.size)
         if activation == TANH:
-            for place in range(len(values)):
-                values[place] = _tanh(values[place])
+            tanh_in_place(values, is_small)
         elif activation == RELU:
             for place in range(len(values)):
                 values[place] = ZERO if values[place] < ZERO else values[place]
@@ -114,15 +91,19 @@ def _backward(
     count, width = matrix.shape
     gradients = _resized(gradients, count + -count % LANES)
     matrix = _resized(matrix, width + -width % LANES * on)
-    sums, earlier = _rows(width + 1, count), _rows(len(inputs) * on, width)
+    # The longer side of the matrix goes along the vectors, where the inputs fill them.
+    is_upright = count <= width and inputs.shape[1] % LANES == 0
+    sums = _rows(count, width) if is_upright else _rows(width, count)
+    of_bias, earlier = np.zeros((1, gradients.shape[1]), np.float32), _rows(len(inputs) * on, width)
     zeros, ones = np.zeros((1, earlier.shape[1]), np.float32), np.ones((1, BLOCK), np.float32)
     values = sums.reshape(sums.size)
     for place in range(len(values)):
         values[place] = ZERO
     for first in range(0, len(inputs), BLOCK):
         block, seen = gradients[first : first + BLOCK], inputs[first : first + BLOCK]
-        add_product(sums[:-1], seen.T[:width], block, sums[:-1])
-        add_product(sums[-1:], ones, block, sums[-1:])
+        left, right = (block, seen) if is_upright else (seen, block)
+        add_product(sums, left.T[: len(sums)], right, sums)
+        add_product(of_bias, ones, block, of_bias)
         if on:
             found = earlier[first : first + BLOCK]
             add_product(zeros, block, matrix, found)
@@ -135,8 +116,8 @@ def _backward(
                     values[place] = values[place] if active[place] > ZERO else ZERO
     for row in range(count):
         for column in range(width):
-            own[row * width + column] = sums[column, row]
-        own[count * width + row] = sums[width, row]
+            own[row * width + column] = sums[row, column] if is_upright else sums[column, row]
+        own[count * width + row] = of_bias[0, row]
     return earlier
 
 

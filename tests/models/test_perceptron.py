@@ -10,7 +10,7 @@ from gymnasium import spaces
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.networks import mlp
-from rlrisk.models.perceptron import LARGE_BLOCK, Perceptron, blocks, torch_trainer
+from rlrisk.models.perceptron import BLOCK, LARGE_BLOCK, Perceptron, blocks, torch_trainer
 from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.spaces import describe
@@ -64,6 +64,15 @@ def test_tanh_is_as_exact_as_float32_and_hides_no_nan():
     one, zero = torch.ones(1, 1), torch.zeros(1)
     found = Perceptron(mlp(1, 1, [1]))(torch.tensor(values)[:, None], one, zero, one, zero)
     np.testing.assert_allclose(found.ravel(), np.tanh(values.astype(float)), rtol=5e-7)
+
+
+@torch.no_grad()
+def test_a_row_has_the_same_outputs_among_few_as_among_many():
+    module = mlp(5, 3, [80, 20])
+    inputs = torch.randn(3 * BLOCK + 1, 5, generator=torch.Generator())
+    outputs = Perceptron(module)
+    few = [outputs(part, *module.parameters()) for part in inputs.split(11)]
+    assert torch.equal(torch.cat(few), outputs(inputs, *module.parameters()))
 
 
 @pytest.mark.parametrize("normalise", [True, False])

@@ -131,7 +131,7 @@ def test_a_time_limit_ends_an_episodic_return_but_not_a_discounted_one():
 
 
 class Junction(gymnasium.Env):
-    """Two queues, of which one is served. A change of queue loses a step, so chance overloads it."""
+    """Two queues, of which one is served. A change loses a step, so random choices overload it."""
 
     observation_space, action_space = spaces.Box(0, np.inf, (5,), np.float64), spaces.Discrete(2)
     SEEN, SERVED = 10, 3

@@ -37,6 +37,8 @@ AWAKE_SECONDS = 0.002
 # Their threads do not survive a fork.
 UNFORKABLE = ("jax", "tensorflow")
 QUOTA = Path("/sys/fs/cgroup/cpu.max")
+# What a fork is told, and what it answers. A failure is followed by its message.
+STEP, RESET, DONE, FAILED = b"s", b"r", b".", b"!"
 
 
 class _Trial(NamedTuple):
@@ -123,17 +125,26 @@ def _shared(like: Any) -> Any:
 
 
 class _Line:
-    """One end of a pipe, for short messages that are often answered at once."""
+    """One end of a pipe, for single bytes that are often answered at once."""
 
     def __init__(self, pipe: Connection) -> None:
         self.pipe, self._poll = pipe, select.poll()
         self._poll.register(pipe, select.POLLIN)
 
+    def send(self, byte: bytes) -> None:
+        os.write(self.pipe.fileno(), byte)
+
     def receive(self) -> bytes:
         until = time.perf_counter() + AWAKE_SECONDS
         while not self._poll.poll(0) and time.perf_counter() < until:
             os.sched_yield()
-        return self.pipe.recv_bytes()
+        if not (byte := os.read(self.pipe.fileno(), 1)):
+            raise EOFError
+        return byte
+
+    def fault(self) -> RlriskError | None:
+        """Wait for a fork's answer."""
+        return self.pipe.recv() if self.receive() == FAILED else None
 
 
 class SharedCopies(VectorEnv):
@@ -203,21 +214,22 @@ class SharedCopies(VectorEnv):
                 pipe.send(_played(copies, 1, pipe.recv())[0])
             line, self._local, seeded = _Line(pipe), self._own_copies(), False
             with closing(self._local):
-                while (method := line.receive()) in (b"step", b"reset"):
+                while (method := line.receive()) in (STEP, RESET):
                     if not seeded:
                         # In case the global generators are drawn from later than the trial went.
                         seed_globals(number, int(self._streams[self._wanted == number][0]))
                         seeded = True
                     try:
                         self._work(method, number)
-                        pipe.send_bytes(b"")
+                        line.send(DONE)
                     except Exception as error:
-                        pipe.send_bytes(str(workers.as_reported(error)).encode(errors="replace"))
+                        line.send(FAILED)
+                        pipe.send(RlriskError(str(workers.as_reported(error))))
 
     def _work(self, method: bytes, number: int) -> None:
         if not len(rows := (self._wanted == number).nonzero()[0]):
             return
-        if method == b"reset":
+        if method == RESET:
             self._local.reset(rows, self._streams[rows])
             return
         stepped = self._local.step(rows, self._actions.take(rows, 0))
@@ -228,13 +240,13 @@ class SharedCopies(VectorEnv):
         self._wanted[:] = -1
         self._wanted[rows] = owners = self._owners[rows]
         busy = [self._lines[number - 1] for number in set(owners.tolist()) if number]
-        self._told(lambda line: line.pipe.send_bytes(method), busy)
+        self._told(lambda line: line.send(method), busy)
         try:
             self._work(method, 0)
         finally:
-            faults = self._told(_Line.receive, busy)
+            faults = self._told(_Line.fault, busy)
         for fault in filter(None, faults):
-            raise RlriskError(fault.decode())
+            raise fault
 
     def _told(self, talk: Callable[[_Line], Any], lines: list[_Line]) -> list[Any]:
         try:
@@ -247,11 +259,11 @@ class SharedCopies(VectorEnv):
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
         self._streams[rows] = streams
-        self._call(b"reset", rows)
+        self._call(RESET, rows)
 
     def step(self, rows: Ints, actions: Any) -> Stepped:
         self._actions[rows] = actions
-        self._call(b"step", rows)
+        self._call(STEP, rows)
         signals, terminal, truncated = self._stepped
         return Stepped(signals.take(rows, 0), terminal[rows], truncated[rows])
 

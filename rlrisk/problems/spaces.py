@@ -146,9 +146,12 @@ class Spaces:
     def action_array(self, drawn: Floats | Ints) -> Any:
         """Rows of choices from 0, or of reals in which −1 and 1 are the bounds, as actions."""
         shift, scale, low, high = self.action_scaling
-        values = np.clip(shift + scale * drawn, low, high) if self.continuous else shift + drawn
-        if self.continuous and "int" in self.action["dtype"]:
-            values = np.rint(values)
+        if self.continuous:
+            # np.clip takes several times as long, at every tick.
+            values = np.minimum(np.maximum(shift + scale * drawn, low), high)
+            values = np.rint(values) if "int" in self.action["dtype"] else values
+        else:
+            values = shift + drawn
         return values.astype(self.action["dtype"]).reshape(len(drawn), *self.action["shape"])
 
     @cached_property

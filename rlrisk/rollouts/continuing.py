@@ -1,5 +1,6 @@
 """Rollouts of a fixed length, whose episodes go on from one batch to the next."""
 
+import sys
 from collections.abc import Iterator
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.kernel import BOOLS, FLOAT, FLOATS, FLOATS_2D, INT, INTS, VOID, kernel
 from rlrisk.errors import warn
 from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.network_sampler import NetworkSampler
@@ -40,6 +42,25 @@ class Rollout(NamedTuple):
     """The criterion's `risky_totals`, if any: a row for each of `seen`, then of `last_seen`."""
 
 
+@kernel(VOID(FLOAT[:, :], FLOATS, BOOLS, INT, FLOATS_2D, INTS, BOOLS))
+def _add_up(
+    signals: Floats,
+    weights: Floats,
+    waiting: Bools,
+    length: int,
+    totals: Floats,
+    time: Ints,
+    over: Bools,
+) -> None:
+    """Move each copy's totals and time on, and mark it as `over` at the `length`."""
+    for row, weight in enumerate(weights):
+        for column in range(signals.shape[1]):
+            totals[row, column] += weight * signals[row, column]
+        totals[row, -1] += weight * signals[row, 0] ** 2
+        time[row] += not waiting[row]
+        over[row] |= time[row] >= length
+
+
 class ContinuingRollouts:
     """Step `count` of a sampler's copies. Nothing else may use them between two rollouts.
 
@@ -64,7 +85,8 @@ class ContinuingRollouts:
 
     def collect(self, ticks: int, seed: int, wandering: int = 0) -> Rollout:
         stepper, rows, policy = self.stepper, self.rows, self.sampler.policy
-        outputs, length = policy.acting(policy.theta_array[None]), self.criterion.length()
+        outputs = policy.acting(policy.theta_array[None])
+        length = sys.maxsize if self.endless else self.criterion.length()
         self._reseed(seed)
         started, taken, last_seen, last_masks, ended = len(rows), [], [], [], []
         never, risky = np.zeros(len(rows), bool), [1 + n for n in self.criterion.risky_totals]
@@ -78,12 +100,9 @@ class ContinuingRollouts:
             stepper.check(signals)
             signals = signals[:, self.columns]
             weights: Any = np.power(self.criterion.gamma, self.time)
-            self.totals[:, :-1] += weights[:, None] * signals
-            self.totals[:, -1] += weights * signals[:, 0] ** 2
-            self.time += 1 if waiting is None else ~waiting
             over, cut = terminal | truncated, never
-            if not self.endless:
-                over |= self.time >= length
+            waiting = never if waiting is None else waiting
+            _add_up(signals, weights, waiting, length, self.totals, self.time, over)
             if len(done := over.nonzero()[0]):
                 if self.criterion.name == "discounted" and (cut := over & ~terminal).any():
                     last_seen.append(self._seen(rows[cut]))

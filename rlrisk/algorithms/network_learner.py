@@ -67,8 +67,8 @@ class NetworkLearner(ABC):
         """The share of the copies that should act at random."""
         return 0.0
 
-    def mixtures(self, seed: int) -> list[Tensor]:
-        """Values of θ that each behave like a mixture of the latest policies."""
+    def mixtures(self, latest: Sequence[int], seed: int) -> list[Tensor]:
+        """Values of θ that each behave like the policies that took so many `latest` steps."""
         return []
 
     def inherit(self, state: dict[str, Any]) -> bool:

@@ -1,6 +1,7 @@
 """Soft actor-critic for a network, with any risk, from a replay buffer."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,8 +47,6 @@ FIRST_TEMPERATURE, TEMPERATURES, TEMPERATURE_RATE = 0.1, (1e-5, 10.0), 0.01
 # Every choice learns as if it had this much more probability, or a forgotten one could not return.
 # One whose log-probability is under the second number is not pushed down by that.
 REVIVAL, FORGOTTEN = 0.03, -8.0
-# A mixture is of the policies that took one of these last shares of the steps.
-MIXED_SHARES = 0.1, 0.3
 IMITATION_STEPS, IMITATION_ROWS, IMITATION_RATE = 300, 1024, 0.005
 
 
@@ -217,18 +216,17 @@ class SAC(NetworkLearner):
         weights /= np.linalg.norm(weights * sizes[places]) or 1.0
         return torch.from_numpy(weights).view(-1, 1, 1, 1)
 
-    def mixtures(self, seed: int) -> list[Tensor]:
-        """Imitate the latest steps. The prices kept them at the limits on average, even where the
-        policy swung between a safe and a bold one, and the likeliest policy to have taken them has
-        the same occupancies.
+    def mixtures(self, latest: Sequence[int], seed: int) -> list[Tensor]:
+        """Imitate the latest steps. Even where the policy swung between a safe and a bold one, the
+        likeliest policy to have taken them has the same occupancies.
         """
         if self.policy.spaces.continuous:
             return []
         random, found = np.random.default_rng(seed), []
         (theta,), last = self.actor.parameters, self.policy.theta_array.copy()
-        for share in MIXED_SHARES:
+        for count in latest:
             imitating = Timescale(adam([theta], betas=STEADY_BETAS), annealed(IMITATION_RATE))
-            oldest = min(math.ceil(share * self.steps), len(self.buffer))
+            oldest = min(count, len(self.buffer))
             for number in range(IMITATION_STEPS):
                 steps = self.buffer.take(random.integers(oldest, size=IMITATION_ROWS))
                 seen = self.policy.seen(steps.seen, steps.masks)

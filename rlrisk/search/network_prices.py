@@ -29,6 +29,8 @@ MULTIPLIER_GAIN = 0.25
 FIRST_CEILING, LOW_CEILING, DOUBLING = 4.0, 0.5, 0.1
 # A violation's unit is at least so many standard errors, or the price would follow the noise.
 ERRORS_A_UNIT = 12.0
+# A mixture is of the policies of the latest updates, from this share of them to that.
+MIXED_SHARES = 0.1, 0.3
 
 
 class Recent:
@@ -132,9 +134,11 @@ class Prices:
             # While no outcome clears the threshold, only a better mean can lead there.
             hopeless = limit.quantity == "chance" and statistics[limit.place] > 0.99
             prices.append(0.0 if hopeless else min(multiplier.price(violation / lag), ceiling))
-            # A price on a wider tail need not lower the violation, and would rise in vain.
-            if limit.quantity != "cvar" or progress >= WIDE_TAIL_UNTIL:
-                multiplier.step(violation, progress, MULTIPLIER_GAIN / math.sqrt(lag))
+            # A price on a wider tail need not lower the violation, and would rise in vain. Its
+            # schedule waits with it, or only small steps would be left for the whole way.
+            if progress >= (start := WIDE_TAIL_UNTIL if limit.quantity == "cvar" else 0.0):
+                own_progress = (progress - start) / (1 - start)
+                multiplier.step(violation, own_progress, MULTIPLIER_GAIN / math.sqrt(lag))
             multiplier.parameter.clamp_(max=ceiling)
         return prices
 
@@ -145,3 +149,17 @@ class Prices:
             curves[f"multiplier/{limit.label}".removesuffix("/")] = multiplier.value
             curves["step_size/multiplier"] = multiplier.timescale.rate
         return curves
+
+
+def updates_to_mix(violations: Sequence[Sequence[float]]) -> list[int]:
+    """The fewest latest updates to mix, and as many as were only just inside the limits in all.
+
+    A price may swing too slowly for any fixed stretch to have the right mixture. `violations` has
+    a row for each update.
+    """
+    if not violations:
+        return []
+    fewest, most = (math.ceil(share * len(violations)) for share in MIXED_SHARES)
+    counts = np.arange(fewest, most + 1)
+    worst = np.cumsum(violations[::-1], 0)[counts - 1].max(1) / counts
+    return sorted({fewest, int(counts[np.lexsort((np.abs(worst), worst > 0))[0]])})

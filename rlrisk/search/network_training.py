@@ -21,7 +21,7 @@ from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
 from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, Trial, margin_in_stds
-from rlrisk.search.network_prices import Prices, Recent
+from rlrisk.search.network_prices import Prices, Recent, updates_to_mix
 
 PILOT, UPDATE, CHECK, MIX = 0, 2, 3, 4
 TICKS, FEWEST_TICKS, USUAL_COPIES = 128, 16, 16
@@ -60,6 +60,8 @@ class Position:
     """By period, the rank and the `state_dict` of its best iterate."""
     sums: dict[int, Any] = field(default_factory=dict)
     """By period, the number of its iterates and the sum of their θ."""
+    violations: list[list[float]] = field(default_factory=list)
+    """What the prices were told at each update."""
     iterate: dict[str, Any] | None = None
     """Once another policy has been chosen, the one from which an extension goes on."""
 
@@ -144,6 +146,8 @@ class NetworkTraining(Method):
         margin = self._margin()
         self._keep(int(progress * PERIODS), margin)
         violations = recent.violations(self.limits, margin * np.interp(progress, *AIM))
+        if self.limits:
+            at.violations.append(violations.tolist())
         can_give_up, lag = len(self.rollouts.lengths) > 1, max(at.episode_steps / self.ticks, 1.0)
         prices = self.prices.step(violations, recent.statistics, progress, can_give_up, lag)
         standing = Standing(
@@ -184,7 +188,8 @@ class NetworkTraining(Method):
         last, at = deepcopy(self.policy.state_dict()), self.at
         best = [policy for _, policy in sorted(at.best.values(), key=lambda each: each[0])]
         means = [last | {"theta": (total / count).float()} for count, total in at.sums.values()]
-        mixtures = self.learner.mixtures(derive_seed(self.plan.seed, MIX)) if self.limits else []
+        latest = [count * self.batch for count in updates_to_mix(at.violations)]
+        mixtures = self.learner.mixtures(latest, derive_seed(self.plan.seed, MIX))
         means = [last | {"theta": theta} for theta in mixtures] + means
         found = []
         for policy in [last, best[0], *(means + best[1:2] if self.limits else ())]:

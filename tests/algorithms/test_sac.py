@@ -83,8 +83,8 @@ def test_a_mixture_takes_each_action_as_often_as_the_latest_steps_did():
     steps = transitions_of(method.rollouts.collect(500, seed=0))
     steps.actions[:, 0] = np.arange(len(steps.actions)) % 4 > 0
     method.learner.buffer.add(steps)
-    method.learner.steps = len(steps.actions)
-    method.policy.theta_array[:] = method.learner.mixtures(seed=0)[0].numpy()
+    (mixture,) = method.learner.mixtures([len(steps.actions) // 10], seed=0)
+    method.policy.theta_array[:] = mixture.numpy()
     assert method.policy.probs([0]).ravel() == pytest.approx([0.25, 0.75], abs=0.02)
 
 

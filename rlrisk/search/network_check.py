@@ -1,7 +1,7 @@
 """The end of a network's run: try its best policies on fresh samples, and keep one."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,15 @@ class Trial:
     parts: list[Outcomes] = field(default_factory=list)
     steps: int = 0
     unended: int = 0
+    luck: float = 0.0
+    """How far its samples are thought to overstate its value."""
+
+
+def _slope(outcomes: Floats, controls: Floats) -> float:
+    """Of the regression on controls that met the same random numbers, from 0 to 1."""
+    count = min(len(outcomes), len(controls))
+    covariance, variance = np.cov(outcomes[:count], controls[:count])[1]
+    return float(np.clip(covariance / variance, 0.0, 1.0)) if variance else 0.0
 
 
 class FinalCheck:
@@ -71,11 +80,12 @@ class FinalCheck:
         if len(trials) < 2:
             return candidates[0].policy
         for trial in trials:
-            self._sample(trial, first / len(trials), 0)
+            self._sample(trial, first / len(trials))
         for number in range(ROUNDS * limited):
             leader = self._leader(trials, LEADER_SHARE * steps)
             if (share := (steps - self.steps) / (ROUNDS - number)) > 2 * episode_steps:
-                self._sample(leader, share, 1 + number)
+                self._sample(leader, share)
+                self._note_luck(trials)
         return self._winner(trials).policy
 
     def _winner(self, trials: list[Trial]) -> Trial:
@@ -105,9 +115,23 @@ class FinalCheck:
             trials = [each for each in better if not self._is_hopeless(each)] or trials
         return min(trials, key=lambda each: self._rank(each, hoped_steps))
 
-    def _sample(self, trial: Trial, steps: float, round_number: int) -> None:
-        """Policies of one round meet the same random numbers."""
-        sampler, seed = self.sampler, derive_seed(self.seed, round_number)
+    def _note_luck(self, trials: list[Trial]) -> None:
+        """Use the most sampled trial as a control variate for the others' values.
+
+        Otherwise lucky first samples would flatter all the trials that got no more.
+        """
+        most = max(trials, key=lambda each: len(each.parts))
+        for trial in trials:
+            paired = replace(most, parts=most.parts[: len(trial.parts)])
+            shared = _slope(trial.parts[0].values, most.parts[0].values)
+            trial.luck = shared * (self._value(paired) - self._value(most))
+
+    def _value(self, trial: Trial) -> float:
+        return float(self.objective.value(*self._terms(trial).mean(1)))
+
+    def _sample(self, trial: Trial, steps: float) -> None:
+        """Policies meet the same random numbers in their first sample, their second, and so on."""
+        sampler, seed = self.sampler, derive_seed(self.seed, len(trial.parts))
         sampler.policy.load_state_dict(trial.policy)
         longest = max(int(steps) // 2, 1)
         theta = sampler.policy.theta_array
@@ -144,6 +168,6 @@ class FinalCheck:
         )
         violations = self.objective.violations(*terms)
         worst = max((each.mean() + room * each.std() for each in violations), default=0.0)
-        value = float(self.objective.value(*terms.mean(1)))
+        value = self._value(trial) - trial.luck
         # A policy without noise may go round in a circle for ever.
         return trial.noiseless and trial.unended > 0, max(worst, 0.0), -value

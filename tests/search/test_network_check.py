@@ -41,3 +41,10 @@ def test_steps_go_to_the_winner_once_better_policies_are_surely_outside(tmp_path
     chosen, (bold, safe) = checked(tmp_path, [0.9, 0.4], 30_000, seed=0)
     assert chosen == pytest.approx(0.4)
     assert (bold.steps, safe.steps) == pytest.approx((6000, 24_000), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lucky_first_sample_does_not_draw_steps_from_a_better_policy(tmp_path, seed):
+    chosen, (better, worse) = checked(tmp_path, [0.4, 0.399], 30_000, seed)
+    assert chosen == pytest.approx(0.4)
+    assert (better.steps, worse.steps) == pytest.approx((24_000, 6000), rel=0.02)

@@ -1,7 +1,7 @@
 """The end of a network's run: try its best policies on fresh samples, and keep one."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -47,15 +47,16 @@ class Trial:
     parts: list[Outcomes] = field(default_factory=list)
     steps: int = 0
     unended: int = 0
-    luck: float = 0.0
-    """How far its samples are thought to overstate its value."""
+    luck: Floats = field(default_factory=lambda: np.zeros(1))
+    """How far its samples are thought to overstate each statistic."""
 
 
-def _slope(outcomes: Floats, controls: Floats) -> float:
-    """Of the regression on controls that met the same random numbers, from 0 to 1."""
-    count = min(len(outcomes), len(controls))
-    covariance, variance = np.cov(outcomes[:count], controls[:count])[1]
-    return float(np.clip(covariance / variance, 0.0, 1.0)) if variance else 0.0
+def _slopes(terms: Floats, controls: Floats) -> Floats:
+    """Of each row's regression on its control, which met the same random numbers. From 0 to 1."""
+    count = min(terms.shape[1], controls.shape[1])
+    centred = controls[:, :count] - controls[:, :count].mean(1, keepdims=True)
+    products, squares = (terms[:, :count] * centred).sum(1), (centred**2).sum(1)
+    return np.clip(products / np.where(squares > 0, squares, np.inf), 0.0, 1.0)
 
 
 class FinalCheck:
@@ -116,18 +117,17 @@ class FinalCheck:
         return min(trials, key=lambda each: self._rank(each, hoped_steps))
 
     def _note_luck(self, trials: list[Trial]) -> None:
-        """Use the most sampled trial as a control variate for the others' values.
+        """Use the most sampled trial as a control variate for the others.
 
         Otherwise lucky first samples would flatter all the trials that got no more.
         """
-        most = max(trials, key=lambda each: len(each.parts))
+        most = max((each.parts for each in trials), key=len)
+        controls, means = self._sampled(most[:1]), self._sampled(most).mean(1)
         for trial in trials:
-            paired = replace(most, parts=most.parts[: len(trial.parts)])
-            shared = _slope(trial.parts[0].values, most.parts[0].values)
-            trial.luck = shared * (self._value(paired) - self._value(most))
-
-    def _value(self, trial: Trial) -> float:
-        return float(self.objective.value(*self._terms(trial).mean(1)))
+            slopes = _slopes(self._sampled(trial.parts[:1]), controls)
+            trial.luck = slopes * (self._sampled(most[: len(trial.parts)]).mean(1) - means)
+            # An outlier's correction could take a variance below 0.
+            trial.luck[1] = min(trial.luck[1], self._sampled(trial.parts)[1].mean() / 2)
 
     def _sample(self, trial: Trial, steps: float) -> None:
         """Policies meet the same random numbers in their first sample, their second, and so on."""
@@ -146,12 +146,15 @@ class FinalCheck:
             trial.unended += len(totals.outcomes.values) - int(totals.signals["ended"])
 
     def _terms(self, trial: Trial) -> Floats:
+        return self._sampled(trial.parts) - trial.luck[:, None]
+
+    def _sampled(self, parts: list[Outcomes]) -> Floats:
         """[statistic, outcome]."""
         criterion = self.sampler.criterion
         if criterion.name != "average":
-            return Outcomes.joined(trial.parts).all_terms(criterion)
+            return Outcomes.joined(parts).all_terms(criterion)
         # The first round's chains are shorter than the others, and would only add noise.
-        return np.hstack([each.all_terms(criterion) for each in trial.parts[1:] or trial.parts])
+        return np.hstack([each.all_terms(criterion) for each in parts[1:] or parts])
 
     def _is_hopeless(self, trial: Trial) -> bool:
         return any(
@@ -168,6 +171,6 @@ class FinalCheck:
         )
         violations = self.objective.violations(*terms)
         worst = max((each.mean() + room * each.std() for each in violations), default=0.0)
-        value = self._value(trial) - trial.luck
+        value = float(self.objective.value(*terms.mean(1)))
         # A policy without noise may go round in a circle for ever.
         return trial.noiseless and trial.unended > 0, max(worst, 0.0), -value

@@ -48,3 +48,16 @@ def test_a_lucky_first_sample_does_not_draw_steps_from_a_better_policy(tmp_path,
     chosen, (better, worse) = checked(tmp_path, [0.4, 0.399], 30_000, seed)
     assert chosen == pytest.approx(0.4)
     assert (better.steps, worse.steps) == pytest.approx((24_000, 6000), rel=0.02)
+
+
+def test_a_lucky_first_sample_does_not_pass_a_policy_that_is_outside(tmp_path, monkeypatch):
+    real = FinalCheck._sample
+
+    def calm_at_first(check, trial, steps):
+        real(check, trial, steps)
+        if len(trial.parts) == 1:
+            trial.parts[0].costs[:] -= 0.1
+
+    monkeypatch.setattr(FinalCheck, "_sample", calm_at_first)
+    chosen, _ = checked(tmp_path, [0.62, 0.6, 0.4], 30_000, seed=0)
+    assert chosen == pytest.approx(0.4)

@@ -50,7 +50,8 @@ def test_a_lucky_first_sample_does_not_draw_steps_from_a_better_policy(tmp_path,
     assert (better.steps, worse.steps) == pytest.approx((24_000, 6000), rel=0.02)
 
 
-def test_a_lucky_first_sample_does_not_pass_a_policy_that_is_outside(tmp_path, monkeypatch):
+def test_a_lucky_first_sample_does_not_pass_a_policy_on_its_limit(tmp_path, monkeypatch):
+    """In the check's chains, a tenth of the steps are cold, so the first two wear about 0.5."""
     real = FinalCheck._sample
 
     def calm_at_first(check, trial, steps):
@@ -59,5 +60,5 @@ def test_a_lucky_first_sample_does_not_pass_a_policy_that_is_outside(tmp_path, m
             trial.parts[0].costs[:] -= 0.1
 
     monkeypatch.setattr(FinalCheck, "_sample", calm_at_first)
-    chosen, _ = checked(tmp_path, [0.62, 0.6, 0.4], 30_000, seed=0)
+    chosen, _ = checked(tmp_path, [0.56, 0.555, 0.4], 30_000, seed=0)
     assert chosen == pytest.approx(0.4)

@@ -47,16 +47,6 @@ class Trial:
     parts: list[Outcomes] = field(default_factory=list)
     steps: int = 0
     unended: int = 0
-    luck: Floats = field(default_factory=lambda: np.zeros(1))
-    """How far its samples are thought to overstate each statistic."""
-
-
-def _slopes(terms: Floats, controls: Floats) -> Floats:
-    """Of each row's regression on its control, which met the same random numbers. From 0 to 1."""
-    count = min(terms.shape[1], controls.shape[1])
-    centred = controls[:, :count] - controls[:, :count].mean(1, keepdims=True)
-    products, squares = (terms[:, :count] * centred).sum(1), (centred**2).sum(1)
-    return np.clip(products / np.where(squares > 0, squares, np.inf), 0.0, 1.0)
 
 
 class FinalCheck:
@@ -81,12 +71,11 @@ class FinalCheck:
         if len(trials) < 2:
             return candidates[0].policy
         for trial in trials:
-            self._sample(trial, first / len(trials))
+            self._sample(trial, first / len(trials), 0)
         for number in range(ROUNDS * limited):
             leader = self._leader(trials, LEADER_SHARE * steps)
             if (share := (steps - self.steps) / (ROUNDS - number)) > 2 * episode_steps:
-                self._sample(leader, share)
-                self._note_luck(trials)
+                self._sample(leader, share, 1 + number)
         return self._winner(trials).policy
 
     def _winner(self, trials: list[Trial]) -> Trial:
@@ -116,22 +105,9 @@ class FinalCheck:
             trials = [each for each in better if not self._is_hopeless(each)] or trials
         return min(trials, key=lambda each: self._rank(each, hoped_steps))
 
-    def _note_luck(self, trials: list[Trial]) -> None:
-        """Use the most sampled trial as a control variate for the others.
-
-        Otherwise lucky first samples would flatter all the trials that got no more.
-        """
-        most = max((each.parts for each in trials), key=len)
-        controls, means = self._sampled(most[:1]), self._sampled(most).mean(1)
-        for trial in trials:
-            slopes = _slopes(self._sampled(trial.parts[:1]), controls)
-            trial.luck = slopes * (self._sampled(most[: len(trial.parts)]).mean(1) - means)
-            # An outlier's correction could take a variance below 0.
-            trial.luck[1] = min(trial.luck[1], self._sampled(trial.parts)[1].mean() / 2)
-
-    def _sample(self, trial: Trial, steps: float) -> None:
-        """Policies meet the same random numbers in their first sample, their second, and so on."""
-        sampler, seed = self.sampler, derive_seed(self.seed, len(trial.parts))
+    def _sample(self, trial: Trial, steps: float, round_number: int) -> None:
+        """Policies of one round meet the same random numbers."""
+        sampler, seed = self.sampler, derive_seed(self.seed, round_number)
         sampler.policy.load_state_dict(trial.policy)
         longest = max(int(steps) // 2, 1)
         theta = sampler.policy.theta_array
@@ -146,15 +122,12 @@ class FinalCheck:
             trial.unended += len(totals.outcomes.values) - int(totals.signals["ended"])
 
     def _terms(self, trial: Trial) -> Floats:
-        return self._sampled(trial.parts) - trial.luck[:, None]
-
-    def _sampled(self, parts: list[Outcomes]) -> Floats:
         """[statistic, outcome]."""
         criterion = self.sampler.criterion
         if criterion.name != "average":
-            return Outcomes.joined(parts).all_terms(criterion)
+            return Outcomes.joined(trial.parts).all_terms(criterion)
         # The first round's chains are shorter than the others, and would only add noise.
-        return np.hstack([each.all_terms(criterion) for each in parts[1:] or parts])
+        return np.hstack([each.all_terms(criterion) for each in trial.parts[1:] or trial.parts])
 
     def _is_hopeless(self, trial: Trial) -> bool:
         return any(

@@ -41,24 +41,3 @@ def test_steps_go_to_the_winner_once_better_policies_are_surely_outside(tmp_path
     chosen, (bold, safe) = checked(tmp_path, [0.9, 0.4], 30_000, seed=0)
     assert chosen == pytest.approx(0.4)
     assert (bold.steps, safe.steps) == pytest.approx((6000, 24_000), rel=0.02)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_a_lucky_first_sample_does_not_draw_steps_from_a_better_policy(tmp_path, seed):
-    chosen, (better, worse) = checked(tmp_path, [0.4, 0.399], 30_000, seed)
-    assert chosen == pytest.approx(0.4)
-    assert (better.steps, worse.steps) == pytest.approx((24_000, 6000), rel=0.02)
-
-
-def test_a_lucky_first_sample_does_not_pass_a_policy_on_its_limit(tmp_path, monkeypatch):
-    """In the check's chains, a tenth of the steps are cold, so the first two wear about 0.5."""
-    real = FinalCheck._sample
-
-    def calm_at_first(check, trial, steps):
-        real(check, trial, steps)
-        if len(trial.parts) == 1:
-            trial.parts[0].costs[:] -= 0.1
-
-    monkeypatch.setattr(FinalCheck, "_sample", calm_at_first)
-    chosen, _ = checked(tmp_path, [0.56, 0.555, 0.4], 30_000, seed=0)
-    assert chosen == pytest.approx(0.4)

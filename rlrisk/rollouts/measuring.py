@@ -24,6 +24,7 @@ def measure(
     with_draws: bool = False,
     longest: int | None = None,
     chains: int = BATCHES,
+    warm_up_share: float = WARM_UP_SHARE,
 ) -> Totals:
     """Policies measured with one seed meet the same random numbers, trajectory by trajectory.
 
@@ -43,7 +44,7 @@ def measure(
     if criterion.name == "average":
         batches = min(chains, max(steps, 2))
         length = max(steps // batches, 1)
-        warm_up = int(length * WARM_UP_SHARE)
+        warm_up = int(length * warm_up_share)
         return joined([run(0, batches, length - warm_up, warm_up)])
 
     length = criterion.length(tail)

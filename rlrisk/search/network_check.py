@@ -1,7 +1,6 @@
 """The end of a network's run: try its best policies on fresh samples, and keep one."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from rlrisk.arrays import Floats
 from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import Objective
-from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.measuring import BATCHES, measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
+from rlrisk.search.trials import Evidence, Trial, evidence_of
 
 # With limits, every candidate gets a part of this share. The leader of each round gets the rest.
 FIRST_SHARE, ROUNDS = 0.4, 4
@@ -23,13 +22,15 @@ CHECK_ERRORS, VERDICT_ERRORS = 2.0, 2.6
 # A policy that is outside by so many standard errors gets no more steps.
 HOPELESS_ERRORS = 3.0
 FEWEST_EPISODES = 4
+# A blend lies at most this share of the distance between two policies beyond one of them.
+FURTHEST = 1.0
 # Under `average`, a short chain shows how the process starts and not its long run. So few steps go
-# into fewer chains.
-SHORTEST_CHAIN, FEWEST_CHAINS = 200, 8
+# into fewer chains. The later rounds' are longer, since blends use any room that they seem to show.
+FIRST_CHAIN, LATER_CHAIN, FEWEST_CHAINS, WARM_UP_SHARE = 200, 1000, 8, 0.1
 # Under `average`, a policy without noise may neglect something that takes long to build up, such as
 # a queue. A check of fewer steps would not see that.
 FEWEST_FOR_NOISELESS = 10_000
-# In the objective's value, whose unit is an outcome's deviation.
+# A gain of so many deviations of an outcome, which are the unit of the objective's value.
 TRIFLE = 0.5
 
 
@@ -38,25 +39,24 @@ def margin_in_stds(checked: float, judged: float) -> float:
     return CHECK_ERRORS / math.sqrt(checked) + VERDICT_ERRORS / math.sqrt(judged)
 
 
-@dataclass
-class Trial:
-    """A policy's `state_dict`, and what fresh samples have shown of it."""
-
-    policy: dict[str, Any]
-    noiseless: bool = False
-    parts: list[Outcomes] = field(default_factory=list)
-    steps: int = 0
-    unended: int = 0
-
-
 class FinalCheck:
-    """`verdict_steps` is the most that the verdict may sample, or infinite where it is exact."""
+    """Sample some policies in rounds, and choose among them and their blends.
+
+    `verdict_steps` is the most that the verdict may sample, or infinite where it is exact.
+    `bounds` are those of θ.
+    """
 
     def __init__(
-        self, sampler: NetworkSampler, objective: Objective, seed: int, verdict_steps: float
+        self,
+        sampler: NetworkSampler,
+        objective: Objective,
+        seed: int,
+        verdict_steps: float,
+        bounds: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
-        self.sampler, self.objective, self.seed = sampler, objective, seed
+        self.sampler, self.objective, self.seed, self.bounds = sampler, objective, seed, bounds
         self.verdict_steps, self.steps = verdict_steps, 0
+        self.evidence: dict[Trial, Evidence] = {}
 
     def choose(self, candidates: list[Trial], steps: int, episode_steps: float) -> Any:
         """The best that is safely inside the limits, or else the nearest to that.
@@ -70,13 +70,46 @@ class FinalCheck:
         trials = candidates[: int(first / episode_steps / FEWEST_EPISODES)]
         if len(trials) < 2:
             return candidates[0].policy
+        lot, hoped, offered = first / len(trials), LEADER_SHARE * steps, len(trials)
         for trial in trials:
-            self._sample(trial, first / len(trials), 0)
+            self._sample(trial, lot, 0)
         for number in range(ROUNDS * limited):
-            leader = self._leader(trials, LEADER_SHARE * steps)
+            self._weigh(trials)
+            leader = self._leader(trials, hoped)
+            if number and steps - self.steps > 2 * lot and (blend := self._blend(trials, leader)):
+                self._sample(blend, lot, 0)
+                trials.append(blend)
+                self._weigh(trials)
+                leader = min(leader, blend, key=lambda each: self._rank(each, hoped))
             if (share := (steps - self.steps) / (ROUNDS - number)) > 2 * episode_steps:
                 self._sample(leader, share, 1 + number)
-        return self._winner(trials).policy
+        self._weigh(trials)
+        # A blend is placed by the first samples, so those cannot be all that speaks for it.
+        blends = [each for each in trials[offered:] if each.parts[1:]]
+        return self._winner(trials[:offered] + blends).policy
+
+    def _weigh(self, trials: list[Trial]) -> None:
+        self.evidence = evidence_of(trials, self.sampler.criterion)
+
+    def _blend(self, trials: list[Trial], leader: Trial) -> Trial | None:
+        """A policy that should be only just safe, on a line through two of the leader's kind.
+
+        The line begins at their best. It leads to the nearest on the other side of the limits or,
+        if there is none, away from the one that shows the slope best.
+        """
+        alike = [each for each in trials if each.noiseless == leader.noiseless]
+        best = min(alike, key=self._rank)
+        excess, value = self._excess(best), self._value(best)
+        shares = {
+            each: excess / -rise
+            for each in alike
+            if (rise := self._excess(each) - excess) * (self._value(each) - value) > 0
+        }
+        if not (others := [each for each, share in shares.items() if share and share < 1]):
+            return None
+        other = max(others, key=shares.__getitem__)
+        theta = best.policy["theta"].lerp(other.policy["theta"], max(shares[other], -FURTHEST))
+        return Trial(best.policy | {"theta": theta.clamp(*self.bounds)}, best.noiseless)
 
     def _winner(self, trials: list[Trial]) -> Trial:
         """The best that is safe, unless that gives up on the task and another is probably inside.
@@ -84,12 +117,20 @@ class FinalCheck:
         To give up is to lose over half of the way to the worst trial, and more than a trifle.
         """
         best = min(trials, key=self._rank)
-        loss, worst = self._rank(best)[2], max(self._rank(each)[2] for each in trials)
-        least_gain = max(worst - loss, TRIFLE)
+        value, worst = self._value(best), min(map(self._value, trials))
         unproven = [
-            each for each in trials if self._rank(each, math.inf) < (False, 0.0, loss - least_gain)
+            each
+            for each in trials
+            if self._rank(each, math.inf)
+            < (False, 0.0, -value - max(value - worst, self._trifle(each)))
         ]
         return min(unproven, key=self._rank, default=best)
+
+    def _trifle(self, trial: Trial) -> float:
+        """In the trial's own spread too, since beside a steady policy's any gain looks large."""
+        mean, variance, *others = self.evidence[trial].statistics
+        lifted = self.objective.value(mean + math.sqrt(variance), variance, *others)
+        return TRIFLE * max(float(lifted) - self._value(trial), 1.0)
 
     def _leader(self, trials: list[Trial], hoped_steps: float) -> Trial:
         """The trial to sample next: the likeliest to prove safe, of those that would be a gain.
@@ -109,11 +150,12 @@ class FinalCheck:
         """Policies of one round meet the same random numbers."""
         sampler, seed = self.sampler, derive_seed(self.seed, round_number)
         sampler.policy.load_state_dict(trial.policy)
-        longest = max(int(steps) // 2, 1)
-        theta = sampler.policy.theta_array
-        chains = min(max(int(steps) // SHORTEST_CHAIN, FEWEST_CHAINS), BATCHES)
+        chains = int(steps) // (LATER_CHAIN if round_number else FIRST_CHAIN)
         totals = measure(
-            sampler, theta, int(steps), seed, TRAINING_TAIL, longest=longest, chains=chains
+            *(sampler, sampler.policy.theta_array, int(steps), seed, TRAINING_TAIL),
+            longest=max(int(steps) // 2, 1),
+            chains=min(max(chains, FEWEST_CHAINS), BATCHES),
+            warm_up_share=WARM_UP_SHARE,
         )
         trial.parts.append(totals.outcomes)
         trial.steps += totals.steps
@@ -121,29 +163,34 @@ class FinalCheck:
         if sampler.criterion.name == "episodic":
             trial.unended += len(totals.outcomes.values) - int(totals.signals["ended"])
 
-    def _terms(self, trial: Trial) -> Floats:
-        """[statistic, outcome]."""
-        criterion = self.sampler.criterion
-        if criterion.name != "average":
-            return Outcomes.joined(trial.parts).all_terms(criterion)
-        # The first round's chains are shorter than the others, and would only add noise.
-        return np.hstack([each.all_terms(criterion) for each in trial.parts[1:] or trial.parts])
+    def _violation(self, trial: Trial, margins: Floats) -> float:
+        """The largest, if each statistic were worse than its estimate by its margin."""
+        statistics = self.evidence[trial].statistics
+        return max(
+            (
+                float(each.violation(*(statistics + each.direction * margins)))
+                for each in self.objective.constraints
+            ),
+            default=0.0,
+        )
 
     def _is_hopeless(self, trial: Trial) -> bool:
-        return any(
-            each.mean() > HOPELESS_ERRORS * each.std() / math.sqrt(len(each))
-            for each in self.objective.violations(*self._terms(trial))
-        )
+        return self._violation(trial, -HOPELESS_ERRORS * self.evidence[trial].errors) > 0
+
+    def _excess(self, trial: Trial, hoped_steps: float = 0.0) -> float:
+        """The largest violation with its margins, or with those that `hoped_steps` would leave."""
+        _, errors, step_errors, own = self.evidence[trial]
+        errors = np.minimum(errors, step_errors / math.sqrt(max(trial.steps, hoped_steps)))
+        of_verdict = step_errors / math.sqrt(self.verdict_steps)
+        excess = self._violation(trial, CHECK_ERRORS * errors + VERDICT_ERRORS * of_verdict)
+        # A first sample can miss a rare loss, and others' evidence must not outweigh seeing one.
+        return max(excess, float(self.objective.violation(*own))) if trial.parts[1:] else excess
+
+    def _value(self, trial: Trial) -> float:
+        return float(self.objective.value(*self.evidence[trial].statistics))
 
     def _rank(self, trial: Trial, hoped_steps: float = 0.0) -> tuple[bool, float, float]:
-        """Lower is better. With `hoped_steps`, the margin is the one that so many would need."""
-        terms = self._terms(trial)
-        each_step = terms.shape[1] / trial.steps
-        room = margin_in_stds(
-            max(trial.steps, hoped_steps) * each_step, self.verdict_steps * each_step
-        )
-        violations = self.objective.violations(*terms)
-        worst = max((each.mean() + room * each.std() for each in violations), default=0.0)
-        value = float(self.objective.value(*terms.mean(1)))
+        """Lower is better."""
         # A policy without noise may go round in a circle for ever.
-        return trial.noiseless and trial.unended > 0, max(worst, 0.0), -value
+        circles = trial.noiseless and trial.unended > 0
+        return circles, max(self._excess(trial, hoped_steps), 0.0), -self._value(trial)

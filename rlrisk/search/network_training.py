@@ -20,8 +20,9 @@ from rlrisk.rollouts.lockstep import LockstepRollouts
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
-from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, Trial, margin_in_stds
+from rlrisk.search.network_check import LEADER_SHARE, FinalCheck, margin_in_stds
 from rlrisk.search.network_prices import Prices, Recent, updates_to_mix
+from rlrisk.search.trials import Trial
 
 PILOT, UPDATE, CHECK, MIX = 0, 2, 3, 4
 TICKS, FEWEST_TICKS, USUAL_COPIES = 128, 16, 16
@@ -214,7 +215,7 @@ class NetworkTraining(Method):
         cost_stds = [self.recent.unit(each) for each in self.limits if each.is_on_cost]
         objective = self.goal.objective(std, cost_stds).under(self.sampler.criterion)
         seed = derive_seed(self.plan.seed, CHECK)
-        check = FinalCheck(self.sampler, objective, seed, self.plan.verdict_steps)
+        check = FinalCheck(self.sampler, objective, seed, self.plan.verdict_steps, self.plan.bounds)
         candidates = self._candidates()
         chosen = check.choose(candidates, self.budget - self.steps, self.at.episode_steps)
         # The masks that have been seen belong to the problem, not to one policy.

@@ -15,29 +15,43 @@ WARMING = "state,action,next_state,probability,reward,constraint_wear\n" + "".jo
     f"hot,{action},hot,1,{fast},{fast}\n"
     for fast, action in enumerate(("slow", "fast"))
 )
+HOT = WARMING.partition("\n")[0] + "\nhot,slow,hot,1,0,0\nhot,fast,hot,1,1,1\n"
 
 
-def checked(folder, fast_shares, steps, seed):
+def checked(folder, fast_shares, steps, seed, model=WARMING, bounds=(-9.0, 9.0)):
     """The chosen policy's share of fast steps, which is also its wear, and the trials."""
-    config = tabular(WARMING, folder, algorithm="ppo", policy="mlp", constraints={"wear": 0.5})
+    config = tabular(model, folder, algorithm="ppo", policy="mlp", constraints={"wear": 0.5})
     method, trials = method_of(config), []
     for share in fast_shares:
         method.policy.theta_array[:] = 0.0
         method.policy.theta_array[-1] = math.log(share / (1 - share))
         trials.append(Trial(deepcopy(method.policy.state_dict())))
     objective = method.goal.objective(1.0, [1.0]).under(method.sampler.criterion)
-    chosen = FinalCheck(method.sampler, objective, seed, math.inf).choose(trials, steps, 1.0)
-    method.policy.load_state_dict(chosen)
-    return method.policy.probs([1])[0, 0, 1], trials
+    check = FinalCheck(method.sampler, objective, seed, math.inf, bounds)
+    method.policy.load_state_dict(check.choose(trials, steps, 1.0))
+    return method.policy.probs([model == WARMING])[0, 0, 1], trials
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_calm_start_does_not_hide_a_broken_limit(tmp_path, seed):
     chosen, _ = checked(tmp_path, [0.99, 0.9, 0.8, 0.7, 0.65, 0.6, 0.4, 0.2], 30_000, seed)
-    assert chosen == pytest.approx(0.4)
+    assert 0.45 < chosen <= 0.5
 
 
-def test_steps_go_to_the_winner_once_better_policies_are_surely_outside(tmp_path):
-    chosen, (bold, safe) = checked(tmp_path, [0.9, 0.4], 30_000, seed=0)
-    assert chosen == pytest.approx(0.4)
-    assert (bold.steps, safe.steps) == pytest.approx((6000, 24_000), rel=0.02)
+def test_a_policy_that_is_surely_outside_gets_no_more_steps(tmp_path):
+    _, (bold, safe) = checked(tmp_path, [0.9, 0.4], 30_000, seed=0)
+    assert bold.steps == pytest.approx(6000, rel=0.02) and safe.steps > 10_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "offered", [[0.7, 0.3], [0.3, 0.15], [0.8, 0.62]], ids=["between", "bolder", "safer"]
+)
+def test_a_blend_comes_near_a_limit_that_every_policy_is_far_from(tmp_path, offered, seed):
+    chosen, _ = checked(tmp_path, 4 * offered, 30_000, seed, HOT)
+    assert 0.45 < chosen <= 0.5
+
+
+def test_a_blend_stays_within_the_bounds_of_theta(tmp_path):
+    chosen, _ = checked(tmp_path, 4 * [0.7, 0.62], 30_000, 0, HOT, bounds=(0.0, 9.0))
+    assert chosen == pytest.approx(0.5)

@@ -121,7 +121,7 @@ def test_links_benchmarks_and_make_targets_exist(name):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 
 
-@pytest.mark.quick_sample("README", "tutorial")
+@pytest.mark.quick_sample("README", "tutorial]")
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name != "python"])
 def test_a_page_can_be_followed(name, tmp_path, monkeypatch, capsys):
     reader = Reader(tmp_path, monkeypatch, capsys, FEW_STEPS)

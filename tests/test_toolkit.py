@@ -27,6 +27,7 @@ def machine_moments(hard_if_good, hard_if_worn):
     return mean, square - mean**2
 
 
+@pytest.mark.quick_sample()
 def test_the_own_loop_reaches_the_best_policy_that_its_projection_allows():
     grid = np.linspace(own_loop.LEAST_PROB, 1 - own_loop.LEAST_PROB, 400)
     values = own_loop.objective(*machine_moments(*np.meshgrid(grid, grid)))

@@ -72,7 +72,7 @@ def best_mean(limit, told):
 
 @pytest.mark.parametrize("told", [False, True], ids=["blind", "told"])
 @pytest.mark.parametrize(("limit", "scale"), [(CHANCE, 1e3), (CVAR, 1e-3)], ids=["chance", "cvar"])
-@pytest.mark.quick_sample("chance-blind")
+@pytest.mark.quick_sample()
 def test_ppo_comes_near_the_best_policy_within_the_limit(tmp_path, limit, scale, told):
     scaled = {key: scale * at if key in ("cvar", "threshold") else at for key, at in limit.items()}
     config = own(Laps, kwargs={"told": told, "scale": scale}, constraints={"skids": scaled})
@@ -89,7 +89,7 @@ def test_ppo_comes_near_the_best_policy_within_the_limit(tmp_path, limit, scale,
     [({"threshold": 0.5, "probability": 0.2}, 0.4), ({"cvar": 0.6, "level": 0.5}, 0.6)],
     ids=["chance", "cvar"],
 )
-@pytest.mark.quick_sample("cvar")
+@pytest.mark.quick_sample()
 def test_under_average_the_limit_is_on_one_steps_cost(tmp_path, limit, best):
     config = own(Laps, "average", constraints={"skids": limit}, steps=60_000)
     run = rlrisk.train(config, tmp_path)
@@ -116,6 +116,7 @@ def test_an_episodes_rewards_add_up_to_the_utility_of_its_cost(criterion, object
     assert (utilities - of_firsts).std(1).max() < 1e-4
 
 
+@pytest.mark.quick_sample()
 def test_a_threshold_that_no_first_policy_reaches_is_found(tmp_path):
     """A random driver keeps under it once in 65,536 episodes."""
 
@@ -136,6 +137,7 @@ def rule_on_draws(folder, criterion, limit):
 
 
 @pytest.mark.parametrize("criterion", ["episodic", "average"])
+@pytest.mark.quick_sample("episodic")
 def test_each_limit_has_its_figure_interval_and_verdict(tmp_path, criterion):
     # The worst tenth is 10 in four cases and 1 in six. A cost of 1 does not pass 1.
     limit = {"mean": 1, "cvar": 4, "level": 0.1, "threshold": 1, "probability": 0.05}
@@ -179,6 +181,7 @@ def test_a_limit_that_is_just_broken_is_seldom_called_met(tmp_path):
         assert stats.binom.sf(wrong - 1, len(trials), 0.005) > 0.01
 
 
+@pytest.mark.quick_sample()
 def test_curves_report_and_resumption(tmp_path):
     config = own(Laps, constraints={"skids": CHANCE | CVAR | {"mean": 2}}, steps=6000)
     whole = rlrisk.train(config, tmp_path / "whole")

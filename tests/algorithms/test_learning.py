@@ -35,7 +35,7 @@ def test_maintenance_gets_past_the_threshold_3_trap(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.quick_sample("1", "3")
+@pytest.mark.quick_sample()
 def test_a_random_model_of_each_kind(seed):
     result = run_case(Case("average", "actor-critic", model_seed=seed, tightness=0.5, seed=0))
     assert result.gap <= 0.01
@@ -43,7 +43,7 @@ def test_a_random_model_of_each_kind(seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.quick_sample("actor-critic")
+@pytest.mark.quick_sample()
 def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     config = tabular(MACHINE_CSV, tmp_path, "discounted", objective=limited(25), algorithm=method)
     summary = rlrisk.train(config | {"steps": 2e7}, tmp_path / "run").summary
@@ -62,7 +62,7 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     ],
     ids=["average", "normalised", "finite-horizon", "episodic"],
 )
-@pytest.mark.quick_sample("finite-horizon-actor-critic")
+@pytest.mark.quick_sample()
 def test_a_binding_limit_under_each_criterion(tmp_path, method, steps, text, criterion, bound):
     config = tabular(text, tmp_path, criterion, objective=limited(bound), algorithm=method)
     learned = rlrisk.train(config | {"steps": steps}, tmp_path / "learned").summary
@@ -86,9 +86,7 @@ def test_a_binding_limit_under_each_criterion(tmp_path, method, steps, text, cri
     ],
     ids=["mean", "min-variance", "mean-std", "sharpe"],
 )
-@pytest.mark.quick_sample(
-    "mean-spsa", "min-variance-actor-critic", "mean-std-sf", "sharpe-spsa-newton"
-)
+@pytest.mark.quick_sample("mean-spsa]")
 def test_each_objective_with_each_method(tmp_path, method, objective, value):
     rows = "".join(
         f"s,{name},end,0.5,{mean - std}\ns,{name},end,0.5,{mean + std}\n"
@@ -115,7 +113,7 @@ def test_each_objective_with_each_method(tmp_path, method, objective, value):
     ],
     ids=str,
 )
-@pytest.mark.quick_sample("{'evaluation'", "{'name'")
+@pytest.mark.quick_sample("{'name': 'actor-critic'}")
 def test_each_gradient_reaches_the_optimum_with_no_search_to_help(tmp_path, options):
     algorithm = {"name": "spsa", "trials": 0} | options
     criterion = {"name": "discounted", "gamma": 0.5}
@@ -142,6 +140,7 @@ def test_the_saved_policy_randomises_whatever_the_units(tmp_path, scale, shift):
 
 
 @pytest.mark.parametrize("method", ["actor-critic", "spsa", "exact"])
+@pytest.mark.quick_sample("actor-critic", "exact")
 def test_a_bound_that_nothing_meets_is_violated_at_the_least_variance(tmp_path, method):
     overrides = {"objective.bound": 0.05, "algorithm": method, "steps": 3e6}
     summary = rlrisk.train("machine", tmp_path, overrides=overrides).summary
@@ -154,12 +153,7 @@ def test_a_bound_that_nothing_meets_is_violated_at_the_least_variance(tmp_path, 
 @pytest.mark.parametrize("method", ["actor-critic", "spsa", "sf-newton", "exact"])
 @pytest.mark.parametrize("criterion", ["average", "discounted"])
 @pytest.mark.parametrize("objective", [limited(0), "sharpe"], ids=["bound 0", "sharpe"])
-@pytest.mark.quick_sample(
-    "bound 0-average-actor-critic",
-    "bound 0-discounted-spsa",
-    "sharpe-average-sf-newton",
-    "sharpe-discounted-exact",
-)
+@pytest.mark.quick_sample("sharpe-average-sf-newton")
 def test_rewards_that_are_all_0(tmp_path, method, criterion, objective):
     config = tabular(HEADER + "s,a,s,1,0\ns,b,s,1,0\n", tmp_path, criterion, objective=objective)
     run = rlrisk.train(config | {"algorithm": method, "steps": 5e5}, tmp_path / "run")

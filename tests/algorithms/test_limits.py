@@ -53,6 +53,7 @@ def estimator_samples(method, sampler, kind, repeats=50):
 
 @pytest.mark.parametrize("method", ["actor-critic", "spsa"])
 @pytest.mark.parametrize("kind", ["average", "discounted", "episodic", "finite-horizon"])
+@pytest.mark.quick_sample("average-spsa")
 def test_the_gradient_of_a_cost(tmp_path, method, kind):
     model = model_of(CONTINUING if kind == "average" else ENDING, tmp_path)
     model = replace(model, costs={"fuel": np.abs(model.reward)})
@@ -72,6 +73,7 @@ def exact_cvar(values, probs, level):
 
 @pytest.mark.parametrize("method", ["actor-critic", "spsa"])
 @pytest.mark.parametrize("kind", ["average", "finite-horizon"])
+@pytest.mark.quick_sample("average-actor-critic")
 def test_the_gradient_of_the_cvar(tmp_path, method, kind):
     model = model_of(CONTINUING, tmp_path)
     sampler = sampler_for(model, replace(CRITERIA[kind], tail=Tail(0.3)))
@@ -92,7 +94,7 @@ def test_the_gradient_of_the_cvar(tmp_path, method, kind):
 
 
 @pytest.mark.parametrize("method", ["actor-critic", "spsa", "sf-newton"])
-@pytest.mark.quick_sample("actor-critic")
+@pytest.mark.quick_sample()
 def test_the_saved_policy_takes_the_costly_arm_as_often_as_allowed(tmp_path, method):
     config = tabular(ARMS, tmp_path, constraints={"fuel": 0.7, "wear": 0}, algorithm=method)
     run = rlrisk.train(config | {"steps": 3e6}, tmp_path / "run")

@@ -101,7 +101,7 @@ def test_an_episodes_rewards_add_up_to_the_utility_of_its_total(tmp_path, criter
     [{"steps": 10_000}, {"steps": 3000, "algorithm": {"name": "sac", "replay": 0.5}}],
     ids=["ppo", "sac"],
 )
-@pytest.mark.quick_sample("ppo-cvar-10000.0", "sac-mean-std-0.0001")
+@pytest.mark.quick_sample()
 def test_each_objective_makes_its_own_choice_at_any_scale(
     tmp_path, sections, objective, bets, scale
 ):
@@ -130,6 +130,7 @@ def test_a_limit_that_needs_a_random_policy_is_met(tmp_path, config, best, worst
     assert summary["mean"] > best - 0.35 * (best - worst)
 
 
+@pytest.mark.quick_sample()
 def test_noise_that_only_costs_is_not_saved(tmp_path):
     run = rlrisk.train(own(Aim, steps=6000), tmp_path)
     assert rlrisk.load_policy(run).probabilities([0.5])["std"].item() < 1e-6
@@ -138,6 +139,7 @@ def test_noise_that_only_costs_is_not_saved(tmp_path):
     assert make_method(setup).update().curves["policy/breadth"] > -2
 
 
+@pytest.mark.quick_sample()
 def test_a_policy_without_noise_uses_the_room_that_its_noise_took(tmp_path):
     """A Gaussian costs its mean² + its variance, so only one without noise can earn 0.5."""
     run = rlrisk.train(own(Throttle, constraints={"cost": 0.25}, steps=20_000), tmp_path)
@@ -165,6 +167,7 @@ def test_a_late_collapse_costs_nothing():
 
 
 @pytest.mark.parametrize("case", ["replayed", "saved states"])
+@pytest.mark.quick_sample()
 def test_resuming_in_the_middle_of_episodes_is_exact(tmp_path, case):
     limit = {"objective": {"name": "variance-constrained", "bound": 5}, "steps": 4000}
     config = {"problem": {"name": "gymnasium", "id": "Pendulum-v1"}, "criterion": "episodic"}

@@ -59,7 +59,7 @@ def true_moments(setup):
 
 
 @pytest.mark.parametrize("kind", CRITERIA)
-@pytest.mark.quick_sample("average", "discounted", "finite-horizon")
+@pytest.mark.quick_sample()
 def test_stepped_rollouts_and_gradients_agree_with_the_exact_ones(tmp_path, kind):
     setup = small_network(kind, tmp_path)
     truth, theta = true_moments(setup), setup.policy.theta
@@ -72,6 +72,7 @@ def test_stepped_rollouts_and_gradients_agree_with_the_exact_ones(tmp_path, kind
     assert_unbiased(samples, jacobian(truth, theta), resolution=0.05)
 
 
+@pytest.mark.quick_sample()
 def test_perturbed_networks_give_the_exact_gradient(tmp_path):
     setup = small_network("episodic", tmp_path, name="spsa", size=0.1)
     estimator, theta = make_method(setup).learner.estimator, setup.policy.theta
@@ -156,7 +157,7 @@ class Own(nn.Module):
     ],
     ids=["own module", "actor-critic", "sf"],
 )
-@pytest.mark.quick_sample("own module")
+@pytest.mark.quick_sample()
 def test_continuous_actions(tmp_path, algorithm, policy, steps):
     run = rlrisk.train(own(Aim, algorithm=algorithm, policy=policy, steps=steps), tmp_path)
     saved = rlrisk.load_policy(run)
@@ -168,6 +169,7 @@ def test_continuous_actions(tmp_path, algorithm, policy, steps):
 
 
 @pytest.mark.parametrize("case", ["mask", "table", "traffic", "past"])
+@pytest.mark.quick_sample("table")
 def test_an_exported_policy_gives_the_saved_ones_chances(tmp_path, case):
     horizon = {"name": "finite-horizon", "horizon": 3}
     past = {"name": "mlp", "accumulated": True}

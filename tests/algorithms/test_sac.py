@@ -88,12 +88,14 @@ def test_a_mixture_takes_each_action_as_often_as_the_latest_steps_did():
     assert method.policy.probs([0]).ravel() == pytest.approx([0.25, 0.75], abs=0.02)
 
 
+@pytest.mark.quick_sample()
 def test_real_actions(tmp_path):
     policy = rlrisk.load_policy(rlrisk.train(own(Aim, algorithm=SAC, steps=3000), tmp_path))
     for seen in (-0.6, 0.6):
         assert policy.probabilities([seen])["mean"].item() == pytest.approx(20 + 5 * seen, abs=0.5)
 
 
+@pytest.mark.quick_sample()
 def test_several_choices_a_step(tmp_path):
     assert rlrisk.train(own(Nested, algorithm=SAC, steps=3000), tmp_path).summary["mean"] > 1.95
 
@@ -151,6 +153,7 @@ class Junction(gymnasium.Env):
         return seen, -self.queues.sum(), False, False, {}
 
 
+@pytest.mark.quick_sample()
 def test_values_stay_possible_where_queues_grow_until_each_batch_is_cut():
     config = own(Junction, "average", algorithm="sac", steps=6000)
     method = method_of(config | {"problem": config["problem"] | {"copies": 1}})
@@ -175,6 +178,7 @@ def test_the_buffer_keeps_the_latest_steps_that_fit():
         assert each.take(np.arange(len(each))).weights.tolist() == [*range(count)][:-31:-1]
 
 
+@pytest.mark.quick_sample()
 def test_a_run_that_starts_from_another_keeps_its_steps(tmp_path):
     config = own(Arms, algorithm=SAC | {"replay": 0.05}, constraints={"cost": 0.3}, steps=2000)
     first = rlrisk.train(config, tmp_path / "first")

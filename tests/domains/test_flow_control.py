@@ -122,6 +122,7 @@ def test_spsa_trades_cost_against_spread_on_the_gap_features():
     assert best < learned < 1.03 * best and setups[1].policy.theta_array.shape == (3, 3)
 
 
+@pytest.mark.quick_sample()
 def test_runs_with_discrete_and_continuous_rates_share_a_report(tmp_path):
     names = ("exact", "aca", "spsa")
     overrides = SMALL | flow(max_service_rate=3) | {"steps": 12_000}

@@ -17,6 +17,7 @@ def hedging(**keys):
     return {"problem": {"name": "hedging", **keys}, "criterion": "episodic"}
 
 
+@pytest.mark.quick_sample()
 def test_delta_hedging_is_beside_the_run_with_its_known_cost(tmp_path):
     run = rlrisk.train(hedging() | {"steps": 2000}, tmp_path / "run")
     (result,) = rlrisk.evaluate(run, tmp_path / "report", steps=400_000)
@@ -31,6 +32,7 @@ def delta_rule(observation):
     return [special.ndtr(math.log(price / 100) / std + std / 2)]
 
 
+@pytest.mark.quick_sample()
 def test_delta_hedging_as_a_users_function_has_its_known_cost(tmp_path):
     problem = {"name": "gymnasium", "factory": Hedging}
     rule = {"name": "fixed", "rule": delta_rule}

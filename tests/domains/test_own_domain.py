@@ -100,6 +100,7 @@ def config(tmp_path, monkeypatch):
     sys.modules.pop("game_show", None)
 
 
+@pytest.mark.quick_sample()
 def test_a_domain_has_its_own_setting_results_and_report_sections(config, tmp_path):
     run = rlrisk.train(config("Show", 30_000, prize=2), "run")
     assert run.summary["wins"] > 0.95

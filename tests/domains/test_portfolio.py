@@ -153,7 +153,7 @@ def test_an_asset_is_held_only_while_it_is_listed(tmp_path):
     json.dumps(backtest(setup, None), allow_nan=False)
 
 
-@pytest.mark.quick_sample("variance")
+@pytest.mark.quick_sample()
 @pytest.mark.parametrize("goal", ["variance", "sharpe", "cvar", "mean"])
 def test_the_learner_finds_markowitzs_portfolio(tmp_path, goal):
     """Independent normal returns, whose training period has exactly these means and spreads."""
@@ -203,6 +203,7 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert (resumed.path / "weights.csv").read_text() == (whole.path / "weights.csv").read_text()
 
 
+@pytest.mark.quick_sample()
 def test_the_commands_show_the_later_period(tmp_path, capsys):
     run, report = str(tmp_path / "run"), tmp_path / "report"
     assert main(["train", "--config", "portfolio", "--out", run, "steps=5000"]) == 0

@@ -24,6 +24,7 @@ def stepped(setup, queues, action, timers=None):
 @pytest.mark.parametrize(
     ("criterion", "cost", "variance"), [("discounted", 50.5, 31.2), ("average", 6.23, 2.29)]
 )
+@pytest.mark.quick_sample()
 def test_theta_of_ones_gives_the_reference_figures(criterion, cost, variance):
     setup = traffic(criterion)
     outcomes = measure(setup.sampler, setup.policy.theta_array, 6_000_000, seed=0).outcomes

@@ -30,6 +30,7 @@ def noisy(seed):
 @pytest.mark.parametrize("form", ["two-sided", "one-sided", "one-simulation"])
 @pytest.mark.parametrize("method", ["spsa", "sf"])
 @pytest.mark.parametrize("hadamard", [False, True])
+@pytest.mark.quick_sample("False-sf-one-simulation")
 def test_gradient_and_hessian_of_a_noisy_quadratic(module, method, form, hadamard):
     options = {
         "method": method,

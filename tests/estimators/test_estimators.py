@@ -39,6 +39,7 @@ def gradient_samples(estimator, steps, repeats, first_seed=100, critic=None):
 
 @pytest.mark.parametrize(("trace", "offset"), [(0.0, 0.0), (0.7, 0.1)])
 @pytest.mark.parametrize("kind", CRITERIA)
+@pytest.mark.quick_sample("average-0.7-0.1")
 def test_actor_critic_gradients_with_a_learned_critic(tmp_path, kind, trace, offset):
     model, sampler = small_sampler(kind, tmp_path, offset)
     estimator = score_estimator(sampler, gae_lambda=trace, units=(0.0, 2.0))
@@ -89,7 +90,7 @@ def perturbation(sampler, kind, **settings):
     ],
     ids=str,
 )
-@pytest.mark.quick_sample("average", "episodic")
+@pytest.mark.quick_sample("average-{'name': 'sf'}")
 def test_perturbation_gradients(tmp_path, kind, settings):
     model, sampler = small_sampler(kind, tmp_path)
     estimator = perturbation(sampler, kind, size=0.15, **settings)
@@ -103,7 +104,7 @@ def test_perturbation_gradients(tmp_path, kind, settings):
 
 @pytest.mark.parametrize("form", ["one-sided", "two-sided"])
 @pytest.mark.parametrize("name", ["spsa-newton", "sf-newton"])
-@pytest.mark.quick_sample("spsa-newton-two", "sf-newton-two")
+@pytest.mark.quick_sample()
 def test_hessians_of_the_lagrangian(tmp_path, name, form):
     model = model_of(HEADER + "s,a,end,1,0\ns,b,s,.5,2\ns,b,end,.5,1\ns,c,end,1,3\n", tmp_path)
     sampler = sampler_for(model, CRITERIA["episodic"])
@@ -133,6 +134,7 @@ def test_hessians_of_the_lagrangian(tmp_path, name, form):
 
 
 @pytest.mark.parametrize("kind", CRITERIA)
+@pytest.mark.quick_sample("average")
 def test_the_printed_td_critic_finds_the_exact_moments(tmp_path, kind):
     model = small_sampler(kind, tmp_path)[0].starting_from({"a": 1.0})
     sampler = sampler_for(model, CRITERIA[kind])
@@ -145,6 +147,7 @@ def test_the_printed_td_critic_finds_the_exact_moments(tmp_path, kind):
     assert_unbiased(samples, true_moments(model, sampler).detach(), resolution=0.01)
 
 
+@pytest.mark.quick_sample()
 def test_gradients_from_the_td_critic(tmp_path):
     model = model_of(MACHINE_CSV, tmp_path)
     sampler = sampler_for(model, CRITERIA["discounted"])

@@ -39,7 +39,7 @@ def test_each_risk_of_a_known_law():
 @pytest.mark.parametrize("criterion", ["average", ONE_STEP], ids=str)
 @pytest.mark.parametrize("algorithm", ["exact", "actor-critic"])
 @pytest.mark.parametrize(("text", "sign"), [(GAMBLE, 1), (COSTS, -1)], ids=["rewards", "costs"])
-@pytest.mark.quick_sample("costs-exact", "rewards-actor-critic-average")
+@pytest.mark.quick_sample("costs")
 def test_each_objective_finds_its_best_share_of_a_gamble(
     tmp_path, text, sign, algorithm, criterion
 ):
@@ -87,6 +87,7 @@ def test_rollouts_that_never_saw_a_loss_do_not_prove_a_tiny_probability(
     ],
     ids=["losses", "windfalls"],
 )
+@pytest.mark.quick_sample()
 def test_a_limit_that_only_gives_up_good_outcomes_is_pointed_out(
     tmp_path, capsys, gamble, buys_nothing
 ):
@@ -119,6 +120,7 @@ def test_the_limit_on_traffics_variance_buys_nothing(tmp_path):
     assert neutral["warnings"] == [] and "buys nothing" in limited_run["warnings"][-1]
 
 
+@pytest.mark.quick_sample()
 def test_a_sweep_of_a_chance_draws_it_against_the_exact_frontier(tmp_path):
     objective = {"name": "chance-constrained", "threshold": 0, "probability": 0.05}
     grid = {"objective.probability": [0.02, 0.06]}

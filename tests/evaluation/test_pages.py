@@ -51,6 +51,7 @@ def texts_of(page, title):
     return set(ElementTree.fromstring(plot).itertext())
 
 
+@pytest.mark.quick_sample()
 def test_a_limit_on_the_cvar_is_plotted_beside_the_domains_rule(tmp_path):
     objective = {"name": "cvar-constrained", "level": 0.1, "bound": 1000}
     config = {"problem": "hedging", "criterion": "episodic", "objective": objective, "steps": 1000}

@@ -45,7 +45,7 @@ def ticking(criterion, **kwargs):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.wait <= 1000], ids=name_of)
-@pytest.mark.quick_sample("Pareto 3-discounted")
+@pytest.mark.quick_sample()
 def test_a_limit_just_broken_is_rarely_met_and_one_well_kept_is(case):
     trials = 200
     sizes = look_sizes(steps_for(case, 100), steps_for(case, 2000))
@@ -55,6 +55,7 @@ def test_a_limit_just_broken_is_rarely_met_and_one_well_kept_is(case):
         assert share_met(case, look_sizes(FEWEST_STEPS, LINEAR_CAP), INSIDE, 10).min() >= 0.9
 
 
+@pytest.mark.quick_sample()
 def test_episodes_that_were_cut_meet_nothing_and_the_budget_holds(tmp_path):
     config = ticking("episodic", length=12_000) | {"constraints": {"cost": 11_000}}
     run = rlrisk.train(config | {"steps": 20_000}, tmp_path / "run")
@@ -91,6 +92,7 @@ def test_a_tail_with_too_few_outcomes_gets_more_or_no_verdict(tmp_path):
         assert result["cvar_interval"][0] < -59.6 < result["cvar_interval"][1]
 
 
+@pytest.mark.quick_sample()
 def test_evaluation_goes_on_only_while_that_can_settle_the_verdict(tmp_path):
     # Ten rewards of variance 1.
     config = ticking("episodic", length=10)
@@ -115,6 +117,7 @@ def test_rounding_is_allowed_for_in_the_units_of_the_limit(tmp_path):
     assert verdict("variance", 0.25, 0.25 + 1e-12) == "met"
 
 
+@pytest.mark.quick_sample()
 def test_intervals_of_short_chains_allow_for_their_warm_up(tmp_path):
     run = rlrisk.train(ticking("average", length=10**9, warm=60), tmp_path / "run")
     for steps in (2000, 5000, 20_000):

@@ -161,6 +161,7 @@ def test_the_maintenance_optimum_and_its_frontier():
     ("criterion", "bound", "best", "label"),
     [(AVERAGE, 4, 1.11125, "optimal"), (DISCOUNTED, 25, 11.15665, "best found")],
 )
+@pytest.mark.quick_sample("criterion0-4-1.11125-optimal")
 def test_the_machine_under_a_limit(tmp_path, criterion, bound, best, label):
     model = model_of(MACHINE_CSV, tmp_path)
     result = solve_exactly(model, criterion, at_most(bound))

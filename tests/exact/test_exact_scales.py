@@ -84,6 +84,7 @@ class Task:
 
 @sampled
 @each_task
+@pytest.mark.quick_sample("average", "episodic")
 def test_rescaled_rewards_give_the_same_policy(kind, limit):
     task = Task(kind, limit)
     for scale in (1e-6, 1e6):
@@ -118,6 +119,7 @@ def test_probabilities_of_1e_minus_20_change_nothing(kind, limit):
 
 @sampled
 @pytest.mark.parametrize(("kind", "limit"), [each for each in TASKS if each[0] != "episodic"])
+@pytest.mark.quick_sample("average", "normalised")
 def test_a_huge_offset_only_shifts_the_mean(kind, limit):
     task = Task(kind, limit)
     model = replace(task.model, reward=task.model.reward + 3e8)
@@ -150,6 +152,7 @@ def inventory(demand):
 
 
 @pytest.mark.parametrize("demand", [1, 2, 3, 5])
+@pytest.mark.quick_sample("2")
 def test_an_inventory_with_tiny_probabilities_is_solved_under_any_limit(demand):
     model = inventory(demand)
     assert model.probability.min() < 1e-12

@@ -34,7 +34,7 @@ def small(label, folder, text=None, **sections):
     return tabular(text, folder, criterion, algorithm=algorithm, **sections)
 
 
-@pytest.mark.quick_sample(*(f"{label}]" for label in ROWS if "," not in label))
+@pytest.mark.quick_sample("q-p-learning")
 @pytest.mark.parametrize("label", ROWS)
 def test_every_baseline_ends_near_the_optimum_of_random_models(label):
     """On a twenty-fifth of the default steps; benchmarks/baselines.py gives them all."""

@@ -43,6 +43,7 @@ def optimum(setup):
     ("name", "best", "steps"),
     [("aca", 65.887, 1e6), ("dpafa", 67.596, 1e6), ("rpafa", 67.596, 3e6)],
 )
+@pytest.mark.quick_sample("aca-65.887-1000000.0")
 def test_flow_control_is_learned_better_than_in_the_paper(name, best, steps):
     costs = stage_costs(trained("flow-control", {"algorithm": name, "steps": steps}))
     assert best - 0.001 < costs.sum() < 1.03 * best
@@ -65,11 +66,13 @@ def test_samw_finds_the_best_of_its_set_on_flow_control():
 
 
 @pytest.mark.parametrize(("name", "seed"), [("aca", 101), ("dpafa", 102), ("rpafa", 103)])
+@pytest.mark.quick_sample("dpafa-102")
 def test_random_tables_at_any_scale(name, seed):
     assert table_gap(seed, {"algorithm": name, "steps": 1e6}, most_states=8) < 0.02
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.quick_sample("samw")
 def test_a_table_with_terminal_states_through_the_run_directory(name, tmp_path):
     algorithm = {"name": name} if name == "samw" else {"name": name, "samples": 50}
     config = staged(ENDING, tmp_path, algorithm, steps=200_000)

@@ -126,6 +126,7 @@ def test_doeblin_phantoms_that_never_couple_are_bounded_and_their_steps_counted(
         {"handler": "projected", "coordinates": "canonical"},
     ],
 )
+@pytest.mark.quick_sample("settings1")
 def test_samples_alone_reach_the_constrained_optimum(settings):
     steps = 1.5e7 if settings.get("estimator") == "score" else 5e6
     cost, *limited = ending(LIMITED, {"algorithm": {"name": "phantom", **settings}, "steps": steps})

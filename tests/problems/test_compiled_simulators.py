@@ -30,6 +30,7 @@ def newsvendor(price):
     )
 
 
+@pytest.mark.quick_sample()
 def test_the_newsvendor_orders_the_critical_fractile(tmp_path):
     problem = {"name": "compiled", "factory": newsvendor, "kwargs": {"price": 0.3}}
     run = rlrisk.train({"problem": problem, "criterion": "episodic", "steps": 1e5}, tmp_path)

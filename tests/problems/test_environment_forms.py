@@ -105,6 +105,7 @@ class Order(OneShot):
         return -abs(action - 7)
 
 
+@pytest.mark.quick_sample()
 def test_a_box_of_integers(tmp_path):
     run = rlrisk.train(own(Order, kwargs={"low": -3}, **QUICK), tmp_path)
     policy = rlrisk.load_policy(run, seed=0)

@@ -77,6 +77,7 @@ def test_rewards_of_0_and_minibatches_of_one_sample(tmp_path, objective):
     assert theta(run).isfinite().all()
 
 
+@pytest.mark.quick_sample()
 def test_the_one_legal_action_of_1400(tmp_path):
     run = rlrisk.train(own(Needle, steps=1100, algorithm={"batch": 200}), tmp_path)
     assert theta(run).isfinite().all()
@@ -98,6 +99,7 @@ class Strict(gymnasium.Wrapper):
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "spsa"])
+@pytest.mark.quick_sample()
 def test_taxi_never_takes_a_masked_action(tmp_path, algorithm):
     (name,) = [name for name in gymnasium.registry if name.startswith("Taxi")]
     config = own(lambda: Strict(gymnasium.make(name)), algorithm=algorithm, steps=6000)
@@ -167,6 +169,7 @@ def test_an_environment_that_cannot_be_made(tmp_path, problem, message):
         )
 
 
+@pytest.mark.quick_sample()
 def test_workers_change_nothing(tmp_path):
     runs = [
         rlrisk.train("cartpole", tmp_path / str(n), overrides={"steps": 5000, "problem.workers": n})

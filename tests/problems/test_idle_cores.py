@@ -86,6 +86,7 @@ def copies_of(config, **overrides):
 
 
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.quick_sample()
 def test_results_are_those_of_one_process(tmp_path, three_cores, calls, real):
     config = own(Slow, kwargs={"real": real}, constraints={"cost": 100}, steps=1500)
     alone = rlrisk.train(config, tmp_path / "alone", overrides={"problem.workers": 0})
@@ -97,6 +98,7 @@ def test_results_are_those_of_one_process(tmp_path, three_cores, calls, real):
     assert alone.summary | {"train_seconds": 0} == shared.summary | {"train_seconds": 0}
 
 
+@pytest.mark.quick_sample()
 def test_a_run_of_a_sweep_keeps_to_its_one_core(tmp_path, three_cores, calls):
     config = own(Slow, steps=600)
     with pytest.warns(rlrisk.RlriskWarning, match="callback stopped"):

@@ -106,6 +106,7 @@ def test_copies_that_repeat_each_other_are_doubted(case, workers):
 
 @pytest.mark.parametrize("workers", [0, 2])
 @pytest.mark.parametrize("case", SOUND)
+@pytest.mark.quick_sample("seeded", "global-0", "clipped-0")
 def test_sound_environments_are_not(case, workers):
     before = np.random.get_state()[1].copy(), random.getstate()
     assert problem_of(SOUND[case], workers).doubts() == ()
@@ -160,6 +161,7 @@ def test_workers_draw_apart_from_the_global_generators(draw, seed, seeded):
 
 
 @pytest.mark.parametrize("form", ["instance", "lambda", "wrapped"])
+@pytest.mark.quick_sample("lambda")
 def test_one_object_is_stepped_as_one_copy(tmp_path, form):
     env = Noisy(lambda self: 0.0)
     env.close = pytest.fail

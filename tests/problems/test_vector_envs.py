@@ -140,7 +140,7 @@ def test_a_rollout_holds_only_true_steps_in_their_order(factory, criterion, mode
 
 
 @every_mode
-@pytest.mark.quick_sample("NextStep")
+@pytest.mark.quick_sample()
 def test_a_limit_is_learned_and_met(tmp_path, mode):
     """A bold step pays 2 and costs 1, so the best mean is the limit more than the length."""
     config = walks(kwargs={"mode": mode, "bonus": 1.0}, constraints={"bold": 3}, steps=60_000)
@@ -152,6 +152,7 @@ def test_a_limit_is_learned_and_met(tmp_path, mode):
 @every_mode
 @pytest.mark.parametrize("criterion", ["episodic", "average", DISCOUNTED], ids=str)
 @pytest.mark.parametrize("most_history", [lockstep.MOST_HISTORY, 100])
+@pytest.mark.quick_sample("100-average-SameStep")
 def test_resuming_is_exact(tmp_path, monkeypatch, criterion, mode, most_history):
     monkeypatch.setattr(lockstep, "MOST_HISTORY", most_history)
     config = walks(criterion, kwargs={"mode": mode, "bonus": 1.0}, algorithm={"batch": 1024})
@@ -171,6 +172,7 @@ def test_resuming_is_exact(tmp_path, monkeypatch, criterion, mode, most_history)
 
 
 @pytest.mark.filterwarnings("ignore:the callback stopped")
+@pytest.mark.quick_sample()
 def test_a_registered_vector_entry_point_trains_resumes_and_is_checked(tmp_path, capsys):
     text = "problem: {name: gymnasium, id: CartPole-v1, vector: true, copies: 20}\n"
     (config := tmp_path / "pole.yaml").write_text(text + "criterion: episodic\nsteps: 3000\n")

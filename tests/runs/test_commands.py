@@ -93,6 +93,7 @@ def test_a_wheel_carries_the_configs_and_the_report_template(tmp_path):
     assert (package / "evaluation" / "report.html.jinja").is_file()
 
 
+@pytest.mark.quick_sample()
 def test_a_second_start_compiles_nothing(tmp_path):
     rlrisk.train("traffic-limited", tmp_path / "first", overrides={"steps": 1e4})
     words = ("-m", "rlrisk", "train", "--config", "traffic-limited", "steps=1e4")
@@ -101,6 +102,7 @@ def test_a_second_start_compiles_nothing(tmp_path):
     assert "data saved" not in log
 
 
+@pytest.mark.quick_sample()
 def test_a_second_run_on_a_table_starts_no_compiler(tmp_path):
     rlrisk.train("machine", tmp_path / "first", overrides={"steps": 1e5})
     program = (
@@ -112,6 +114,7 @@ def test_a_second_run_on_a_table_starts_no_compiler(tmp_path):
     assert python("-c", program, folder=tmp_path).stdout.split() == ["0", "False"]
 
 
+@pytest.mark.quick_sample()
 def test_an_edited_kernel_or_number_is_never_served_stale_to_another_file(tmp_path):
     start = "from rlrisk.compiled.kernel import INT, kernel, specialised\n"
     files = {

@@ -51,6 +51,7 @@ def killed_runs(config, tmp_path, begun=None):
 
 
 @forks
+@pytest.mark.quick_sample()
 def test_a_run_killed_at_any_write_resumes_to_the_same_end(short, tmp_path):
     whole = outcome(rlrisk.train(short, tmp_path / "whole").path)
     for out in killed_runs(short, tmp_path):
@@ -72,6 +73,7 @@ def test_an_extension_killed_at_any_write_loses_nothing(short, tmp_path):
 
 @forks
 @pytest.mark.parametrize("room", [100, 500, 3000, 12_000])
+@pytest.mark.quick_sample("100")
 def test_a_run_that_runs_out_of_space_says_so_and_resumes(machine, tmp_path, room):
     """The sizes stop it in the model's copy, the config, a checkpoint and the curves."""
     config = machine | {"steps": 20_000}
@@ -117,6 +119,7 @@ def test_an_extension_learns_on_and_keeps_the_earlier_result(machine, tmp_path):
 
 @pytest.mark.parametrize("by_hand", [False, True])
 @pytest.mark.parametrize("origin", ["new", "format-1/finished", "format-1/stopped"])
+@pytest.mark.quick_sample("new-True")
 def test_a_run_extends_from_its_own_config(machine, tmp_path, origin, by_hand):
     run = tmp_path / "run"
     if origin == "new":

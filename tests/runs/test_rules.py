@@ -171,6 +171,7 @@ def test_a_rule_that_sees_the_total_meets_the_same_random_numbers(tmp_path):
         policy.act("a")
 
 
+@pytest.mark.quick_sample()
 def test_a_function_gets_observations_as_the_environment_gives_them(tmp_path):
     def rule(seen):
         assert Nested.observation_space.contains(seen) and type(seen["colour"]) is int

@@ -110,6 +110,7 @@ def test_an_existing_directory_is_never_overwritten(machine, tmp_path, monkeypat
     ],
     ids=["actor-critic", "no-trials", "per-step", "newton", "td"],
 )
+@pytest.mark.quick_sample("actor-critic")
 def test_resuming_gives_the_unbroken_runs_result(
     machine, tmp_path, monkeypatch, kind, overrides, update
 ):

@@ -143,6 +143,7 @@ def test_where_a_table_cannot_see_the_total_the_config_is_refused(tmp_path, chan
 
 
 @pytest.mark.parametrize("form", ["pt2", "onnx"])
+@pytest.mark.quick_sample("pt2")
 def test_an_exported_table_sees_the_total(tmp_path, form):
     run = saved(tabular(COSTS, tmp_path, CRITERIA[1], **SEEING), tmp_path, random_table)
     rows = np.array([(*each[:2], each[2] / 2 - 11) for each in np.ndindex(2, 5, 45)], np.float32)

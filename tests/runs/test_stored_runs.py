@@ -111,6 +111,7 @@ def test_a_finished_table_of_format_3_opens_evaluates_and_extends(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::rlrisk.RlriskWarning")
 @pytest.mark.parametrize("name", ["ppo", "sac"])
+@pytest.mark.quick_sample("sac")
 def test_a_stopped_network_of_format_3_opens_evaluates_and_resumes(tmp_path, name):
     run, expected = of_format_3(name, tmp_path)
     (result,) = rlrisk.evaluate(run, steps=6000)

@@ -79,6 +79,7 @@ def slow_network(inputs, outputs):
 
 
 @pytest.mark.filterwarnings("ignore:.*(no workers yet|several threads|training stopped)")
+@pytest.mark.quick_sample()
 def test_a_worker_with_two_threads_that_joins_late_gives_the_same_results(tmp_path):
     policy = {"name": "mlp", "module": "tests.runs.test_sweeps:slow_network"}
     config = own(Arms, steps=1, policy=policy, sweep={"seed": [0, 1]})

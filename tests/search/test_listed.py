@@ -80,6 +80,7 @@ def test_a_network_holds_a_table_exactly(policy):
 
 
 @pytest.mark.parametrize("name", ["admission", "chain", "gambler"])
+@pytest.mark.quick_sample("chain")
 def test_the_samples_estimate_the_true_model(name):
     """With masks and continuous rewards, under average, discounted and episodic."""
     book = SUITE[name]
@@ -117,6 +118,7 @@ def test_the_learner_goes_on_from_the_table_where_only_a_time_limit_ends_episode
     assert setup.policy.probs(5 + np.arange(12))[:, 0].argmax(1).tolist() == [0, 1, 2] * 4
 
 
+@pytest.mark.quick_sample()
 def test_the_learner_finds_the_best_policy_where_the_observation_hides_the_state(tmp_path):
     """The mean is 2p(1 − p), and no table of counts can show that."""
     assert up_to_the_test(config_of(Habit))[1].learner
@@ -143,6 +145,7 @@ def test_the_risk_of_a_cost_is_left_to_the_learner():
     ids=["table", "learner"],
 )
 @pytest.mark.filterwarnings("ignore:the callback stopped")
+@pytest.mark.quick_sample()
 def test_a_run_that_stops_at_every_turn_ends_as_an_unbroken_one(config, tmp_path):
     whole, broken = rlrisk.train(config, tmp_path / "whole").path, tmp_path / "broken"
     for steps in (1000, 4000, 5000, 9000):

@@ -194,4 +194,5 @@ def sparse(repeats: int) -> Iterator[Row]:
             "; ".join(f"{name}: {taken:.3f} s" for name, taken in seconds.items()),
             f"{min(seconds.values()) / ours:.2f}×",
         )
-    yield Row("a whole run on the first, from arrays", f"{whole_run():.1f} s", "", "")
+    whole = median(whole_run() for _ in range(repeats))
+    yield Row("a whole run on the first, from arrays", f"{whole:.1f} s", "", "")

@@ -10,7 +10,6 @@ from rlrisk.runs import curves
 from rlrisk.runs.curves import Curves
 
 STEPS = 12_000
-SLOWEST = {"sac", "sf", "spsa-newton"}
 
 
 def stopping_after(count):

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from rlrisk.arrays import Floats
 from rlrisk.objectives.criteria import TRAINING_TAIL
@@ -112,19 +113,26 @@ class FinalCheck:
         return Trial(best.policy | {"theta": theta.clamp(*self.bounds)}, best.noiseless)
 
     def _winner(self, trials: list[Trial]) -> Trial:
-        """The best that is safe, unless that gives up on the task and another is probably inside.
+        """The best that is safe, unless another is probably inside and its gain is worth the risk.
 
-        To give up is to lose over half of the way to the worst trial, and more than a trifle.
+        To miss the limits counts as falling to the worst trial, and as at least a trifle.
         """
         best = min(trials, key=self._rank)
         value, worst = self._value(best), min(map(self._value, trials))
-        unproven = [
-            each
-            for each in trials
-            if self._rank(each, math.inf)
-            < (False, 0.0, -value - max(value - worst, self._trifle(each)))
-        ]
-        return min(unproven, key=self._rank, default=best)
+
+        def is_worth_it(trial: Trial) -> bool:
+            chance, stake = self._chance(trial), max(value - worst, self._trifle(trial))
+            return chance * (self._value(trial) - value) > (1 - chance) * stake
+
+        probable = [each for each in trials if self._rank(each, math.inf)[:2] == (False, 0.0)]
+        return min(filter(is_worth_it, probable), key=self._rank, default=best)
+
+    def _chance(self, trial: Trial) -> float:
+        """That a trial which seems to be inside by the verdict's margin really is."""
+        room = -self._excess(trial, math.inf)
+        error = (self._excess(trial) + room) / CHECK_ERRORS
+        # Student's t, since an error may be estimated from very few chains.
+        return float(special.stdtr(FEWEST_CHAINS - 1, room / error)) if error > 0 else 1.0
 
     def _trifle(self, trial: Trial) -> float:
         """In the trial's own spread too, since beside a steady policy's any gain looks large."""

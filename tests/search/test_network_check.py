@@ -3,9 +3,11 @@
 import math
 from copy import deepcopy
 
+import numpy as np
 import pytest
 
-from rlrisk.search.network_check import FinalCheck, Trial
+from rlrisk.search.network_check import FinalCheck
+from rlrisk.search.trials import Evidence, Trial
 from tests.algorithms.test_network_training import method_of
 from tests.helpers import tabular
 
@@ -55,3 +57,23 @@ def test_a_blend_comes_near_a_limit_that_every_policy_is_far_from(tmp_path, offe
 def test_a_blend_stays_within_the_bounds_of_theta(tmp_path):
     chosen, _ = checked(tmp_path, 4 * [0.7, 0.62], 30_000, 0, HOT, bounds=(0.0, 9.0))
     assert chosen == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("gain", "errors_inside", "taken"),
+    [(0.5, 1.8, True), (0.05, 1.8, False), (0.5, 0.5, False), (5, 0.5, True), (50, -0.1, False)],
+)
+def test_an_unproven_policy_wins_if_its_gain_is_worth_the_risk(
+    tmp_path, gain, errors_inside, taken
+):
+    """A miss loses 3. The odds against one are 16 at 1.8 standard errors, and 2.2 at 0.5."""
+    method = method_of(
+        tabular(HOT, tmp_path, algorithm="ppo", constraints={"wear": 0.5}, policy="mlp")
+    )
+    objective = method.goal.objective(1.0, [1.0]).under(method.sampler.criterion)
+    check, errors = FinalCheck(method.sampler, objective, 0, math.inf), np.full(3, 0.01)
+    for mean, wear in ((0, 0), (3, 0.4), (3 + gain, 0.5 - 0.01 * errors_inside)):
+        statistics = np.array([mean, 1.0, wear])
+        check.evidence[Trial({}, steps=1)] = Evidence(statistics, errors, errors, statistics)
+    _, safe, bold = trials = list(check.evidence)
+    assert check._winner(trials) is (bold if taken else safe)

@@ -20,18 +20,23 @@ WARMING = "state,action,next_state,probability,reward,constraint_wear\n" + "".jo
 HOT = WARMING.partition("\n")[0] + "\nhot,slow,hot,1,0,0\nhot,fast,hot,1,1,1\n"
 
 
+def check_of(folder, model, seed=0, bounds=(-9.0, 9.0)):
+    config = tabular(model, folder, algorithm="ppo", policy="mlp", constraints={"wear": 0.5})
+    method = method_of(config)
+    objective = method.goal.objective(1.0, [1.0]).under(method.sampler.criterion)
+    return FinalCheck(method.sampler, objective, seed, math.inf, bounds)
+
+
 def checked(folder, fast_shares, steps, seed, model=WARMING, bounds=(-9.0, 9.0)):
     """The chosen policy's share of fast steps, which is also its wear, and the trials."""
-    config = tabular(model, folder, algorithm="ppo", policy="mlp", constraints={"wear": 0.5})
-    method, trials = method_of(config), []
+    check = check_of(folder, model, seed, bounds)
+    policy, trials = check.sampler.policy, []
     for share in fast_shares:
-        method.policy.theta_array[:] = 0.0
-        method.policy.theta_array[-1] = math.log(share / (1 - share))
-        trials.append(Trial(deepcopy(method.policy.state_dict())))
-    objective = method.goal.objective(1.0, [1.0]).under(method.sampler.criterion)
-    check = FinalCheck(method.sampler, objective, seed, math.inf, bounds)
-    method.policy.load_state_dict(check.choose(trials, steps, 1.0))
-    return method.policy.probs([model == WARMING])[0, 0, 1], trials
+        policy.theta_array[:] = 0.0
+        policy.theta_array[-1] = math.log(share / (1 - share))
+        trials.append(Trial(deepcopy(policy.state_dict())))
+    policy.load_state_dict(check.choose(trials, steps, 1.0))
+    return policy.probs([model == WARMING])[0, 0, 1], trials
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -67,11 +72,7 @@ def test_an_unproven_policy_wins_if_its_gain_is_worth_the_risk(
     tmp_path, gain, errors_inside, taken
 ):
     """A miss loses 3. The odds against one are 16 at 1.8 standard errors, and 2.2 at 0.5."""
-    method = method_of(
-        tabular(HOT, tmp_path, algorithm="ppo", constraints={"wear": 0.5}, policy="mlp")
-    )
-    objective = method.goal.objective(1.0, [1.0]).under(method.sampler.criterion)
-    check, errors = FinalCheck(method.sampler, objective, 0, math.inf), np.full(3, 0.01)
+    check, errors = check_of(tmp_path, HOT), np.full(3, 0.01)
     for mean, wear in ((0, 0), (3, 0.4), (3 + gain, 0.5 - 0.01 * errors_inside)):
         statistics = np.array([mean, 1.0, wear])
         check.evidence[Trial({}, steps=1)] = Evidence(statistics, errors, errors, statistics)

@@ -1,4 +1,4 @@
-"""The one error and the one warning that rlrisk addresses to its users."""
+"""What rlrisk says to its users: an error, a warning, or a doubt that rules out `met`."""
 
 import difflib
 import warnings
@@ -9,6 +9,7 @@ from itertools import islice
 
 MOST_NAMES_SHOWN = 14
 _KEPT: ContextVar[list[str] | None] = ContextVar("kept warnings", default=None)
+_DOUBTED: ContextVar[tuple[list[str], ...]] = ContextVar("lists of doubts", default=())
 
 
 class RlriskError(Exception):
@@ -20,11 +21,34 @@ class RlriskWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Tell the user something that leaves the verdict as it is. Otherwise use `doubt`."""
     if (kept := _KEPT.get()) is not None:
         if message in kept:
             return
         kept.append(message)
     warnings.warn(message, RlriskWarning, stacklevel=2)
+
+
+def doubt(message: str) -> None:
+    """Warn of something that may make the reported statistics wrong, so that no limit is `met`.
+
+    It counts if it is raised while a run is set up, or while its policy is measured.
+    """
+    for doubts in _DOUBTED.get():
+        if message not in doubts:
+            doubts.append(message)
+    warn(message)
+
+
+@contextmanager
+def kept_doubts() -> Iterator[list[str]]:
+    """Collect this thread's doubts. Those of an inner block reach the outer ones too."""
+    doubts: list[str] = []
+    token = _DOUBTED.set((*_DOUBTED.get(), doubts))
+    try:
+        yield doubts
+    finally:
+        _DOUBTED.reset(token)
 
 
 @contextmanager

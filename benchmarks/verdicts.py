@@ -2,7 +2,8 @@
 
 Each model has one action, and its statistics are known exactly. A loss is both a negative reward
 and a named cost. For a total, one loss comes after a geometric wait. Under `average` one comes at
-every step, once the chain has left a calm start in which there are none.
+every step, once the chain has left a calm start in which there are none. A crash is so rare that
+small samples have none.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from scipy import stats
 from benchmarks.judging import in_parallel
 from rlrisk.arrays import Floats
 from rlrisk.evaluation.assessment import FEWEST_STEPS, LINEAR_CAP
-from rlrisk.evaluation.verdicts import look_sizes, settle
+from rlrisk.evaluation.rollout_evidence import look_sizes, settle
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import MEASURING_TAIL, Criterion
@@ -50,6 +51,7 @@ LAWS = {
     "lognormal": _atoms(stats.lognorm(1)),
     "Pareto 3": _atoms(stats.pareto(3)),
     "rare loss": (np.array([0.495, 0.495, 0.01]), np.array([0.0, 1.0, 30.0])),
+    "crash": (np.array([0.999, 0.001]), np.array([0.0, 1.0])),
 }
 
 
@@ -58,25 +60,33 @@ class Case(NamedTuple):
     law: str
     wait: float = 2.0
     """The mean number of steps until the first loss."""
+    on_time: bool = False
+    """Whether the wait is always that long."""
 
 
 CASES = [
-    *(Case(*each) for each in product(CRITERIA, ("lognormal", "Pareto 3", "rare loss"))),
+    *(Case(*each) for each in product(CRITERIA, ("lognormal", "Pareto 3", "rare loss", "crash"))),
     *(Case("average", "normal", wait) for wait in (100.0, 1000.0, 10_000.0)),
+    Case("average", "normal", 8760, on_time=True),
 ]
 
 
 @cache
 def _sampler(case: Case) -> Sampler:
     probs, losses = LAWS[case.law]
-    rows = [(0, 0, 1 - 1 / case.wait, 0.0)]
-    rows += [(0, 1, prob / case.wait, loss) for prob, loss in zip(probs, losses, strict=True)]
+    # A wait that is always as long passes through a state for each step.
+    struck, leaving = (int(case.wait), 1.0) if case.on_time else (1, 1 / case.wait)
+    rows = [(state, state + 1, 1.0, 0.0) for state in range(struck - 1)]
+    rows += [] if case.on_time else [(0, 0, 1 - leaving, 0.0)]
+    outcomes = list(zip(probs, losses, strict=True))
+    rows += [(struck - 1, struck, prob * leaving, loss) for prob, loss in outcomes]
     if case.criterion == "average":
-        rows += [(1, 1, prob, loss) for prob, loss in zip(probs, losses, strict=True)]
+        rows += [(struck, struck, prob, loss) for prob, loss in outcomes]
     state, following, prob, loss = np.array(rows).T
     indices = np.stack([state, 0 * state, following], axis=1).astype(np.int64)
+    names = [str(each) for each in range(struck + 1)]
     model = TabularModel.from_rows(
-        case.law, ["calm", "struck"], ["go"], indices, prob, -loss, costs={"loss": loss}
+        case.law, names, ["go"], indices, prob, -loss, costs={"loss": loss}
     )
     task = Task(tabular_problem(model), CRITERIA[case.criterion])
     return make_sampler(task, LinearPolicy(task))

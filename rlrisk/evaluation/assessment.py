@@ -1,22 +1,17 @@
 """What a saved policy achieves."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rlrisk.arrays import Floats
-from rlrisk.errors import warn
+from rlrisk.errors import doubt, kept_doubts, warn
 from rlrisk.estimators.intervals import Interval, beyond_largest, mean_interval, quantile_interval
+from rlrisk.evaluation.rollout_evidence import LONG_CHAIN_STEPS, cut_short, look_sizes, settle
 from rlrisk.evaluation.samples import Sample, draw_sample
-from rlrisk.evaluation.verdicts import (
-    FEWEST_FOR_VIOLATED,
-    Finding,
-    cut_short,
-    exact_finding,
-    look_sizes,
-    settle,
-)
+from rlrisk.evaluation.verdicts import FEWEST_FOR_VIOLATED, Finding, LimitEvidence, verdict_on
 from rlrisk.models.network_policy import NetworkPolicy
+from rlrisk.models.policy import LinearPolicy
 from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
@@ -32,12 +27,11 @@ SUMMARY, EVALUATION = 1000, 1001
 FEWEST_STEPS, MOST_STEPS = 200_000, 10_000_000
 FEWEST_SLOW_STEPS = 10_000
 STEPS_FOR_TAIL_ALONE = 500_000
-# A drift of this many widths of the mean's interval is warned of.
-UNSETTLED = 3.0
 UNSEEN_EVENTS = 3.7
 # An inconclusive evaluation goes on to this many times the steps of training, within a range.
 CAP_FACTOR, HIGHEST_CAP = 4, 100_000_000
 LINEAR_CAP, NETWORK_CAP = 50_000_000, 3_000_000
+LINEAR_LONG_CHAIN_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -69,6 +63,7 @@ class Assessment:
     sampled: Statistics
     exact: Statistics | None
     findings: Mapping[Constraint, Finding]
+    doubts: tuple[str, ...]
     from_rollouts: bool = True
     """False if `sampled` comes from the data of an estimated model, and not from `sample`."""
 
@@ -82,48 +77,75 @@ class Assessment:
 def assess(setup: Setup, purpose: int, seed: int, steps: int, go_on: bool = False) -> Assessment:
     """Measure the policy on `steps` fresh steps and judge its limits, exactly where possible.
 
-    With `go_on`, sample further while a verdict is inconclusive for lack of steps.
+    With `go_on`, sample further while a verdict or the mean is unclear for lack of steps.
     """
-    if estimated := getattr(tables_of(setup), "estimated", None):
-        # Rollouts of a model that was itself estimated prove nothing, and serve only the plots.
-        steps, theta = min(steps, STEPS_FOR_TAIL_ALONE), setup.policy.theta_array
-        from_data, findings = estimated()
-        sample = draw_sample(setup.sampler, theta, steps, derive_seed(seed, purpose))
-        return Assessment(sample, from_data, None, findings, from_rollouts=False)
-    statistics = exact_statistics(setup, with_tail=True)
-    exact = _exact_findings(setup, statistics) if statistics else {}
-    tail_known = statistics and (statistics.risk or statistics.cvar or not setup.criterion.tail)
-    if purpose == SUMMARY and tail_known and len(exact) == len(setup.limits):
-        steps = min(steps, STEPS_FOR_TAIL_ALONE)
-    sample, findings = settle(
-        setup.sampler,
-        setup.policy.theta_array,
-        [limit for limit in setup.limits if limit not in exact],
-        look_sizes(steps, step_cap(setup)) if go_on else [steps],
-        derive_seed(seed, purpose),
-        setup.doubts,
-    )
-    for reason in cut_short(sample):
-        warn(reason)
-    sampled = sampled_statistics(sample, setup.problem.sign)
-    drift, (_, low, high) = sample.drifts[0], mean_interval(sample.terms[0])
-    if not statistics and drift.significant and abs(drift.change) > UNSETTLED * (high - low):
-        warn(
-            f"the mean still drifts along chains of {sample.chain_steps:,} steps, so its long-run "
-            "value may lie outside its interval. Evaluate with more --steps."
+    hooks, theta = hooks_of(setup.config.problem), setup.policy.theta_array
+    seed = derive_seed(seed, purpose)
+    with kept_doubts() as doubts:
+
+        def judge(evidence: LimitEvidence) -> Finding:
+            # The rollouts themselves can show that copies repeat each other, so ask again.
+            setup.raise_doubts()
+            evidence = hooks.amended_evidence(setup, evidence)
+            return verdict_on(replace(evidence, doubts=(*doubts, *evidence.doubts)))
+
+        if estimated := getattr(tables_of(setup), "estimated", None):
+            # Rollouts of a model that was itself estimated prove nothing, and serve only the plots.
+            from_data, evidence = estimated()
+            sample = draw_sample(setup.sampler, theta, min(steps, STEPS_FOR_TAIL_ALONE), seed)
+            findings = {each.limit: judge(each) for each in evidence}
+            setup.raise_doubts()
+            return Assessment(sample, from_data, None, findings, tuple(doubts), from_rollouts=False)
+
+        statistics = exact_statistics(setup, with_tail=True)
+        exact = {each.limit: judge(each) for each in _exact_evidence(setup, statistics)}
+        tail_known = statistics and (statistics.risk or statistics.cvar or not setup.criterion.tail)
+        if purpose == SUMMARY and tail_known and len(exact) == len(setup.limits):
+            steps = min(steps, STEPS_FOR_TAIL_ALONE)
+        sample, sampled_findings = settle(
+            setup.sampler,
+            theta,
+            limits=[limit for limit in setup.limits if limit not in exact],
+            sizes=look_sizes(steps, step_cap(setup)) if go_on else [steps],
+            seed=seed,
+            judge=judge,
+            long_chain_steps=_long_chain_steps(setup),
+            wants_mean=not statistics,
         )
-    return Assessment(sample, sampled, statistics, {**exact, **findings})
+        setup.raise_doubts()
+        # What was computed from the model does not rest on the rollouts.
+        say = warn if exact and not sampled_findings else doubt
+        for reason in cut_short(sample):
+            say(reason)
+        if not statistics and sample.mean_drifts:
+            doubt(
+                f"the mean still drifts along chains of {sample.chain_steps:,} steps, so its "
+                "long-run value may lie outside its interval. Evaluate with more --steps."
+            )
+    sampled = sampled_statistics(sample, setup.problem.sign)
+    return Assessment(sample, sampled, statistics, {**exact, **sampled_findings}, tuple(doubts))
 
 
-def _exact_findings(setup: Setup, statistics: Statistics) -> dict[Constraint, Finding]:
-    """Judge the limits that the exact statistics decide."""
-    moments, findings = (statistics.mean.estimate, statistics.variance.estimate), {}
+def _exact_evidence(setup: Setup, statistics: Statistics | None) -> Iterator[LimitEvidence]:
+    """Describe the limits that the model's proven bounds decide. Rollouts get the rest."""
     for limit in setup.limits:
-        if known := statistics.limited(limit):
-            of_reward = known.signed(setup.problem.sign if limit.is_floor else 1)
-            if finding := exact_finding(limit, of_reward, *moments):
-                findings[limit] = finding
-    return findings
+        if statistics and (known := statistics.limited(limit)):
+            evidence = LimitEvidence(
+                limit=limit,
+                source="in the model, by exact computation",
+                interval=known.signed(setup.problem.sign if limit.is_floor else 1),
+                mean=statistics.mean.estimate,
+                variance=statistics.variance.estimate,
+            )
+            if verdict_on(evidence).verdict != "inconclusive":
+                yield evidence
+
+
+def _long_chain_steps(setup: Setup) -> int:
+    """The length of the long chains. Together they take at most a quarter of the cap."""
+    is_compiled = isinstance(setup.policy, LinearPolicy)
+    longest = LINEAR_LONG_CHAIN_STEPS if is_compiled else LONG_CHAIN_STEPS
+    return min(longest, step_cap(setup) // 8)
 
 
 def default_steps(setup: Setup) -> int:

@@ -21,11 +21,12 @@ from rlrisk.evaluation.assessment import (
     tail_entries,
 )
 from rlrisk.evaluation.dominance import BUYS_NOTHING, buys_nothing, cvar_terms, paired
-from rlrisk.evaluation.groups import without_seed
+from rlrisk.evaluation.groups import seeds_key
 from rlrisk.evaluation.judgement import judgement
 from rlrisk.evaluation.opening import OpenRun
 from rlrisk.evaluation.summary import optimality_entries
 from rlrisk.rollouts.batches import Totals
+from rlrisk.runs.code_record import warn_of_edits
 from rlrisk.runs.hooks import hooks_of, with_extras
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.sameness import comparable, first_difference
@@ -61,7 +62,7 @@ class MeasuredRun:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        return without_seed(self.setup.config)
+        return seeds_key(self.setup.config, self.checkpoint)
 
 
 def measure_runs(opened: Sequence[OpenRun], steps: int | None, seed: int) -> list[MeasuredRun]:
@@ -77,6 +78,7 @@ def measure_runs(opened: Sequence[OpenRun], steps: int | None, seed: int) -> lis
     runs, reference = [], hooks_of(first.config.problem).reference_results(first, first_look, seed)
     for name, setup, checkpoint, earlier in opened:
         with kept_warnings() as fresh:
+            warn_of_edits(name, checkpoint.get("code"), setup.config)
             if not checkpoint["finished"]:
                 at = checkpoint["steps"]
                 warn(f"{name} has not finished; this is its policy at step {at:,}.")
@@ -138,7 +140,7 @@ def result_of(
         "algorithm": setup.config.algorithm.name,
         "objective": setup.config.objective.name,
         "quantity": setup.quantity,
-        **judgement(setup, run.assessment.best_known, run.assessment.findings, run.checkpoint),
+        **judgement(setup, run.assessment, run.checkpoint),
         "warnings": run.warnings + in_vain,
         "buys_nothing": bool(better),
         **optimality_entries(run.checkpoint),

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rlrisk.evaluation.assessment import Statistics
-from rlrisk.evaluation.verdicts import Finding
+from rlrisk.evaluation.assessment import Assessment, Statistics
+from rlrisk.evaluation.verdicts import LimitEvidence
 from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.runs.setup import Setup
@@ -14,34 +14,37 @@ WORST_FIRST = ("violated", "inconclusive", "met")
 
 
 def judgement(
-    setup: Setup,
-    statistics: Statistics,
-    findings: Mapping[Constraint, Finding],
-    checkpoint: Mapping[str, Any],
+    setup: Setup, assessment: Assessment, checkpoint: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The worst of the limits' verdicts, with a sentence if that is not `met`."""
+    """The worst of the limits' verdicts, what it is a claim about, and why if it is not `met`."""
+    statistics, findings = assessment.best_known, assessment.findings
     verdicts = {limit: findings[limit].verdict for limit in setup.limits}
     outcome = min(verdicts.values(), key=WORST_FIRST.index, default=None)
     text = ", ".join(_text(limit, setup) for limit in verdicts) or None
     broken = [limit for limit, each in verdicts.items() if each == "violated"]
     note, is_rule = None, isinstance(setup.config.algorithm, FixedSettings)
     if outcome == "inconclusive":
-        note = " ".join(dict.fromkeys(each.reason for each in findings.values() if each.reason))
-        if any(each.needs_steps for each in findings.values()):
-            note += " Evaluate with more --steps to settle it."
+        reasons = [each.reason for each in findings.values()]
+        cures = [each.cure for each in findings.values()]
+        note = " ".join(filter(None, dict.fromkeys(reasons + cures)))
     elif broken:
-        reached = " ".join(_reached(limit, setup, statistics) for limit in broken)
+        reached = " ".join(_reached(findings[limit].evidence, setup) for limit in broken)
         proven = checkpoint.get("infeasible")
         note = f"No policy {'can have' if proven else 'was found with'} {text}. {reached}"
         if is_rule:
             note = f"The rule breaks {text}. {reached}"
         elif setup.config.uses_network and setup.config.algorithm.name == "ppo":
             note += " If a safer way exists that ppo no longer tries, algorithm sac may find it."
-    too_variable = not is_rule and any(limit.quantity == "variance" for limit in broken)
+    too_variable = [findings[limit].evidence for limit in broken if limit.quantity == "variance"]
+    sources = dict.fromkeys(each.evidence.source for each in findings.values())
     return {
         "limit": text,
         "verdict": outcome,
-        "least_variance": statistics.variance.estimate if too_variable else None,
+        "claim": f"Judged {', and '.join(sources)}." if sources else None,
+        "doubts": list(assessment.doubts),
+        "least_variance": too_variable[0].interval.estimate
+        if too_variable and not is_rule
+        else None,
         "note": note,
         "constraints": {
             name: _cost_entries(name, setup, statistics, verdicts) for name in setup.criterion.costs
@@ -101,7 +104,8 @@ def _text(limit: Constraint, setup: Setup) -> str:
     return f"{name} {setup.quantity} {'≥' if sign > 0 else '≤'} {sign * limit.bound:g}"
 
 
-def _reached(limit: Constraint, setup: Setup, statistics: Statistics) -> str:
+def _reached(evidence: LimitEvidence, setup: Setup) -> str:
+    limit = evidence.limit
     name = limit.name or {"cvar": "CVaR", "chance": "probability"}.get(
         limit.quantity, limit.quantity
     )
@@ -115,6 +119,5 @@ def _reached(limit: Constraint, setup: Setup, statistics: Statistics) -> str:
         whose = f"The nearest policy's {name}"
     else:
         whose = f"The {'nearest' if limit.is_floor else 'least'} {name} reached"
-    known = statistics.limited(limit)
-    assert known
+    known = evidence.interval.signed(setup.problem.sign if limit.is_floor else 1)
     return f"{whose} is {known.estimate:.6g}."

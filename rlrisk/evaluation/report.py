@@ -72,7 +72,7 @@ def _flat(result: Result) -> dict[str, Any]:
         if key == "constraints":
             for name, found in value.items():
                 flat |= {f"constraint_{name}_{part}": cell for part, cell in _flat(found).items()}
-        elif key == "warnings":
+        elif key in ("warnings", "doubts"):
             flat[key] = " ".join(value)
         elif key.endswith("_interval") and _is_interval(value):
             stem = key.removesuffix("_interval")

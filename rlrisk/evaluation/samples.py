@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from rlrisk.arrays import Floats
-from rlrisk.objectives.cost_risks import CostCvar
+from rlrisk.estimators.intervals import mean_interval
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.outcomes import Outcomes
@@ -23,6 +23,8 @@ from rlrisk.rollouts.sampler import Sampler
 FALSE_ALARMS = 0.005
 # Between neighbouring segments. Below it, the warm-up is at least five times the chain's memory.
 MOST_CORRELATION = 0.3
+# A mean that drifts by this many widths of its interval is far from its steady state.
+UNSETTLED = 3.0
 
 
 class Drift(NamedTuple):
@@ -49,18 +51,6 @@ class Sample:
     @property
     def chain_steps(self) -> int:
         return self.totals.steps // self.trajectories
-
-    @property
-    def in_tail(self) -> int:
-        return self._among_worst(self.criterion.tail_level)
-
-    def in_tail_of(self, limit: Constraint) -> int:
-        """The outcomes in the tail of a limited CVaR, whether of the reward or of a cost."""
-        risk = self.criterion.risk_of(limit.name, "cvar") if limit.is_on_cost else None
-        return self._among_worst(risk.level) if isinstance(risk, CostCvar) else self.in_tail
-
-    def _among_worst(self, level: float) -> int:
-        return int(self.totals.outcomes.draws.size * level + 1e-9)
 
     @property
     def unended(self) -> int:
@@ -100,6 +90,30 @@ class Sample:
             return [Drift()] * len(self.terms)
         terms = [self._terms(each) for each in self.segments[WARM_UP_SEGMENTS - 1 :]]
         return [_drift(rows) for rows in np.stack(terms, axis=1)]
+
+    @property
+    def mean_drifts(self) -> bool:
+        drift, (_, low, high) = self.drifts[0], mean_interval(self.terms[0])
+        return drift.significant and abs(drift.change) > UNSETTLED * (high - low)
+
+    def late_worsening(
+        self, limit: Constraint, long_chains: Sequence[Outcomes], length: int
+    ) -> float:
+        """How much worse a limited statistic is late in longer chains, if luck cannot explain it.
+
+        `long_chains` holds the segments of chains of `length` steps. Their last segment is set
+        against this sample, then their last two, and so on back to the warm-up.
+        """
+        ours = limit.direction * self.terms[limit.place]
+        latest_first = long_chains[WARM_UP_SEGMENTS:][::-1]
+        theirs = limit.direction * np.array([self._terms(s)[limit.place] for s in latest_first])
+        pooled = np.arange(1, len(theirs) + 1)
+        changes = theirs.mean(1).cumsum() / pooled - ours.mean()
+        # Each stretch is as precise as so many of this sample's chains.
+        worth = pooled / len(theirs) * theirs.shape[1] * length / self.chain_steps
+        errors = ours.std(ddof=1) * np.sqrt(1 / worth + 1 / len(ours))
+        quantile = special.stdtrit(len(ours) - 1, 1 - FALSE_ALARMS / len(theirs))
+        return float(changes[changes > quantile * errors].max(initial=0.0))
 
 
 def draw_sample(

@@ -25,7 +25,7 @@ def summary_of(setup: Setup, checkpoint: dict[str, Any]) -> dict[str, Any]:
         "mean_interval": None if exact else statistics.mean[1:],
         "variance_interval": None if exact else statistics.variance[1:],
         **tail_entries(setup, statistics),
-        **judgement(setup, statistics, found.findings, checkpoint),
+        **judgement(setup, found, checkpoint),
         **optimality_entries(checkpoint),
         "steps": checkpoint["steps"],
         "train_seconds": checkpoint["train_seconds"],

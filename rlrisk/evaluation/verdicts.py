@@ -1,147 +1,136 @@
-"""Whether a limit is met, and whether the rollouts are of a kind that can show it."""
+"""The one rule by which a limit is `met`, `violated` or `inconclusive`.
+
+Each source of outcomes (a model, rollouts, a log, a history of prices) fills in a `LimitEvidence`,
+and `verdict_on` alone decides. docs/verdicts.md gives the reasons and the measured error rates.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from rlrisk.arrays import Floats
-from rlrisk.estimators.intervals import Interval, cautious_upper_bound
-from rlrisk.evaluation.samples import Sample, draw_sample
+from rlrisk.estimators.intervals import Interval
 from rlrisk.objectives.objectives import Constraint
-from rlrisk.rollouts.chains import CHAIN_STEPS
-from rlrisk.rollouts.sampler import Sampler, derive_seed
 
-# Each look may say `met` wrongly once in 200, so all of them together at most once in 50.
-LOOKS, LOOK_CONFIDENCE = 4, 0.99
-# An outcome that comes once in 100 is missing from this many less than once in 50.
-FEWEST_OUTCOMES = 400
+# An event that comes once in 100 is missing from this many samples less than once in 50.
+FEWEST_SAMPLES = 400
 FEWEST_IN_TAIL = 20
 FEWEST_FOR_VIOLATED = 5
-# Of a discounted return's weight, on average.
-MOST_WEIGHT_CUT = 0.01
 ROUNDING, FLOAT_ROUNDING = 1e-9, 1e-13
+
+
+@dataclass(frozen=True, kw_only=True)
+class LimitEvidence:
+    """What one source shows of one limit. The statistics are of rewards, not in the user's sign.
+
+    The defaults are those of a model, whose statistics are computed and not sampled.
+    """
+
+    limit: Constraint
+    source: str
+    """What the verdict is a claim about, such as "in the simulator, over 500 episodes"."""
+    interval: Interval
+    """Where the limited statistic lies, after every allowance that the source makes."""
+    mean: float
+    variance: float
+    samples: float = math.inf
+    """How many independent observations there are: episodes, or steps of a chain or a log."""
+    outcomes: float = math.inf
+    """How many outcomes they amount to: totals or, under `average`, single steps."""
+    tail_level: float = 1.0
+    """For a CVaR, the share of the outcomes that lie in its tail."""
+    doubts: tuple[str, ...] = ()
+    """Reasons why the figures may be wrong, however many outcomes there are."""
+    why_undecided: str = "The limit lies within the interval."
+    """What to say if the interval reaches across the limit."""
+    for_more_data: str = ""
+    """How the user can get more outcomes."""
 
 
 class Finding(NamedTuple):
     verdict: str
+    evidence: LimitEvidence
     reason: str = ""
     """Why it is inconclusive."""
-    needs_steps: bool = False
-    """Whether more rollouts could settle it."""
+    cure: str = ""
+    """How to get more outcomes, if they could settle it."""
 
 
-def tolerance(limit: Constraint, mean: float, variance: float) -> float:
-    """What rounding can account for, in the limit's own units."""
+def verdict_on(evidence: LimitEvidence) -> Finding:
+    """Judge a limit. It is `met` only with no doubt, enough outcomes and the interval inside."""
+    if evidence.doubts:
+        return Finding("inconclusive", evidence, " ".join(evidence.doubts))
+
+    least, most = sorted(_excess(evidence, end) for end in evidence.interval[1:])
+    if least > 0 and min(evidence.samples, _in_tail(evidence)) >= FEWEST_FOR_VIOLATED:
+        return Finding("violated", evidence)
+
+    rare_event = _rare_event(evidence) if math.isfinite(evidence.outcomes) else None
+    if rare_event and rare_event.chance <= 0:
+        reason = f"{rare_event.name}: a sample cannot show a probability of 0. Allow a small one."
+        return Finding("inconclusive", evidence, reason)
+    if reason := _too_few(evidence, rare_event):
+        return Finding("inconclusive", evidence, reason, evidence.for_more_data)
+    if most > 0:
+        return Finding("inconclusive", evidence, evidence.why_undecided, evidence.for_more_data)
+    return Finding("met", evidence)
+
+
+def _excess(evidence: LimitEvidence, value: float) -> float:
+    """How far a value lies outside the limit, beyond what rounding can account for."""
+    limit = evidence.limit
     if limit.is_floor:
-        return ROUNDING * max(variance, 0.0) ** 0.5 + FLOAT_ROUNDING * abs(limit.bound)
-    from_mean = (FLOAT_ROUNDING * mean) ** 2 if limit.quantity == "variance" else 0.0
-    return ROUNDING * abs(limit.bound) + from_mean
-
-
-def exact_finding(
-    limit: Constraint, known: Interval, mean: float, variance: float
-) -> Finding | None:
-    """Judge a statistic of the reward that lies within proven bounds, if they suffice."""
-    violations = [limit.direction * (end - limit.bound) for end in (known.low, known.high)]
-    allowed = tolerance(limit, mean, variance)
-    if max(violations) <= allowed:
-        return Finding("met")
-    return Finding("violated") if min(violations) > allowed else None
-
-
-def sampled_finding(limit: Constraint, sample: Sample, doubts: Sequence[str] = ()) -> Finding:
-    """Judge a limit from rollouts.
-
-    It is `met` or `violated` only if the premises hold and a cautious interval lies on one side.
-    """
-    if reasons := [*doubts, *cut_short(sample)]:
-        return Finding("inconclusive", " ".join(reasons))
-    violations = limit.direction * (sample.terms[limit.place] - limit.bound)
-    violations -= tolerance(limit, *sample.terms[:2].mean(1))
-    drift = sample.drifts[limit.place]
-    worsening = limit.direction * drift.change
-    high = cautious_upper_bound(violations, LOOK_CONFIDENCE) + max(worsening, 0.0)
-    low = -cautious_upper_bound(-violations, LOOK_CONFIDENCE) + min(worsening, 0.0)
-    unsettled = f"Chains of {sample.chain_steps:,} steps have not reached their steady state."
-    in_tail = sample.in_tail_of(limit) if limit.statistic == "cvar" else math.inf
-    seen = min(sample.trajectories, in_tail)
-    if low > 0 and seen >= FEWEST_FOR_VIOLATED:
-        if not (drift.significant and worsening < 0):
-            return Finding("violated")
-        reason = unsettled
-    elif limit.statistic == "chance" and not limit.bound:
-        return Finding(
-            "inconclusive", "Rollouts cannot show a probability of 0. Allow a small one."
-        )
-    elif too_few := _too_few(limit, sample):
-        reason = too_few
-    elif drift.persistent or (drift.significant and worsening > 0):
-        reason = unsettled
-    elif high <= 0:
-        return Finding("met")
+        rounding = ROUNDING * max(evidence.variance, 0.0) ** 0.5 + FLOAT_ROUNDING * abs(limit.bound)
     else:
-        reason = f"The limit is too close to tell from {sample.totals.steps:,} steps."
-    return Finding("inconclusive", reason, needs_steps=True)
+        from_mean = (FLOAT_ROUNDING * evidence.mean) ** 2 if limit.quantity == "variance" else 0.0
+        rounding = ROUNDING * abs(limit.bound) + from_mean
+    return limit.direction * (value - limit.bound) - rounding
 
 
-def cut_short(sample: Sample) -> list[str]:
-    """A sentence for each way in which trajectories stopped before their outcome was known."""
-    reasons = []
-    if sample.unended:
-        reasons.append(
-            f"{sample.unended:,} of {sample.trajectories:,} episodes had not ended after "
-            f"{sample.criterion.horizon:,} steps and count only that far. Raise "
-            "criterion.max_steps, or use finite-horizon if they are meant to stop there."
+def _in_tail(evidence: LimitEvidence) -> float:
+    return evidence.outcomes * evidence.tail_level + ROUNDING
+
+
+class RareEvent(NamedTuple):
+    name: str
+    chance: float
+    """The probability at which it would break the limit."""
+
+
+def _rare_event(evidence: LimitEvidence) -> RareEvent | None:
+    """Find the event whose rarity the limit rests on, if the interval cannot allow for it.
+
+    An interval takes its width from the spread of the sample. A cost that never occurred, or an
+    outcome that never varied, has no spread, so its limit is treated as one on the chance of an
+    event. That event is given the size 1, or the size of the outcome if that is smaller.
+    """
+    limit, estimate = evidence.limit, evidence.interval.estimate
+    if limit.statistic == "chance":
+        return RareEvent("The limit is on a probability", limit.bound)
+    room = limit.direction * (limit.bound - estimate) * evidence.tail_level
+    if limit.is_on_cost:
+        return None if estimate else RareEvent(f"The cost {limit.name} never occurred", room)
+    if evidence.variance > (ROUNDING * evidence.mean) ** 2:
+        return None
+    size = min(abs(evidence.mean), 1.0) or 1.0
+    effect = size**2 if limit.quantity == "variance" else size
+    return RareEvent("The outcome never varied", room / effect)
+
+
+def _too_few(evidence: LimitEvidence, rare_event: RareEvent | None) -> str | None:
+    """Say why there are too few outcomes for `met`, if there are."""
+    samples, outcomes = evidence.samples, evidence.outcomes
+    if samples < FEWEST_SAMPLES:
+        return (
+            f"{samples:,.0f} outcomes are too few to show a rare loss; {FEWEST_SAMPLES} are needed."
         )
-    if (
-        cut := sample.totals.signals.get("weight cut", 0.0) / sample.trajectories
-    ) > MOST_WEIGHT_CUT:
-        reasons.append(
-            f"A time limit cut off {cut:.0%} of the discounted weight, so that part of the "
-            "return was never seen. Raise the time limit, or use criterion episodic."
+    if (in_tail := _in_tail(evidence)) < FEWEST_IN_TAIL:
+        return (
+            f"The tail holds {int(in_tail)} of {outcomes:,.0f} outcomes, and {FEWEST_IN_TAIL} are "
+            "needed."
         )
-    return reasons
-
-
-def _too_few(limit: Constraint, sample: Sample) -> str | None:
-    count, in_all = sample.trajectories, sample.totals.outcomes.draws.size
-    if sample.segments:
-        if (length := sample.chain_steps) < CHAIN_STEPS:
-            return f"Chains of {length:,} steps are too short; {CHAIN_STEPS} are needed."
-    elif count < FEWEST_OUTCOMES:
-        return f"{count:,} outcomes are too few to show a rare loss; {FEWEST_OUTCOMES} are needed."
-    if limit.statistic == "chance" and in_all * limit.bound < FEWEST_IN_TAIL:
-        needed = math.ceil(FEWEST_IN_TAIL / limit.bound)
-        return f"{in_all:,} outcomes are too few for so small a probability; {needed:,} are needed."
-    if limit.statistic == "cvar" and (in_tail := sample.in_tail_of(limit)) < FEWEST_IN_TAIL:
-        return f"The tail holds {in_tail} of {in_all:,} outcomes, and {FEWEST_IN_TAIL} are needed."
+    if rare_event and outcomes * rare_event.chance < FEWEST_IN_TAIL:
+        return (
+            f"{rare_event.name}, and {outcomes:,.0f} outcomes are too few to rule out a chance of "
+            f"{rare_event.chance:.3g}; {FEWEST_IN_TAIL / rare_event.chance:,.0f} are needed."
+        )
     return None
-
-
-def look_sizes(first: int, cap: int) -> list[int]:
-    """The steps at each look, growing by one factor from `first` to `cap`."""
-    growth = (max(cap, first) / first) ** (1 / (LOOKS - 1))
-    return sorted({round(first * growth**look) for look in range(LOOKS)})
-
-
-def settle(
-    sampler: Sampler,
-    theta: Floats,
-    limits: Sequence[Constraint],
-    sizes: Sequence[int],
-    seed: int,
-    doubts: Callable[[], Sequence[str]] = tuple,
-) -> tuple[Sample, Mapping[Constraint, Finding]]:
-    """Sample until no limit is inconclusive for lack of steps, or the last of `sizes` is used."""
-    sample = None
-    for look, steps in enumerate(sizes):
-        if sample and sample.totals.steps >= steps:
-            continue
-        sample = draw_sample(sampler, theta, steps, derive_seed(seed, look), sample)
-        # Asked afterwards, since the rollouts themselves can show that copies repeat each other.
-        reasons = doubts()
-        findings = {limit: sampled_finding(limit, sample, reasons) for limit in limits}
-        if not any(finding.needs_steps for finding in findings.values()):
-            break
-    assert sample
-    return sample, findings

@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from rlrisk.errors import RlriskError, listing, suggestion
+from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
 
 OfStatistics = Callable[..., Any]
@@ -73,6 +74,13 @@ class Constraint:
     def direction(self) -> int:
         """The sign of a change in the statistic that makes things worse."""
         return -1 if self.is_floor else 1
+
+    def tail_level(self, criterion: Criterion) -> float:
+        """The share of the outcomes that a limited CVaR is the mean of, and otherwise 1."""
+        if self.statistic != "cvar":
+            return 1.0
+        risk = criterion.risk_of(self.name, "cvar") if self.is_on_cost else None
+        return risk.level if isinstance(risk, CostCvar) else criterion.tail_level
 
     def violation(self, *statistics: Any) -> Any:
         """How far the statistics lie outside the bound, in `unit`s. Negative inside it."""

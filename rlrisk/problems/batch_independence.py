@@ -25,12 +25,10 @@ FALSE_DOUBTS = 1e-5
 
 
 class BatchIndependence(Independence):
-    def _dependence(
-        self, tried: VectorEnv, make: Callable[[], VectorEnv], compare_observations: bool
-    ) -> str | None:
+    def _dependence(self, tried: VectorEnv, make: Callable[[], VectorEnv]) -> str | None:
         began, rounds = time.monotonic(), list[Floats]()
         while len(rounds) < MOST_SEEDS:
-            rounds.append(_first_episodes(tried, len(rounds), compare_observations))
+            rounds.append(_first_episodes(tried, len(rounds)))
             if time.monotonic() - began > SECONDS[len(rounds) < FEWEST_SEEDS]:
                 break
         table = np.nan_to_num(np.stack(rounds, 1))
@@ -52,7 +50,7 @@ class BatchIndependence(Independence):
         """Find generators in use that ignore the seed, or are in the same state as another."""
         start(copies, [1])
         first = copies.generators(0)
-        _first_episodes(copies, 1, False)
+        _first_episodes(copies, 1)
         played = copies.generators(0)
         start(copies, [2])
         again, used = copies.generators(0), dict[str, str]()
@@ -72,11 +70,11 @@ class BatchIndependence(Independence):
         return None
 
 
-def _first_episodes(copies: VectorEnv, seed: int, with_observations: bool) -> Floats:
+def _first_episodes(copies: VectorEnv, seed: int) -> Floats:
     """[feature, copy]: the sums of each signal, of some observed numbers, and of the steps."""
     spaces, random, count = copies.spaces, np.random.default_rng(0), len(copies.masks)
     width = len(spaces.levels)
-    columns = np.linspace(0, width - 1, min(width, MOST_OBSERVED) * with_observations).astype(int)
+    columns = np.linspace(0, width - 1, min(width, MOST_OBSERVED)).astype(int)
     start(copies, [seed], rows := np.arange(count))
     sums: Floats | None = None
     for _ in range(LENGTH):

@@ -98,12 +98,3 @@ def mask_method(environment: Env | Batched) -> tuple[str, Callable[[], Any]] | N
                 inspect.signature(found).bind()
                 return f"{name}()", found
     return None
-
-
-def normalisers(environment: Env | Batched, kind: str) -> list[str]:
-    """The wrappers that keep running statistics of the `reward` or the `observation`."""
-    marks = {"reward": ("return_rms", "ret_rms", "reward_rms"), "observation": ("obs_rms",)}[kind]
-    with inner_copy(environment) as inner:
-        found = [*layers(environment), *layers(inner)]
-    wrappers = [layer for layer in found if isinstance(layer, WRAPPERS)]
-    return [type(each).__name__ for each in wrappers if any(mark in vars(each) for mark in marks)]

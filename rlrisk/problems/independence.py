@@ -26,13 +26,11 @@ class Independence:
         self._shares_generator = False
         self._found: str | None = None
 
-    def test(self, make: Callable[[], VectorEnv], compare_observations: bool) -> None:
+    def test(self, make: Callable[[], VectorEnv]) -> None:
         """Run the tests. `make` gives two new copies, or one if there cannot be more."""
         # A fault under random actions is left for training to meet and report.
         with globals_kept(), suppress(Exception), closing(make()) as copies:
-            self._found = self._fixed_generator(copies) or self._dependence(
-                copies, make, compare_observations
-            )
+            self._found = self._fixed_generator(copies) or self._dependence(copies, make)
 
     def doubt(self, in_use: list[VectorEnv]) -> str | None:
         # A generator may be drawn from only late, or only under a good policy.
@@ -40,15 +38,13 @@ class Independence:
             self._found = self._found or self._twin_drawn(copies.generators(0))
         return self._found
 
-    def _dependence(
-        self, tried: VectorEnv, make: Callable[[], VectorEnv], compare_observations: bool
-    ) -> str | None:
+    def _dependence(self, tried: VectorEnv, make: Callable[[], VectorEnv]) -> str | None:
         """Find what the generators' states did not show, by playing episodes."""
         if len(tried.masks) < 2:
             return None
         # New copies, since the last ones have had different histories.
         with closing(make()) as copies:
-            carried = self._carry_over(copies, compare_observations)
+            carried = self._carry_over(copies)
             if found := self._twin_drawn(copies.generators(0)):
                 return found
             if not self._shares_generator and self._interfere(copies):
@@ -60,7 +56,7 @@ class Independence:
             return (
                 f"Copies of {self.source} repeat each other: their episodes change in the same "
                 "way, whatever the seed, through a fixed generator or state that outlives reset. "
-                f"{SEED_CURE} Remove any wrapper that adapts the rewards."
+                f"{SEED_CURE} Remove any wrapper that adapts the rewards or the observations."
             )
         return None
 
@@ -99,13 +95,12 @@ class Independence:
                 )
         return None
 
-    def _carry_over(self, copies: VectorEnv, compare_observations: bool) -> bool:
+    def _carry_over(self, copies: VectorEnv) -> bool:
         """Whether a seed played twice gives two episodes, and the same two in every copy.
 
         If seeds are honoured the two are alike. If draws are unseeded but independent, the copies
         soon differ. This finds what `_fixed_generator` cannot see into.
         """
-        same = Episode.same if compare_observations else Episode.same_signals
         deadline, steps, changes = time.monotonic() + SECONDS, 0, 0
         for seed in range(EPISODES):
             start(copies, [seed, seed])
@@ -113,9 +108,9 @@ class Independence:
             length = max(len(episode.signals) for episode in first)
             start(copies, [seed, seed])
             second = play(copies, 2, seed, length)
-            if not (same(*first) and same(*second)):
+            if not (Episode.same(*first) and Episode.same(*second)):
                 return False
-            changes += not same(first[0], second[0])
+            changes += not first[0].same(second[0])
             steps += 2 * length
             # Once there is a change, go on for longer: independent copies may agree by chance.
             more = CONFIRMATIONS if changes else 1

@@ -22,5 +22,3 @@ class Problem:
     """Extra statistics for the report: the total of one signal over another's, or over "steps"."""
     description: str = ""
     """One line on what was read from the user's input."""
-    cautions: tuple[str, ...] = ()
-    """Warnings that are repeated to everyone who opens the run."""

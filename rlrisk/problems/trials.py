@@ -21,11 +21,9 @@ class Episode:
     """Or `terminated` or `truncated`."""
     masked: bool = False
 
-    def same_signals(self, other: "Episode") -> bool:
-        return np.array_equal(self.signals, other.signals, equal_nan=True)
-
     def same(self, other: "Episode") -> bool:
-        return self.observations == other.observations and self.same_signals(other)
+        same_signals = np.array_equal(self.signals, other.signals, equal_nan=True)
+        return same_signals and self.observations == other.observations
 
 
 def random_actions(spaces: Spaces, masks: Bools, random: np.random.Generator) -> Any:

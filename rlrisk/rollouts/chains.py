@@ -15,10 +15,10 @@ SEGMENTS, WARM_UP_SEGMENTS = 10, 2
 
 
 def measure_chains(
-    sampler: Sampler, theta: Floats, steps: int, seed: int
+    sampler: Sampler, theta: Floats, steps: int, seed: int, chains: int | None = None
 ) -> tuple[Totals, list[Outcomes]]:
     """Run independent chains, and give their totals after the warm-up, and every segment's."""
-    chains = min(max(steps // CHAIN_STEPS, FEWEST_CHAINS), MOST_CHAINS)
+    chains = chains or min(max(steps // CHAIN_STEPS, FEWEST_CHAINS), MOST_CHAINS)
     length = max(steps // (chains * SEGMENTS), 1)
     step_weights = sampler.criterion.step_weights(length)
     draws = min(length, MOST_TRAJECTORIES // (chains * SEGMENTS))

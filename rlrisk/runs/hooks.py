@@ -106,6 +106,10 @@ class DomainHooks(ABC, Generic[Settings]):
         """Whether steps cost so much that evaluation should take fewer than training did."""
         return False
 
+    def amended_evidence(self, setup: "Setup", evidence: Any) -> Any:
+        """Add to a `LimitEvidence` what the domain knows beyond its model or its rollouts."""
+        return evidence
+
     def results(self, setup: "Setup", folder: Path | None) -> Result:
         """Compute extra entries for a trained policy, and write `result_files` in any `folder`."""
         return {}

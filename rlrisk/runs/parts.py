@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rlrisk.config.schema import Config
-from rlrisk.errors import warn
+from rlrisk.errors import doubt
 from rlrisk.models.network_policy import PackedNetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
@@ -29,6 +29,8 @@ class Setup:
     goal: Goal
     policy: LinearPolicy | PackedNetworkPolicy | TotalPolicy | RulePolicy
     sampler: CompiledSampler | NetworkSampler | TotalSampler
+    doubts: tuple[str, ...] = ()
+    """Those that were raised while the parts were built."""
 
     @property
     def criterion(self) -> Criterion:
@@ -42,9 +44,8 @@ class Setup:
     def quantity(self) -> str:
         return "reward" if self.problem.sign > 0 else "cost"
 
-    def doubts(self) -> tuple[str, ...]:
-        """Try the problem briefly, and warn of each reason why its rollouts would prove nothing."""
-        found = self.problem.doubts() if isinstance(self.problem, Environment) else ()
-        for doubt in found:
-            warn(doubt)
-        return found
+    def raise_doubts(self) -> None:
+        """Raise each doubt about the problem. An environment is tried briefly to find them."""
+        tried = self.problem.doubts() if isinstance(self.problem, Environment) else ()
+        for message in (*self.doubts, *tried):
+            doubt(message)

@@ -45,7 +45,7 @@ def write_policy_table(setup: Setup, path: Path) -> None:
 def write_table_lookup(setup: Setup, directory: RunDirectory) -> None:
     """Write the lookup, if the policy is a table on a model and its domain answers as usual."""
     model, policy, problem = setup.problem.model, setup.policy, setup.config.problem
-    if not model or setup.problem.cautions or type(tables_of(setup)) is not Tables:
+    if not model or setup.doubts or type(tables_of(setup)) is not Tables:
         return
     if isinstance(policy, TotalPolicy):
         arrays = {key: getattr(policy.table, key) for key in ("first_row", "totals", "probs")}

@@ -2,10 +2,11 @@
 
 import pkgutil
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from rlrisk.config.schema import Config
-from rlrisk.errors import RlriskError, RlriskWarning, warn
+from rlrisk.errors import RlriskError, RlriskWarning, kept_doubts, warn
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
 from rlrisk.models.total_policy import TotalPolicy
@@ -33,6 +34,12 @@ def set_up(config: Config, spaces: Spaces | None = None, saved: bool = False) ->
 
     `saved` says that a checkpoint will be loaded, which has `spaces` unless its policy is linear.
     """
+    with kept_doubts() as doubts:
+        setup = _parts(config, spaces, saved)
+    return replace(setup, doubts=tuple(doubts))
+
+
+def _parts(config: Config, spaces: Spaces | None, saved: bool) -> Setup:
     problem = hooks_of(config.problem).build(config, spaces)
     if is_rule := isinstance(config.algorithm, FixedSettings):
         problem = for_any_table(problem)
@@ -100,10 +107,10 @@ def open_run(directory: RunDirectory) -> tuple[Setup, dict[str, Any]]:
     checkpoint, config = directory.checkpoint(), directory.config()
     config.device = "cpu"
     spaces = checkpoint["policy"].get("_extra_state")
-    # Notes on its files were given when it was trained. Only the problem's cautions still matter.
+    # Notes on its files were given when it was trained. Only its doubts still matter.
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
         setup = set_up(config, spaces and Spaces(**spaces), saved=True)
-    for caution in setup.problem.cautions:
-        warn(caution)
+    for message in setup.doubts:
+        warn(message)
     load_weights(setup, checkpoint, directory)
     return setup, checkpoint

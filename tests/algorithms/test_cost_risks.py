@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import rlrisk
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import KINDS
-from rlrisk.evaluation.verdicts import settle
+from rlrisk.evaluation.rollout_evidence import settle
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
 from tests.environments import Arms, own

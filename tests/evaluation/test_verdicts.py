@@ -8,7 +8,8 @@ import rlrisk
 from benchmarks.verdicts import CASES, INSIDE, JUST_OUTSIDE, share_met, steps_for
 from rlrisk.estimators.intervals import Interval
 from rlrisk.evaluation.assessment import FEWEST_STEPS, LINEAR_CAP
-from rlrisk.evaluation.verdicts import exact_finding, look_sizes
+from rlrisk.evaluation.rollout_evidence import look_sizes
+from rlrisk.evaluation.verdicts import LimitEvidence, verdict_on
 from rlrisk.objectives.objectives import Constraint
 from tests.helpers import HEADER, limited, tabular
 
@@ -44,7 +45,7 @@ def ticking(criterion, **kwargs):
     return {"problem": problem, "criterion": criterion, "steps": 5000}
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case.wait <= 1000], ids=name_of)
+@pytest.mark.parametrize("case", CASES, ids=name_of)
 @pytest.mark.quick_sample()
 def test_a_limit_just_broken_is_rarely_met_and_one_well_kept_is(case):
     trials = 200
@@ -110,8 +111,9 @@ def test_rounding_is_allowed_for_in_the_units_of_the_limit(tmp_path):
     assert rlrisk.train(config, tmp_path / "run").summary["verdict"] == "violated"
 
     def verdict(quantity, bound, value):
-        known = Interval(value, value, value)
-        return exact_finding(Constraint(quantity, bound), known, 3e8, 0.25).verdict
+        limit, known = Constraint(quantity, bound), Interval(value, value, value)
+        evidence = LimitEvidence(limit=limit, source="", interval=known, mean=3e8, variance=0.25)
+        return verdict_on(evidence).verdict
 
     assert verdict("variance", 0.2, 0.25) == verdict("mean", 3e8 + 0.1, 3e8) == "violated"
     assert verdict("variance", 0.25, 0.25 + 1e-12) == "met"

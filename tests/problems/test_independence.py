@@ -180,8 +180,8 @@ def test_normalising_wrappers():
     (doubt,) = problem_of(lambda: wrappers.NormalizeReward(Arms())).doubts()
     assert "NormalizeReward" in doubt
     problem = problem_of(lambda: wrappers.NormalizeObservation(gymnasium.make("CartPole-v1")))
-    with pytest.warns(rlrisk.RlriskWarning, match="NormalizeObservation.*saved policy lacks"):
-        assert problem.doubts() == ()
+    (doubt,) = problem.doubts()
+    assert "NormalizeObservation" in doubt and "saved policy lacks" in doubt
 
 
 def test_the_check_says_what_it_understood():

@@ -13,7 +13,7 @@ from rlrisk.domains.logged.log import RANKING_GAMMA, Log
 from rlrisk.domains.logged.measures import Measure, goal_measure, reported_measure
 from rlrisk.errors import RlriskError
 from rlrisk.estimators.intervals import CONFIDENCE, Interval
-from rlrisk.evaluation.verdicts import FEWEST_OUTCOMES, Finding, exact_finding
+from rlrisk.evaluation.verdicts import Finding, LimitEvidence, verdict_on
 from rlrisk.exact.moments import occupancy_of
 from rlrisk.objectives.criteria import MEASURING_TAIL, Criterion
 from rlrisk.objectives.objectives import Constraint
@@ -133,28 +133,32 @@ class Evidence:
             found[-1] = Interval(estimate, max(low, 0.0), min(max(high, float(unseen)), 1.0))
         return found
 
-    def finding(self, limit: Constraint) -> Finding:
-        rows = f"{self.log.counts.sum():,.0f} rows"
-        if self.effective_rows < FEWEST_OUTCOMES:
-            return Finding(
-                "inconclusive",
-                f"The log has too few rows for this policy: its {rows} are worth "
-                f"{self.effective_rows:,.0f} of the policy's own steps, and {FEWEST_OUTCOMES} are "
-                "needed. Log more steps.",
-            )
+    def on(self, limit: Constraint) -> LimitEvidence:
+        """Describe to the verdict what the log shows of a limit."""
+        rows, doubts = f"{self.log.counts.sum():,.0f} rows", []
         if self.lost_share > MOST_LOST:
-            return Finding(
-                "inconclusive",
+            doubts.append(
                 f"{self.lost_share:.1%} of the policy's steps lead to states that the log shows no "
-                "way out of. Log steps from there, or set problem.terminal.",
+                "way out of. Log steps from there, or set problem.terminal."
             )
-        return exact_finding(
-            limit, self.intervals[limit.place], *self.of_goal.value[:2]
-        ) or Finding(
-            "inconclusive",
-            f"The log has too few rows to tell: with its {rows}, the limit lies within the "
-            "interval. Log more steps, or loosen the limit.",
+        return LimitEvidence(
+            limit=limit,
+            source=f"on a log of {rows}, if its state holds all that the logged decisions "
+            "depended on",
+            interval=self.intervals[limit.place],
+            mean=self.of_goal.value[0],
+            variance=self.of_goal.value[1],
+            samples=self.effective_rows,
+            outcomes=self.effective_rows / self.visits.sum(),
+            tail_level=limit.tail_level(self.criterion),
+            doubts=tuple(doubts),
+            for_more_data=f"The log has too few rows to tell: its {rows} are worth "
+            f"{self.effective_rows:,.0f} of the policy's own steps. Log more steps, or loosen the "
+            "limit.",
         )
+
+    def finding(self, limit: Constraint) -> Finding:
+        return verdict_on(self.on(limit))
 
     @cached_property
     def _length(self) -> float:

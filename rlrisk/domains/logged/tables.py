@@ -13,9 +13,8 @@ from rlrisk.domains.logged.log import Log
 from rlrisk.errors import RlriskError
 from rlrisk.estimators.intervals import Interval
 from rlrisk.evaluation.assessment import Statistics
-from rlrisk.evaluation.verdicts import Finding
+from rlrisk.evaluation.verdicts import LimitEvidence
 from rlrisk.models.policy import LinearPolicy
-from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.problem import Problem
 from rlrisk.runs.parts import Setup
@@ -61,10 +60,10 @@ class LoggedTables(Tables):
         self.setup.policy.set_table(self._chosen().table)
         return {"optimality": None}
 
-    def estimated(self) -> tuple[Statistics, dict[Constraint, Finding]]:
-        """The policy's statistics and the verdicts on its limits, as the log shows them."""
+    def estimated(self) -> tuple[Statistics, list[LimitEvidence]]:
+        """The policy's statistics, and what the log shows of each limit."""
         evidence = self.evidence()
-        return statistics_of(evidence), {each: evidence.finding(each) for each in self.setup.limits}
+        return statistics_of(evidence), [evidence.on(each) for each in self.setup.limits]
 
     def estimated_change(self, baseline: "LoggedTables") -> dict[str, Interval]:
         """The change in the mean, the variance and the CVaR from another run on the same log."""

@@ -14,6 +14,7 @@ from rlrisk.readers.tables import table_bytes
 from rlrisk.runs.hooks import DomainHooks, Result, Rows, Sections
 
 if TYPE_CHECKING:
+    from rlrisk.evaluation.verdicts import LimitEvidence
     from rlrisk.runs.parts import Setup
 
 WEIGHTS_FILE = "weights.csv"
@@ -35,6 +36,11 @@ class PortfolioDomain(DomainHooks[PortfolioSettings]):
 
     def kept_file(self, key: str) -> bytes:
         return table_bytes(self.settings, "file")
+
+    def amended_evidence(self, setup: "Setup", evidence: "LimitEvidence") -> "LimitEvidence":
+        from rlrisk.domains.portfolio.later_evidence import with_later_period
+
+        return with_later_period(setup, evidence)
 
     def results(self, setup: "Setup", folder: Path | None) -> Result:
         from rlrisk.domains.portfolio.backtest import backtest

@@ -9,7 +9,7 @@ from rlrisk.arrays import Bools, Floats
 from rlrisk.domains.portfolio.price_columns import NEGATIVE_SHARE
 from rlrisk.domains.portfolio.price_table import PriceTable, read_price_table, read_stored_table
 from rlrisk.domains.portfolio.settings import PortfolioSettings
-from rlrisk.errors import RlriskError, RlriskWarning, listing, warn
+from rlrisk.errors import RlriskError, RlriskWarning, doubt, listing, warn
 from rlrisk.readers.dates import Dates
 
 FEWEST_DATES = 60
@@ -33,7 +33,6 @@ class History(NamedTuple):
 class Reading(NamedTuple):
     history: History
     description: str
-    cautions: tuple[str, ...] = ()
     stored_only: bool = False
     """Whether a stored run read the file like this, and a new run would not."""
 
@@ -70,9 +69,8 @@ def _stored_reading(settings: PortfolioSettings) -> Reading:
         if same and np.array_equal(new.dates, old.dates):
             return stored._replace(stored_only=new.assets != old.assets)
         finding = f"misread this file. Train anew, which reads {today.description}."
-    caution = f"{settings.source}: the run keeps its first reading, but its training {finding}"
-    warn(caution)
-    return stored._replace(cautions=(caution,), stored_only=True)
+    doubt(f"{settings.source}: the run keeps its first reading, but its training {finding}")
+    return stored._replace(stored_only=True)
 
 
 def _reading(
@@ -177,7 +175,9 @@ def _check_plausible(
         if daily and typical > DOUBTFUL_DAILY_MOVE:
             if not settings.columns:
                 raise RlriskError(f"{finding}. Is it an asset? {cure}")
-            warn(f"{finding}, which hardly any market does in a day.")
+            # A user who has named both the assets and the kind of values leaves nothing to guess.
+            say = warn if settings.values else doubt
+            say(f"{finding}, which hardly any market does in a day. Check problem.values.")
         if kind == "prices":
             continue
         ruinous = (returns[1:, column] < -0.5) & (returns[1:, column] == returns[:-1, column])
@@ -194,9 +194,10 @@ def _warn_of_jumps(table: PriceTable, ratios: Floats) -> None:
     for row, column in jumps[:1]:
         finding = (
             f"is {ratios[row, column]:.3g} times its last price (jumps in all: {len(jumps):,}). "
-            "It counts as a return, so adjust the prices if it is a split or a slip."
+            "It counts as a return, so adjust the prices if it is a split or a slip. "
+            "If it is real, give returns instead of prices."
         )
-        warn(str(table.about(row, column, finding)))
+        doubt(str(table.about(row, column, finding)))
 
 
 def _warn_of_gaps(table: PriceTable) -> None:

@@ -176,7 +176,7 @@ def _training_rows(settings: PortfolioSettings, market: Market) -> int:
 
 
 def build(settings: PortfolioSettings) -> Portfolio:
-    history, description, cautions, stored_only = read_prices(settings)
+    history, description, stored_only = read_prices(settings)
     market = market_of(history, settings.cash_rate)
     rows, (_, funds, assets) = _training_rows(settings, market), market.funds.shape
     refits = -(-rows // market.refit_every)
@@ -211,6 +211,5 @@ def build(settings: PortfolioSettings) -> Portfolio:
         description=description,
         market=market,
         training_rows=rows,
-        cautions=cautions,
         stored_only=stored_only,
     )

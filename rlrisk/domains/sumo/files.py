@@ -20,7 +20,7 @@ from rlrisk.domains.sumo.xml_files import (
     line,
     merged,
 )
-from rlrisk.errors import RlriskError, listing, warn
+from rlrisk.errors import RlriskError, doubt, listing
 
 _ONLY_WRITERS = ("edgeData", "laneData", "vTypeProbe", "timedEvent")
 _FILE_READERS = ("rerouter", "variableSpeedSign", "calibrator")
@@ -71,9 +71,9 @@ def kept_file(settings: SumoSettings, key: str) -> bytes:
 def read_files(settings: SumoSettings) -> SumoFiles:
     cfg = configuration(settings)
     if cfg.unapplied:
-        warn(
+        doubt(
             f"{settings.sumocfg}: rlrisk does not apply {listing(cfg.unapplied)}, so the traffic "
-            "may differ from that of your own simulation."
+            "may differ from that of your own simulation. Remove them from the file to go without."
         )
     additional: list[str] = []
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation.comparison import measure_runs, result_of
 from rlrisk.evaluation.opening import Rule, open_runs
 from rlrisk.evaluation.summary import summary_of
+from rlrisk.runs.code_record import running
 from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
 from rlrisk.runs.hooks import hooks_of, with_extras
@@ -57,8 +58,11 @@ def train(
     `out` defaults to a new folder under runs/. `callback` gets each logged point, by its curves'
     names and `steps`. If it returns True the run is saved and stops, and can be resumed.
     """
-    with kept_warnings() as warnings, announcing_compilation() if progress else nullcontext():
+    with kept_warnings() as warnings, ExitStack() as stack:
+        if progress:
+            stack.enter_context(announcing_compilation())
         settings = _settings_of(config, overrides, out, resume)
+        stack.enter_context(running(settings))
         warn_about_schedules(settings)
         setup = set_up(settings)
         begun = RunDirectory(Path(out)) if resume and out else None
@@ -71,7 +75,7 @@ def train(
         directory = RunDirectory(unused_path(name) if out is None else Path(out))
         # Whatever can refuse the settings comes first, so that a refusal leaves no folder behind.
         check_update_fits(setup)
-        setup.doubts()
+        setup.raise_doubts()
         method = _method_of(setup, from_scratch=not (begun and begun.checkpoint_file.is_file()))
         method.progress = progress
         with directory.writing(settings, resume):
@@ -141,9 +145,12 @@ def evaluate(
     if baseline is not None and _identity(baseline) not in keys:
         listed, keys = [baseline, *listed], [_identity(baseline), *keys]
     opened = open_runs([each if callable(each) else Path(each) for each in listed])
-    measured = measure_runs(opened, steps and int(steps), int(seed))
-    chosen = None if baseline is None else measured[keys.index(_identity(baseline))]
-    results = [result_of(run, measured, chosen) for run in measured]
+    with ExitStack() as stack:
+        for run in opened:
+            stack.enter_context(running(run.setup.config))
+        measured = measure_runs(opened, steps and int(steps), int(seed))
+        chosen = None if baseline is None else measured[keys.index(_identity(baseline))]
+        results = [result_of(run, measured, chosen) for run in measured]
     if out is not None:
         # Matplotlib is slow to import, and training never needs it.
         from rlrisk.evaluation.report import write_report

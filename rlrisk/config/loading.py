@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Container, Iterable, Mapping
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,18 +11,23 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from rlrisk.config.defaults import conflict, default_name, resolve_defaults
-from rlrisk.config.schema import Config, needs_name
+from rlrisk.config.schema import REFERENCES, Config, needs_name
 from rlrisk.config.shipped import find_config
 from rlrisk.errors import RlriskError, suggestion, warn
 from rlrisk.settings.constraints import CostLimits
 from rlrisk.settings.fixed import is_rule_file
 from rlrisk.settings.frames import is_pandas
+from rlrisk.settings.levels import checked_level, spelt_out
+from rlrisk.settings.own import OwnObjective
+from rlrisk.settings.references import folder_for, pinned
 from rlrisk.settings.registry import KINDS, Kinds, file_keys
 from rlrisk.settings.yaml_text import MOST_DEPTH, KeyPath, parse_yaml
 from rlrisk.text import read_text
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 MOST_CONFIG_BYTES = 10_000_000
+# A run writes out every key. Together, these tell its settings from a config that a person wrote.
+_KEYS_OF_A_RUN = {"constraints", "steps", "checkpoint_every", "seed", "device", "code"}
 
 
 def parse_overrides(words: Iterable[str]) -> dict[str, Any]:
@@ -40,6 +47,8 @@ class Given(NamedTuple):
     origin: str
     folder: Path
     lines: dict[KeyPath, int]
+    is_stored: bool
+    """Whether these are the settings that a run has kept."""
 
 
 def read_config(
@@ -64,6 +73,12 @@ def read_config(
         if not isinstance(data, dict):
             raise RlriskError(f"{file}: a config is a list of keys, such as `criterion: average`.")
     _expand_names(data)
+    is_stored = data.keys() >= _KEYS_OF_A_RUN and (
+        isinstance(source, Mapping) or Path(source).name == "config.yaml"
+    )
+    # Runs of earlier releases stored a level above a half as a plain number.
+    for (*parents, last), text in spelt_out(data).items() if is_stored else ():
+        reduce(getitem, parents, data)[last] = text
 
     def locate(settings: Any, keys: Iterable[str]) -> None:
         for key in keys if isinstance(settings, dict) else ():
@@ -85,7 +100,7 @@ def read_config(
     _override_all(data, swept)
     for section in ("algorithm", "policy", "objective"):
         data[section] = data.get(section) or {"name": _default_name(section, data)}
-    return Given(data, origin, folder, lines)
+    return Given(data, origin, folder, lines, is_stored)
 
 
 def load_config(
@@ -93,7 +108,7 @@ def load_config(
     overrides: Mapping[str, Any] | None = None,
     point: Mapping[str, Any] | None = None,
 ) -> Config:
-    data, origin, folder, lines = read_config(source, overrides, point)
+    data, origin, folder, lines, is_stored = read_config(source, overrides, point)
     data.pop("sweep", None)
 
     def place(path: KeyPath) -> str:
@@ -106,9 +121,15 @@ def load_config(
                 return f"{origin}, line {lines[path[:length]]}"
         return origin
 
+    named = _named_code(data)
+    if isinstance(source, Mapping) and named:
+        folder = Path(folder_for((section[key] for section, key in named), str(folder)))
+
     def code_folder() -> str:
         return str(_located(str(data.get("code") or folder), Path.cwd(), origin))
 
+    for section, key in named:
+        section[key] = pinned(section[key], code_folder())
     try:
         context = {"code": code_folder()} if _own_sections(data) else None
         config = Config.model_validate(data, context=context)
@@ -130,7 +151,28 @@ def load_config(
         config.start_from = str(_located(config.start_from, Path.cwd(), origin))
     if config.names_code:
         config.code = code_folder()
+    if isinstance(config.objective, OwnObjective) and not is_stored:
+        _check_own_level(config.objective)
     return config
+
+
+def _check_own_level(settings: OwnObjective) -> None:
+    try:
+        level = settings.load()(**settings.arguments).tail_level
+    except Exception:  # Most objectives have no level, and setting up reports any other fault.
+        return
+    checked_level(level, f"the tail_level of objective {settings.name}")
+
+
+def _named_code(data: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """The sections and keys that hold a user's callable, or its `module:name`."""
+    return [
+        (section, key)
+        for name in KINDS
+        if isinstance(section := data.get(name), dict)
+        for key in ("name", "id", *REFERENCES.get(name, ()))
+        if callable(value := section.get(key)) or (isinstance(value, str) and ":" in value)
+    ]
 
 
 def _located(path: str, folder: Path, origin: str) -> Path:

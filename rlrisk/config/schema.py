@@ -19,7 +19,7 @@ from rlrisk.settings.sections import AlgorithmSection, ProblemSection
 from rlrisk.settings.traits import Traits
 
 # The keys that may name a user's function or class.
-_REFERENCES = {
+REFERENCES = {
     "problem": ("factory",),
     "objective": ("function",),
     "algorithm": ("rule",),
@@ -90,7 +90,7 @@ class Config(Section):
         """Whether it names a module, which may have to be looked for in `code`."""
         texts = [getattr(self, section).name for section in KINDS]
         texts.append(getattr(self.problem, "id", None))
-        for section, keys in _REFERENCES.items():
+        for section, keys in REFERENCES.items():
             texts += [getattr(getattr(self, section), key, None) for key in keys]
         return any(":" in text for text in texts if text)
 
@@ -126,7 +126,7 @@ def renew_references(stored: Config, given: Config) -> None:
     """Update `stored` where it has the given functions and arguments in an older form."""
     for section in KINDS:
         old, new = getattr(stored, section), getattr(given, section)
-        for key in ("name", *_REFERENCES.get(section, ())):
+        for key in ("name", *REFERENCES.get(section, ())):
             was, now = getattr(old, key, None), getattr(new, key, None)
             if was and now and same_object(was, now):
                 setattr(old, key, now)

@@ -8,6 +8,7 @@ from scipy import special
 
 from rlrisk.config.schema import Config
 from rlrisk.estimators.intervals import CONFIDENCE
+from rlrisk.runs.code_record import places_of, record_of
 from rlrisk.runs.sameness import comparable
 
 Item = TypeVar("Item")
@@ -26,6 +27,12 @@ def grouped(items: Sequence[Item], key: Callable[[Item], Any]) -> list[list[Item
 
 def without_seed(config: Config) -> dict[str, Any]:
     return comparable(config) | {"seed": None}
+
+
+def seeds_key(config: Config, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """What seeds of one another share: settings, the code's files, and what those held then."""
+    code = checkpoint.get("code") or record_of(config)
+    return without_seed(config) | {"code": (code, places_of(config))}
 
 
 def over_seeds(name: str, results: Sequence[dict[str, Any]]) -> dict[str, Any]:

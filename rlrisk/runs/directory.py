@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,9 +13,10 @@ import filelock
 import torch
 import yaml
 
-from rlrisk.config.loading import load_config
+from rlrisk.config.loading import load_config, read_config
 from rlrisk.config.schema import Config, renew_references
 from rlrisk.errors import RlriskError
+from rlrisk.runs.code_record import Record, edits, record_of, with_later_imports
 from rlrisk.runs.files import (
     draft_of,
     make_folder,
@@ -35,6 +37,7 @@ from rlrisk.text import read_bytes
 FORMAT_VERSION = 3
 POLICY_TABLE, SUMMARY = "policy.csv", "summary.json"
 LOCK = ".lock"
+EXPORTS = ("policy.pt2", "policy.onnx")
 
 
 def unused_path(name: str) -> Path:
@@ -74,12 +77,16 @@ class RunDirectory:
                 f"{self.path}: cannot write here: {error.strerror}. Choose another --out."
             ) from None
         try:
+            recorded = None
             if resume and self.config_file.exists():
-                self._take_up(config)
+                recorded = self._take_up(config)
             else:
                 self._check_free(config, resume)
                 self._store(config)
-            self._origin = _origin(config)
+            self._origin = _origin(config) | {
+                "code": record_of(config, recorded),
+                "code_folder": config.code and os.path.relpath(config.code, self.path.resolve()),
+            }
             yield
         finally:
             lock.release()
@@ -113,16 +120,27 @@ class RunDirectory:
         except RlriskError:
             return False
 
-    def _config_of(self, settings: dict[str, Any]) -> Config:
+    def _config_of(self, settings: dict[str, Any], code: str | None) -> Config:
         keys = file_keys(settings["problem"].get("name"))
         copies = {key: name for key in keys if (name := settings["problem"].get(key))}
-        places = {f"problem.{key}": self.path / name for key, name in copies.items()}
+        places: dict[str, Any] = {
+            f"problem.{key}": self.path / name for key, name in copies.items()
+        }
         if (
             is_rule_file(settings["algorithm"].get("rule"))
             and settings["algorithm"]["name"] == "fixed"
         ):
             places["algorithm.rule"] = self.path / RULE_COPY
-        return self.adopted(load_config(settings, places))
+        return self.adopted(load_config(settings, places | self._code(settings, code)))
+
+    def _code(self, settings: dict[str, Any], code: str | None) -> dict[str, str]:
+        """The override that sets `code`, if one is given or the run has moved with its project."""
+        stored = settings.get("code")
+        is_gone = isinstance(stored, str) and not (self.path / stored).is_dir()
+        if not code and is_gone and self.checkpoint_file.is_file():
+            relative = self._stored_checkpoint().get("code_folder")
+            code = relative and os.path.normpath(self.path.resolve() / relative)
+        return {"code": code} if code and stored else {}
 
     @cached_property
     def first_format(self) -> int | None:
@@ -153,9 +171,10 @@ class RunDirectory:
         with replacing(self.config_file) as file:
             yaml.safe_dump(_settings(config), file, sort_keys=False, allow_unicode=True)
 
-    def _take_up(self, config: Config) -> None:
+    def _take_up(self, config: Config) -> Record | None:
+        """Check that the run can go on under `config`, and return its record of its code."""
         checkpoint = self.checkpoint() if self.checkpoint_file.exists() else {}
-        stored, trained = self.config(), self._trained(checkpoint)
+        stored, trained = self.config(config.code), self._trained(checkpoint, config.code)
         renew_references(trained, config)
         assert config.steps and trained.steps
         difference = first_difference(
@@ -168,6 +187,18 @@ class RunDirectory:
                 f"{self.path}: cannot resume with changed settings: {difference}. "
                 "Restore them, or start a new run with another --out."
             )
+        has_results = checkpoint.get("steps") or checkpoint.get("finished")
+        if has_results and (edited := edits(checkpoint.get("code"), config)):
+            can_start = (
+                ""
+                if config.algorithm.name in ("exact", "fixed")
+                else (f" With start_from={self.path} it begins at this run's policy.")
+            )
+            raise RlriskError(
+                f"{self.path}: cannot resume with changed code: {edited} has been edited since it "
+                "was trained, so its samples and its result no longer hold. Undo the edit, or "
+                f"start a new run with another --out.{can_start}"
+            )
         if config.steps < trained.steps:
             raise RlriskError(
                 f"{self.path}: cannot resume with fewer steps: steps is {trained.steps:,} against "
@@ -178,23 +209,25 @@ class RunDirectory:
             if "settings" not in checkpoint:
                 self.save_checkpoint(checkpoint | _origin(trained))
             self._set_result_aside(trained)
-        if _settings(stored) != _settings(config):
+        written = read_config(self.config_file).data.get("code")
+        if _settings(stored) != _settings(config) or written != config.code:
             self._store(config)
+        return checkpoint.get("code")
 
-    def _trained(self, checkpoint: dict[str, Any]) -> Config:
+    def _trained(self, checkpoint: dict[str, Any], code: str | None = None) -> Config:
         """What the checkpoint was trained under, since config.yaml may have been edited."""
         if "settings" in checkpoint:
-            return self._config_of(checkpoint["settings"])
+            return self._config_of(checkpoint["settings"], code)
         # The first checkpoints did not say, but a finished one has used most of its steps.
-        config = self.config()
+        config = self.config(code)
         if checkpoint.get("finished") and 0 < 1.5 * checkpoint["steps"] < (config.steps or 0):
             config.steps = checkpoint["steps"]
         return config
 
     def _set_result_aside(self, trained: Config) -> None:
         """The finished run lives on in a folder of its own, whatever becomes of the extension."""
-        # In the order in which they are written.
-        results = (POLICY_TABLE, LOOKUP, *hooks_of(trained.problem).result_files, SUMMARY)
+        # The summary comes last, since it marks a run as finished.
+        results = (POLICY_TABLE, LOOKUP, *hooks_of(trained.problem).result_files, *EXPORTS, SUMMARY)
         if self.summary_file.exists():
             earlier = RunDirectory(self.path / f"steps-{trained.steps}")
             make_folder(earlier.path)
@@ -206,15 +239,19 @@ class RunDirectory:
             with write_errors(self.path / name):
                 (self.path / name).unlink(missing_ok=True)
 
-    def config(self) -> Config:
+    def config(self, code: str | None = None) -> Config:
+        """Load config.yaml. `code` is the folder of the user's modules, in place of its own."""
         if not self.config_file.is_file():
             raise RlriskError(
                 f"{self.path} is not a run directory: it has no config.yaml. "
                 "Give the folder that training wrote."
             )
-        return self.adopted(load_config(self.config_file))
+        place = self._code(read_config(self.config_file).data, code)
+        return self.adopted(load_config(self.config_file, place))
 
     def save_checkpoint(self, content: dict[str, Any]) -> None:
+        if "code" in self._origin:
+            self._origin["code"] = with_later_imports(self._origin["code"])
         # Through memory, because torch reports a full disk as its own obscure error.
         buffer = io.BytesIO()
         torch.save(self._origin | content | {"format_version": FORMAT_VERSION}, buffer)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from rlrisk.objectives.objectives import Objective
 from rlrisk.objectives.tails import REPORTED_LEVEL
 from rlrisk.optim.multiplier import tangent
 from rlrisk.settings.goals import CriterionSettings, UtilitySettings
+from rlrisk.settings.levels import checked_level, written
 from rlrisk.settings.own import OwnObjective
 from rlrisk.settings.references import resolve
 
@@ -41,9 +43,11 @@ def goal_of(config: Config, sign: int) -> Goal:
     if isinstance(settings, UtilitySettings):
         return Goal(settings.name, function=_utility(settings, config.code), **shared)
     if not isinstance(settings, OwnObjective):
-        return Goal(**settings.model_dump(), **shared)
+        return Goal(**dict(settings), **shared)
     own = _own_objective(settings)
     level = getattr(own, "tail_level", REPORTED_LEVEL)
+    # A stored run keeps what its number meant. `load_config` refuses that of a new run.
+    level = checked_level(level if isinstance(level, str) else written(level), "tail_level")
     return Goal(settings.name, level=level, own=own, **shared)
 
 
@@ -74,8 +78,10 @@ def _own_objective(settings: OwnObjective) -> Objective:
 def _utility(settings: UtilitySettings, folder: str | None) -> Callable[[Floats], Floats]:
     """Take the user's function to arrays, though it may be written for one number."""
 
+    load = cache(partial(resolve, settings.function, "objective.function", folder))
+
     def utility(outcomes: Floats) -> Floats:
-        function = resolve(settings.function, "objective.function", folder)
+        function = load()
         flat = np.ravel(outcomes)
         try:
             with np.errstate(all="ignore"):

@@ -10,6 +10,8 @@ from rlrisk.runs.rules.tabulating import rule_bytes
 from rlrisk.settings.fixed import rule_file
 from rlrisk.settings.sections import ProblemSection
 
+LONGEST_SHOWN = 100
+
 
 def comparable(config: Config) -> dict[str, Any]:
     """The settings that decide a result. A file counts by its content, not its place."""
@@ -38,15 +40,23 @@ def contents(problem: ProblemSection) -> dict[str, bytes | dict[str, bytes]]:
     return hooks_of(problem).file_contents() if problem.copy_names else {}
 
 
+def _is_encoded(value: dict[Any, Any]) -> bool:
+    """Whether it is the tagged form of an argument, whose parts mean nothing to a user."""
+    return any(str(key).startswith("$") for key in value)
+
+
 def first_difference(old: Any, new: Any, key: str = "") -> str | None:
-    if isinstance(old, dict) and isinstance(new, dict):
+    if isinstance(old, dict) and isinstance(new, dict) and not _is_encoded(old | new):
         parts = sorted(old.keys() | new.keys(), key=lambda part: (part != "name", part))
         found = (first_difference(old.get(p), new.get(p), f"{key}.{p}".lstrip(".")) for p in parts)
         return next(filter(None, found), None)
     if old == new:
         return None
     if not isinstance(old, bytes) and not isinstance(new, bytes):
-        return f"{key} is {old} against {new}"
+        shown = str(old), str(new)
+        if all(len(each) <= LONGEST_SHOWN and each.isprintable() for each in shown):
+            return f"{key} is {old} against {new}"
+        return f"they have different values of {key}"
     if key.startswith("problem.path."):
         return f"the models differ in the array {key.removeprefix('problem.path.')}"
     if old is None or new is None:

@@ -13,6 +13,7 @@ from rlrisk.models.policy import LinearPolicy
 from rlrisk.optim.optimisers import STEADY_BETAS, adam
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
+from rlrisk.runs.code_record import edits, places_of
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.rules.policy import RulePolicy
@@ -32,7 +33,8 @@ LEAST_LOG_STD = -1.5
 def start_from(setup: Setup) -> dict[str, Any] | None:
     """Set the policy to that of the run in `start_from`.
 
-    Returns that run's state of training if it had the same problem, criterion and algorithm.
+    Returns that run's state of training if it had the same problem, criterion and algorithm,
+    and the problem's code is still what it was trained on.
     """
     path = Path(str(setup.config.start_from))
     try:
@@ -46,11 +48,14 @@ def start_from(setup: Setup) -> dict[str, Any] | None:
         )
     ours, theirs = (comparable(each.config) for each in (setup, source))
     same = all(ours[key] == theirs[key] for key in ("problem", "criterion"))
-    return (
-        checkpoint.get("training")
-        if same and ours["algorithm"]["name"] == theirs["algorithm"]["name"]
-        else None
-    )
+    # This run's modules are looked up last, so that they are the ones left in use.
+    their_files, our_files = (places_of(each.config, ("problem",)) for each in (source, setup))
+    if not same or ours["algorithm"]["name"] != theirs["algorithm"]["name"]:
+        return None
+    if edited := edits(checkpoint.get("code"), setup.config, ("problem",)):
+        warn(f"start_from: {edited} is not as {path} had it, so only that run's policy is kept.")
+        return None
+    return checkpoint.get("training") if our_files == their_files else None
 
 
 def _copied(setup: Setup, source: Setup) -> bool:
@@ -147,8 +152,9 @@ def _imitated(setup: Setup, source: Setup) -> bool:
 
 def _teacher(policy: NetworkPolicy, source: Setup) -> Any:
     """The other policy's `behaviour`, as a function of this one's raw rows and masks."""
-    if isinstance(source.policy, NetworkPolicy):
-        return source.policy.behaviour if source.policy.spaces == policy.spaces else None
+    if isinstance(other := source.policy, NetworkPolicy):
+        behaviour = other.along_episodes if isinstance(other, RulePolicy) else other.behaviour
+        return behaviour if other.spaces == policy.spaces else None
     if (table := tables_of(source).lookup()) is None or table.shape[1:] != policy.legal.shape:
         return None
 

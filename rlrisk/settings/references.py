@@ -6,12 +6,12 @@ What an import can find is `module:name`. Anything else stays in this process, a
 
 import functools
 import hashlib
-import importlib
 import re
 import sys
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import CellType, FunctionType
 from typing import Annotated, Any
@@ -19,7 +19,14 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from rlrisk.errors import RlriskError, warn
-from rlrisk.settings.digests import content_digest, importable_name, instructions, without_addresses
+from rlrisk.settings.digests import (
+    content_digest,
+    importable_name,
+    rebinds_variables,
+    without_addresses,
+)
+from rlrisk.settings.modules import imported, leaves_with_folder
+from rlrisk.settings.sources import MAIN, home_of, top_spec
 
 # What was given to this process that no import can find, such as lambdas.
 _given: dict[str, Any] = {}
@@ -128,32 +135,48 @@ def _fingerprint(function: Any) -> str:
 
 def _bound_now(function: Any) -> Any:
     """Copy a function with its variables' present values, which a loop would go on to change."""
-    if not isinstance(function, FunctionType):
+    if not isinstance(function, FunctionType) or rebinds_variables(function):
         return function
     code = function.__code__
-    if any(
-        each.opname == "STORE_GLOBAL"
-        or (each.opname == "STORE_DEREF" and each.argval in code.co_freevars)
-        for each in instructions(code)
-    ):
-        return function
     cells = tuple(CellType(cell.cell_contents) for cell in function.__closure__ or ())
     copy = FunctionType(code, dict(function.__globals__), None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     return functools.update_wrapper(copy, function)
 
 
-def imported(module: str, key: str, folder: str | None) -> Any:
-    """`folder` and the working folder are searched after Python's own path."""
-    for place in filter(None, (folder, str(Path.cwd()))):
-        if place not in sys.path:
-            sys.path.append(place)
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise RlriskError(
-            f"{key}: cannot import '{module}': {error}. Install it, or set `code` to its folder."
-        ) from None
+def given_object(reference: Any) -> Any:
+    """The object behind a reference that no file stands for: a held one, or the script's."""
+    if not isinstance(reference, str):
+        return reference
+    module, _, name = reference.partition(":")
+    script = sys.modules.get(module) if module in MAIN else None
+    return _given.get(reference, getattr(script, name, None))
+
+
+def folder_for(named: Iterable[Any], default: str) -> str:
+    """The folder of the first of the user's modules among some references and callables."""
+    for each in named:
+        module = each.partition(":")[0] if isinstance(each, str) else _module_of(each)
+        if isinstance(each, str) and PathFinder.find_spec(module.partition(".")[0], [default]):
+            return default
+        if home := home_of(top_spec(module)):
+            return home
+    return default
+
+
+def pinned(value: Any, folder: str | None) -> Any:
+    """Hold a callable if its name would lead elsewhere, or nowhere, for a run of `folder`."""
+    if not (folder and importable_name(value)):
+        return value
+    home = home_of(top_spec(module := _module_of(value)))
+    if home in (None, str(Path(folder).resolve())):
+        return value
+    shadowed = PathFinder.find_spec(module.partition(".")[0], [folder])
+    return hold(value) if shadowed or leaves_with_folder(str(home)) else value
+
+
+def _module_of(value: Any) -> str:
+    return getattr(value, "__module__", None) or ""
 
 
 def resolve(reference: str, key: str, folder: str | None) -> Callable[..., Any]:

@@ -3,8 +3,9 @@
 import inspect
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property, lru_cache, partial
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from rlrisk.errors import RlriskError, listing
 from rlrisk.readers.names import as_numbers
+from rlrisk.runs.rules.memory import Memory
 from rlrisk.settings.references import resolve
 from rlrisk.text import normal_name
 
@@ -46,10 +48,25 @@ class Function:
             return ()
         return tuple(name for name in EXTRAS if name in names)
 
-    def __call__(self, observation: Any, **extras: Any) -> Any:
+    @cached_property
+    def memory(self) -> Memory:
+        return Memory(self.call, self.source)
+
+    @contextmanager
+    def episode(self) -> Iterator[None]:
+        """Surround calls that share one memory, which begins as the rule was given."""
+        self.memory.forget([None])
+        with self.memory.calls():
+            yield
+        self.memory.watch_now()
+
+    def __call__(self, observation: Any, episode: Hashable = None, **extras: Any) -> Any:
+        """Ask the rule, inside `memory.calls` or `episode`."""
         call, wanted = self.call, {name: extras[name] for name in self.extras}
         try:
-            return call(observation, **wanted)
+            if not self.memory.is_possible:
+                return call(observation, **wanted)
+            return self.memory.call(episode, partial(call, observation, **wanted))
         except RlriskError:
             raise
         except Exception as error:  # The user's code may raise anything.

@@ -20,12 +20,14 @@ from rlrisk.runs.rules.tabulating import (
     RuleTable,
     check_repeats,
     observations_for,
+    remembers,
     table_of_file,
     table_of_function,
 )
 from rlrisk.runs.setup import Setup, set_up
 from rlrisk.settings.fixed import STEPS, FixedSettings
 from rlrisk.settings.policies import LinearSettings
+from rlrisk.settings.references import pinned
 
 TRIAL_STEPS = 200
 
@@ -40,7 +42,11 @@ class Fixed(StepFreeMethod):
 def rule_run(config: Config, rule: Any) -> tuple[Setup, dict[str, Any]]:
     """Make a rule's parts and checkpoint, with another run's problem, criterion and goal."""
     policy = LinearSettings(initial=0.0, box=config.policy.box)
-    changes = {"algorithm": FixedSettings(rule=rule), "policy": policy, "steps": STEPS}
+    changes = {
+        "algorithm": FixedSettings(rule=pinned(rule, config.code)),
+        "policy": policy,
+        "steps": STEPS,
+    }
     setup = set_up(config.model_copy(update=changes | {"start_from": None, "device": "cpu"}))
     follow_rule(setup)
     return setup, {"finished": True, "steps": 0, "train_seconds": 0.0}
@@ -53,9 +59,15 @@ def follow_rule(setup: Setup) -> None:
         _set_table(setup, policy)
         return
     assert isinstance(policy, RulePolicy)
-    function = function_of(config)
+    function = policy.function
+    if function and getattr(tables_of(setup), "estimated", None):
+        raise RlriskError(
+            f"{function.source} depends on earlier steps, through its arguments or a memory that "
+            "it keeps, and a log can judge only a rule of the state. Put what it remembers into "
+            "the log's states, or judge it on a simulator."
+        )
     if policy.table.numel() and not (
-        needs_history(config) or (function and "mask" in function.extras)
+        needs_history(config) or (function and ("mask" in function.extras or policy.remembers()))
     ):
         states = policy.spaces.starts[0] + np.arange(len(policy.legal), dtype=np.float64)
         observations = function and policy.observations(states[:, None])
@@ -73,6 +85,11 @@ def _table(config: Config, choices: Choices, observations: Any = None) -> RuleTa
     if not (function := function_of(config)):
         return table_of_file(config.algorithm.rule, choices)
     observations = observations or observations_for(function, choices)
+    if remembers(function, choices, observations):
+        raise RlriskError(
+            f"{function.source} keeps a memory from call to call, and {config.problem.name} takes "
+            "only a rule of the state here. Remove what it stores."
+        )
     check_repeats(function, choices, observations)
     return table_of_function(function, choices, observations)
 

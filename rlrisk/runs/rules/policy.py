@@ -1,7 +1,7 @@
 """A rule in a network's place, so that any problem steps it on the usual random streams."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import is_table
 from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.rules.answers import Fault, Function, Names, brief, illegal, weighted
-from rlrisk.runs.rules.tabulating import Choices, RuleTable, observations_for
+from rlrisk.runs.rules.tabulating import Choices, RuleTable, observations_for, remembers
 
 # A real action may pass a bound by this share of its range, as float32 rounds.
 ROUNDING = 1e-6
@@ -37,11 +37,13 @@ class _NoNetwork(nn.Module):
 class _Draws:
     """Stands for the distribution, and gets raw rows where that gets a network's outputs."""
 
-    def __init__(self, behaviour: Callable[[Floats, Bools], Floats], distribution: Any) -> None:
+    def __init__(
+        self, behaviour: Callable[[Floats, Bools, Ints], Floats], distribution: Any
+    ) -> None:
         self.behaviour, self.distribution = behaviour, distribution
 
     def draw(self, seen: Floats, masks: Bools, streams: Stream, rows: Ints) -> Any:
-        found = self.behaviour(seen, masks)
+        found = self.behaviour(seen, masks, rows)
         if found.ndim == 2:
             return np.ascontiguousarray(np.split(found, 2, 1)[0])
         probs = found.reshape(len(rows), -1)
@@ -63,11 +65,13 @@ class RulePolicy(NetworkPolicy):
     ) -> None:
         super().__init__(task, _NoNetwork, normalise=False)
         self.problem, self.criterion, self.function = problem, task.criterion, function
-        self.distribution = _Draws(self.behaviour, self.distribution)  # type: ignore[assignment]
+        self.distribution = _Draws(self._in_copies, self.distribution)  # type: ignore[assignment]
         stages = task.criterion.stages * isinstance(problem, Environment)
         self.register_buffer("table", torch.zeros(stages, *self.legal.shape, dtype=torch.float64))
         self._given: RuleTable | None = None
         self._names = cache(self._new_names)
+        self.steps_taken = np.zeros(0, np.int64)
+        """By copy of the problem, the steps of its episode so far. `RuleSampler` counts them."""
 
     @cached_property
     def is_tabulated(self) -> bool:
@@ -108,19 +112,60 @@ class RulePolicy(NetworkPolicy):
     def acting(self, thetas: Floats) -> Acting:
         return lambda rows, _: rows
 
+    def remembers(self) -> bool:
+        """Whether the function has a memory, where states are listed."""
+        if not self._function.memory.is_possible:
+            return False
+        states = self.spaces.starts[0] + np.arange(len(self.choices.states), dtype=np.float64)
+        return remembers(self._function, self.choices, self.observations(states[:, None]))
+
     def behaviour(self, rows: Floats, masks: Bools) -> Floats:
-        """Probabilities as [row, head, choice], or real actions and log-deviations of −∞."""
+        """Probabilities as [row, head, choice], or real actions and log-deviations of −∞.
+
+        Each place in the batch has a memory of its own, which lasts from call to call.
+        """
+        episodes = [("asked", place) for place in range(len(rows))]
+        return self._answers(rows, masks, self._stages(rows[:, -2]), episodes)
+
+    def along_episodes(self, rows: Floats, masks: Bools) -> Floats:
+        """The `behaviour` in whole episodes, which follow one another."""
         stages = self._stages(rows[:, -2])
+        episodes = [("listed", number) for number in np.cumsum(stages == 0).tolist()]
+        found = self._answers(rows, masks, stages, episodes)
+        if not self.is_tabulated:
+            self._function.memory.forget(episodes)
+        return found
+
+    def _in_copies(self, rows: Floats, masks: Bools, copies: Ints) -> Floats:
+        return self._answers(rows, masks, self.steps_taken[copies], copies.tolist())
+
+    def _answers(
+        self, rows: Floats, masks: Bools, stages: Ints, episodes: Sequence[Hashable]
+    ) -> Floats:
         if self.is_tabulated:
             return self._looked_up(stages, rows[:, 0].astype(np.int64), masks)[:, None]
+        observations = self.observations(rows)
+        with self._function.memory.calls():
+            return self._called(observations, rows, masks, stages, episodes)
+
+    def _called(
+        self,
+        observations: Sequence[Any],
+        rows: Floats,
+        masks: Bools,
+        stages: Ints,
+        episodes: Sequence[Hashable],
+    ) -> Floats:
         spaces, function = self.spaces, self._function
         found = np.zeros((len(rows), spaces.heads, max(spaces.slots, 1)))
         totals, legal = self.problem.sign * rows[:, -1] + 0.0, masks[:, spaces.existing]
-        given = zip(self.observations(rows), stages.tolist(), totals.tolist(), strict=True)
+        given = zip(observations, episodes, stages.tolist(), totals.tolist(), strict=True)
         row = 0
         try:
-            for row, (observation, stage, total) in enumerate(given):
-                answer = function(observation, stage=stage, accumulated=total, mask=legal[row])
+            for row, (observation, episode, stage, total) in enumerate(given):
+                answer = function(
+                    observation, episode, stage=stage, accumulated=total, mask=legal[row]
+                )
                 if spaces.continuous:
                     found[row, :, 0] = self._reals(answer)
                 else:

@@ -1,13 +1,21 @@
 """Which policy holds a rule: a linear table where it can, and otherwise a `RulePolicy`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+
+from rlrisk.arrays import Ints
 from rlrisk.config.schema import Config
+from rlrisk.errors import doubt
 from rlrisk.models.task import Task
 from rlrisk.problems.problem import Problem
 from rlrisk.problems.tabular import tabular_problem
-from rlrisk.problems.vector_env import Environment
+from rlrisk.problems.vector_env import Environment, Stepped, VectorEnv
 from rlrisk.rollouts.network_sampler import NetworkSampler
+from rlrisk.rollouts.stepping import Ends, Stepper, Steps
 from rlrisk.runs.rules.answers import Function
 from rlrisk.runs.rules.policy import RulePolicy
 from rlrisk.settings.fixed import FixedSettings, rule_file
@@ -45,7 +53,62 @@ def rule_sampler(
     is_table = isinstance(problem, Problem) and problem.simulator.state_of_parameter is not None
     # The compiled loops keep no single step's costs.
     must_step = stepped if saved else needs_history(config) or task.criterion.needs_step_costs
-    if is_table and not must_step:
+    function = function_of(config)
+    may_remember = not saved and problem.model and function and function.memory.is_possible
+    if is_table and not (must_step or may_remember):
         return None
-    policy = RulePolicy(problem, task, function_of(config))
-    return NetworkSampler(task.environment, task.criterion, policy)
+    policy = RulePolicy(problem, task, function)
+    if is_table and not (must_step or policy.remembers()):
+        return None
+    return RuleSampler(task.environment, task.criterion, policy)
+
+
+class RuleSampler(NetworkSampler):
+    """Tells the rule where its episodes begin, so that each has only its own memory."""
+
+    policy: RulePolicy
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        environment = self.environment
+        copies: Any = _Followed(environment.copies(environment.count, self.signals), self.policy)
+        return Stepper(copies, self.policy, self.criterion, environment.source, self.signals)
+
+    def _run(self, *arguments: Any, **named: Any) -> Iterator[tuple[Steps, Ends | None]]:
+        yield from super()._run(*arguments, **named)
+        if not (function := self.policy.function) or self.policy.is_tabulated:
+            return
+        function.memory.watch_now()
+        if function.memory.leaked:
+            doubt(
+                f"{function.source} holds too much to be watched at every call, and changed some "
+                "of it unseen, so episodes may have shared its memory. Keep what it remembers in "
+                "an attribute that it sets at every call."
+            )
+
+
+class _Followed:
+    """Copies of a problem, which count the steps of their episodes for a rule."""
+
+    def __init__(self, copies: VectorEnv, policy: RulePolicy) -> None:
+        self._copies, self._policy = copies, policy
+        policy.steps_taken = np.zeros(len(copies.masks), np.int64)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._copies, name)
+
+    def reset(self, rows: Ints, *arguments: Any) -> None:
+        self._copies.reset(rows, *arguments)
+        self._begin(rows)
+
+    def step(self, rows: Ints, actions: Any) -> Stepped:
+        self._policy.steps_taken[rows] += 1
+        # The rule is also asked for a copy in lockstep whose episode has yet to begin.
+        if (waiting := self._copies.waiting) is not None:
+            self._begin(rows[waiting[rows]])
+        return self._copies.step(rows, actions)
+
+    def _begin(self, rows: Ints) -> None:
+        self._policy.steps_taken[rows] = 0
+        if (function := self._policy.function) and not self._policy.is_tabulated:
+            function.memory.forget(rows.tolist())

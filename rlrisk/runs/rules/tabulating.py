@@ -21,6 +21,8 @@ from rlrisk.runs.rules.answers import (
     illegal,
     number_in,
 )
+from rlrisk.runs.rules.places import same
+from rlrisk.settings.digests import content_digest
 from rlrisk.settings.problems import TableSettings
 
 KIND = "rule file"
@@ -175,12 +177,25 @@ def table_of_function(
     function: Function, choices: Choices, observations: Sequence[Any]
 ) -> RuleTable:
     """Ask about each state, which the function knows by its entry in `observations`."""
+    with function.episode():
+        return _asked(function, choices, observations, choices.acting)
+
+
+def _asked(
+    function: Function,
+    choices: Choices,
+    observations: Sequence[Any],
+    states: Sequence[int],
+    apart: bool = False,
+) -> RuleTable:
+    """Ask about `states` in turn. If `apart`, each answer comes from a new memory."""
     stages = max(choices.horizon, 1) if "stage" in function.extras else 1
     probs, faults = np.zeros((stages, len(choices.pair_state))), {}
     actions = Names(choices.actions)
-    for state in choices.acting:
+    for state in states:
         legal, pairs = choices.legal(state), choices.pairs(state)
         for stage in range(stages):
+            function.memory.forget([None] * apart)
             try:
                 answer = function(
                     observations[state], stage=stage, accumulated=0.0, mask=legal.copy()
@@ -191,11 +206,60 @@ def table_of_function(
     return RuleTable(function.source, probs, faults)
 
 
+def _tables_in_a_row(
+    function: Function, choices: Choices, observations: Sequence[Any]
+) -> list[RuleTable]:
+    """Ask about every state several times in one episode, forwards and backwards by turns."""
+    with function.episode():
+        tables = [_asked(function, choices, observations, choices.acting)]
+        for turn in range(max(REPEATED_ANSWERS // (len(choices.acting) * len(tables[0].probs)), 1)):
+            states = choices.acting if turn % 2 else choices.acting[::-1]
+            tables.append(_asked(function, choices, observations, states))
+    return tables
+
+
+def remembers(function: Function, choices: Choices, observations: Sequence[Any]) -> bool:
+    """Whether the function's answers may depend on its earlier calls, so that no table holds it.
+
+    Whatever it changes may matter later, unless that is a cache or a library's working space.
+    """
+    memory = function.memory
+    if not memory.is_possible:
+        return False
+    tables = _tables_in_a_row(function, choices, observations)
+    # These calls were no episodes, so nothing has been spoilt.
+    memory.leaked = False
+    if not memory.used:
+        return False
+    with function.episode():
+        apart = _asked(function, choices, observations, choices.acting, apart=True)
+    if any(_differing(apart, each, choices) is not None for each in tables):
+        return True
+    has_own = any(place.is_users for place in memory.used)
+    return has_own and not _only_caches(function, choices, observations)
+
+
+def _only_caches(function: Function, choices: Choices, observations: Sequence[Any]) -> bool:
+    """Whether it only adds to one dict, for every state, and adds nothing when asked again."""
+    if len(function.memory.used) > 1:
+        return False
+    with function.episode():
+        sizes = [len(function.memory.used[0].read())]
+        for state in choices.acting:
+            _asked(function, choices, observations, [state])
+            sizes.append(len(full := function.memory.holds(None)[0]))
+        for state in choices.acting:
+            _asked(function, choices, observations, [state])
+            if not same(function.memory.holds(None)[0], full):
+                return False
+    # A dict is read as its keys and then its values.
+    return bool((np.diff(sizes) >= 2).all())
+
+
 def check_repeats(function: Function, choices: Choices, observations: Sequence[Any]) -> None:
     """Refuse a function that draws its action, since a table would keep a single draw."""
-    first = table_of_function(function, choices, observations)
-    for _ in range(max(REPEATED_ANSWERS // (len(choices.acting) * len(first.probs)), 1)):
-        again = table_of_function(function, choices, observations)
+    first, *others = _tables_in_a_row(function, choices, observations)
+    for again in others:
         if (state := _differing(first, again, choices)) is not None:
             raise RlriskError(
                 f"{function.source} gave different answers when asked twice about state "
@@ -214,12 +278,27 @@ def observations_for(function: Function, choices: Choices) -> Sequence[Any]:
     numbers = [name if (value := number_in(name)) is None else value for name in names]
     if numbers == list(names):
         return names
+    chosen = _spelling(function, choices, numbers)
+    # These calls were no episodes, so nothing has been spoilt.
+    function.memory.leaked = False
+    return chosen
+
+
+def _spelling(function: Function, choices: Choices, numbers: Sequence[Any]) -> Sequence[Any]:
+    names = choices.states
     ranks = [_rank(function, choices, each) for each in (names, numbers)]
     if ranks[0] != ranks[1]:
         return names if ranks[0] < ranks[1] else numbers
-    by_name, by_number = (table_of_function(function, choices, each) for each in (names, numbers))
-    if (state := _differing(by_name, by_number, choices)) is not None:
-        check_repeats(function, choices, names)
+    by_name, by_number = (_tables_in_a_row(function, choices, each) for each in (names, numbers))
+    if function.memory.used:
+        # A state may show only in what is remembered of it.
+        reacts = [_reacts(function, choices, each) for each in (names, numbers)]
+        if reacts[0] != reacts[1]:
+            return names if reacts[0] else numbers
+    found = (_differing(*pair, choices) for pair in zip(by_name, by_number, strict=True))
+    if (state := next((each for each in found if each is not None), None)) is not None:
+        if not function.memory.used:
+            check_repeats(function, choices, names)
         raise RlriskError(
             f"{function.source} answers differently for the name '{names[state]}' and the number "
             f"{numbers[state]}. Begin it with state = str(state), or state = int(state)."
@@ -236,11 +315,28 @@ def _differing(one: RuleTable, other: RuleTable, choices: Choices) -> int | None
 def _rank(function: Function, choices: Choices, observations: Sequence[Any]) -> tuple[int, bool]:
     """In how many states the function raises an error, and whether it answers alike in the rest."""
     stages = range(max(choices.horizon, 1) if "stage" in function.extras else 1)
-    errors, answers = 0, set()
-    for state in choices.acting:
+    errors, answers, memory = 0, set(), function.memory
+
+    def ask(state: int) -> list[Any]:
         extras = {"accumulated": 0.0, "mask": choices.legal(state)}
-        try:
-            answers.add(repr([function(observations[state], stage=n, **extras) for n in stages]))
-        except Fault:
-            errors += 1
+        return [function(observations[state], stage=n, **extras) for n in stages]
+
+    with function.episode():
+        for state in choices.acting:
+            memory.forget([None])
+            try:
+                answers.add(repr(ask(state)))
+            except Fault:
+                errors += 1
     return errors, len(answers) <= 1
+
+
+def _reacts(function: Function, choices: Choices, observations: Sequence[Any]) -> bool:
+    """Whether what the function remembers after one call depends on the state."""
+    memory, kept = function.memory, set()
+    with function.episode():
+        for state in choices.acting:
+            memory.forget([None])
+            _asked(function, choices, observations, [state])
+            kept.add(content_digest(memory.holds(None)))
+    return len(kept) > 1

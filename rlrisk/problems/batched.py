@@ -13,12 +13,16 @@ from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems import conventions
 from rlrisk.problems.conventions import Batched
+from rlrisk.problems.float_costs import costs_as_floats
 from rlrisk.problems.generators import generator_states, globals_not_rewound
 from rlrisk.problems.lockstep import LockstepEnv
 from rlrisk.problems.spaces import MASK_KEYS, Spaces
+from rlrisk.problems.trials import random_actions
 from rlrisk.problems.vector_env import GeneratorState, Stepped
 
 MODE_CURE = "Set metadata['autoreset_mode'] to the gymnasium.vector.AutoresetMode that it follows."
+# Tries to use up pending resets, for an environment that can be made anew and for one that cannot.
+TRIES_BEFORE_REMAKING, TRIES_BEFORE_REFUSING = 20, 2000
 
 
 def autoreset_mode(environment: Batched, source: str) -> AutoresetMode:
@@ -53,21 +57,28 @@ class BatchedEnv(LockstepEnv):
         signals: tuple[str, ...],
         closes: bool = True,
     ) -> None:
-        with globals_not_rewound(0):
-            self.environment: Batched = maker()
+        self.maker, self.closes = maker, closes
+        self.spaces = spaces
+        self._make()
         super().__init__(spaces, self.environment.num_envs, len(signals))
         self.source, self.costs, self.count = source, signals[1:], len(self.masks)
         self.mode = autoreset_mode(self.environment, source)
         self.info: Mapping[str, Any] = {}
         """That of the latest step."""
-        self._mask_method = None if spaces.continuous else mask_method(self.environment)
-        self._cost_types: dict[str, bool] = {}
+        self._cost_types: dict[str, str] = {}
+        self._reset_cancels = self.mode != AutoresetMode.NEXT_STEP
+        """Whether `reset` is known to leave no copy that will reset itself in its next step."""
         # A wrapper of the rewards also changes the 0 of a reset.
         self._resets_pay_0 = not any(
             isinstance(each, gymnasium.vector.VectorRewardWrapper)
             for each in conventions.layers(self.environment)
         )
-        self._close = weakref.finalize(self, self.environment.close if closes else tuple)
+
+    def _make(self) -> None:
+        with globals_not_rewound(0):
+            self.environment: Batched = self.maker()
+        self._mask_method = None if self.spaces.continuous else mask_method(self.environment)
+        self._close = weakref.finalize(self, self.environment.close if self.closes else tuple)
 
     def close(self) -> None:
         self._close()
@@ -76,8 +87,41 @@ class BatchedEnv(LockstepEnv):
         return generator_states(self.environment)
 
     def reset_all(self, seed: int) -> None:
+        # Others may have stepped an environment that is not ours to close.
+        if not self._reset_cancels and (self.ended.any() or not self.closes):
+            self._use_up_pending_resets(seed)
         self.current, self.current_masks = self._reset(seed=seed)
         self.fresh[:], self.ended[:] = True, False
+
+    def _use_up_pending_resets(self, seed: int) -> None:
+        """Take first steps that count for nothing, until one of them ends no episode.
+
+        After some environments' `reset`, as with AsyncVectorEnv(shared_memory=False), a copy that
+        had ended still resets itself in its next step. That would pass for a step that pays 0.
+        """
+        pending, random = self.ended & self.closes, np.random.default_rng(seed)
+        for _ in range(TRIES_BEFORE_REMAKING if self.closes else TRIES_BEFORE_REFUSING):
+            _, masks = self._reset(seed=int(random.integers(2**31)))
+            rewards, terminal, truncated = self._step(random_actions(self.spaces, masks, random))[
+                1:4
+            ]
+            over = terminal | truncated
+            self._reset_cancels = bool(self._is_no_reset(rewards, over)[pending].any())
+            if self._reset_cancels or not over.any():
+                return
+            pending = over
+        if not self.closes:
+            raise RlriskError(
+                f"{self.source}: after reset, a copy whose episode had ended still resets itself "
+                "in its next step. Let reset cancel that, as AsyncVectorEnv does with "
+                "shared_memory=True, or give a function that makes a new environment."
+            )
+        self.close()
+        self._make()
+
+    def _is_no_reset(self, rewards: Floats, over: Bools) -> Bools:
+        """The copies whose step cannot have been a reset."""
+        return over | ((rewards != 0) & self._resets_pay_0)
 
     def reset_some(self, wanted: Bools) -> None:
         if self.mode != AutoresetMode.DISABLED:
@@ -99,21 +143,26 @@ class BatchedEnv(LockstepEnv):
         shown = conventions.reset(self.environment, self.source, **arguments)
         return self._observations(shown[0]), self._masks(*shown)
 
-    def step_all(self, actions: Any, playing: Bools) -> Stepped:
-        result = self.environment.step(self.spaces.action_array(actions))
-        signals = np.empty((self.count, self.signals))
+    def _step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
+        with costs_as_floats(self.environment, self.costs):
+            result = self.environment.step(self.spaces.action_array(actions))
         try:
             observation, reward, ended, cut, info = conventions.five_values(result)
-            signals[:, 0] = self._each(reward)
+            rewards = self._each(reward).astype(np.float64)
             terminal, truncated = (self._each(flags).astype(bool) for flags in (ended, cut))
-            self.info = info = info if isinstance(info, dict) else {**(info or {})}
+            info = info if isinstance(info, dict) else {**(info or {})}
         except (TypeError, ValueError, RuntimeError):
             raise RlriskError(
                 f"{self.source}: step must return (observations, rewards, terminated, truncated, "
                 f"info), with {self.count:,} numbers in each of the middle three, and a dict of "
                 "arrays as info."
             ) from None
-        over = terminal | truncated
+        return observation, rewards, terminal, truncated, info
+
+    def step_all(self, actions: Any, playing: Bools) -> Stepped:
+        signals = np.empty((self.count, self.signals))
+        observation, signals[:, 0], terminal, truncated, info = self._step(actions)
+        self.info, over = info, terminal | truncated
         self.current, self.current_masks = (
             self._observations(observation),
             self._masks(observation, info),
@@ -124,7 +173,7 @@ class BatchedEnv(LockstepEnv):
             if (last := over & playing).any():
                 self._show_last(info, renewed := last)
         else:
-            if self._resets_pay_0 and (over | (signals[:, 0] != 0))[self.ended].any():
+            if self._resets_pay_0 and self._is_no_reset(signals[:, 0], over)[self.ended].any():
                 raise RlriskError(
                     f"{self.source} says that it resets a copy in the step after its end, but that "
                     f"step paid a reward or ended an episode. Let it do neither. Or: {MODE_CURE}"
@@ -159,12 +208,12 @@ class BatchedEnv(LockstepEnv):
                 f"constraints.{name}: {self.source} gave no number for each copy in "
                 f"info['{name}']; its keys are [{keys}]. Give that cost at every step."
             ) from None
-        is_real = values.dtype.kind == "f"
-        if given is not None and self._cost_types.setdefault(name, is_real) != is_real:
+        kind = values.dtype.name.rstrip("0123456789")
+        if given is not None and (first := self._cost_types.setdefault(name, kind)) != kind:
             raise RlriskError(
-                f"constraints.{name}: {self.source} gives info['{name}'] now as a whole number and "
-                "now as a float. Gymnasium gives all copies the first one's type, which drops "
-                "their fractions. Make it a float always, also in reset."
+                f"constraints.{name}: {self.source} gives info['{name}'] now as {first} and now "
+                f"as {kind}. Gymnasium gives all copies the first one's type, which changes "
+                "their values. Make it a float always, also in reset."
             )
         return costs
 

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 import rlrisk
 from rlrisk.cli import main
 from rlrisk.config.loading import load_config
 from rlrisk.evaluation.samples import draw_sample
 from rlrisk.problems import batch_independence
+from rlrisk.problems.trials import start
 from rlrisk.rollouts import lockstep
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
@@ -279,10 +280,13 @@ class OneReward(Walks):
         return observations, 1.0, *rest
 
 
-class Rounded(Walk):
-    def step(self, action):
-        *rest, _ = super().step(action)
-        return *rest, {"age": max(0, self.np_random.normal())}
+class Retyped(Walks):
+    """Collects its costs as Gymnasium does, in the type of the first copy's."""
+
+    def step(self, actions):
+        *rest, info = super().step(actions)
+        costs = self.age.astype(int if self.age[0] else bool)
+        return *rest, info | {"age": costs, "_age": np.ones(self.num_envs, bool)}
 
 
 @pytest.mark.parametrize(
@@ -293,7 +297,7 @@ class Rounded(Walk):
         (Walks, {"mode": "NextStep", "stated": "SameStep"}, "gave no info.'final_obs'"),
         (Heedless, {"mode": "Disabled"}, "outside options.'reset_mask'"),
         (OneReward, {}, "256 numbers in each"),
-        (partial(synced, "Disabled", Rounded), {}, "drops their fractions"),
+        (Retyped, {}, "the first one's type"),
         (partial(gymnasium.make_vec, "CartPole-v1"), {}, "no number for each copy in info.'age'"),
     ],
 )
@@ -308,3 +312,77 @@ def test_settings_that_do_not_fit_are_refused():
     lake = {"name": "gymnasium", "id": "FrozenLake-v1", "vector": True}
     with pytest.raises(rlrisk.RlriskError, match="vector entry point"):
         set_up(load_config({"problem": lake, "criterion": "episodic"}))
+
+
+class Toll(gymnasium.Env):
+    """Each of its steps pays −2, and has the same cost."""
+
+    observation_space, action_space = spaces.Discrete(1), spaces.Discrete(2)
+
+    def __init__(self, cost=0.0, length=4):
+        self.cost, self.length = cost, length
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time = 0
+        return 0, {"toll": 0}
+
+    def step(self, action):
+        self.time += 1
+        return 0, -2.0, self.time == self.length, False, {"toll": self.cost}
+
+
+@every_mode
+@pytest.mark.parametrize("is_object", [False, True])
+def test_an_async_vector_env_without_shared_memory_has_its_sure_total(mode, is_object):
+    make = partial(AsyncVectorEnv, [Toll] * 2, shared_memory=False, autoreset_mode=mode)
+    factory = make() if is_object else make
+    setup = set_up(load_config(own(factory, {"name": "finite-horizon", "horizon": 4})))
+    for seed in range(2):
+        assert (draw_sample(setup.sampler, setup.policy.theta_array, 80, seed).terms[0] == -8).all()
+    if is_object:
+        factory.close()
+
+
+class Forgetful(Walks):
+    """Its `reset` does not cancel a pending autoreset."""
+
+    def reset(self, *, seed=None, options=None):
+        pending = self.over.copy()
+        shown = super().reset(seed=seed, options=options)
+        self.over = pending
+        return shown
+
+
+@pytest.mark.parametrize(
+    "factory", [partial(Forgetful, 4), Forgetful, Forgetful(4)], ids=["few", "many", "object"]
+)
+def test_no_pending_reset_passes_for_a_first_step(factory):
+    copies = set_up(load_config(walks(factory=factory))).problem.copies(1, ("reward",))
+    rows = np.arange(len(copies.masks))
+    for seed in range(20):
+        start(copies, [seed], rows)
+        assert (copies.step(rows, np.ones((len(rows), 1), int)).signals == 1).all()
+
+
+def test_pending_resets_that_cannot_be_used_up_are_refused():
+    copies = set_up(load_config(walks(factory=Forgetful(256)))).problem.copies(1, ("reward",))
+    with pytest.raises(rlrisk.RlriskError, match="still resets itself"):
+        start(copies, [0])
+
+
+@every_mode
+@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+@pytest.mark.parametrize("costs", [[False, 3], [0, 2.5], [np.int8(1), 300], [True, False]], ids=str)
+def test_a_cost_does_not_take_the_first_copys_type(costs, kind, mode):
+    makers = [partial(Toll, cost, length) for cost, length in zip(costs, (2, 3), strict=True)]
+    config = own(partial(kind, makers, autoreset_mode=mode), constraints={"toll": 1})
+    copies, rows = set_up(load_config(config)).problem.copies(2, ("reward", "toll")), np.arange(2)
+    start(copies, [0], rows)
+    for _ in range(7):
+        acting = ~copies.waiting
+        signals, over, _ = copies.step(rows, np.zeros((2, 1), int))
+        assert signals[acting, 1].tolist() == np.array(costs, float)[acting].tolist()
+        if over.any():
+            copies.reset(rows[over], np.zeros(over.sum(), np.uint64))
+    copies.close()

@@ -51,7 +51,8 @@ def batched(steps: float, seeds: list[int]) -> None:
 def _most_from_two_cores(config: dict[str, Any]) -> float:
     """What two runs that share nothing gain at once. Virtual cores often slow each other down."""
     alone = timed(config)[0]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+    context, warm_up = multiprocessing.get_context("spawn"), config | {"steps": WARM_UP_STEPS}
+    with ProcessPoolExecutor(2, context, initializer=timed, initargs=(warm_up,)) as pool:
         return sum(alone / seconds for seconds, _ in pool.map(timed, [config] * 2))
 
 

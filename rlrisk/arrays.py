@@ -9,6 +9,7 @@ Floats = NDArray[np.floating[Any]]
 Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Stream = NDArray[np.uint64]
 
 
 def minibatch_rows(steps: int, count: int, random: np.random.Generator) -> list[Ints]:

@@ -7,11 +7,9 @@ then meet the same random events: common random numbers.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rlrisk.arrays import Stream
 from rlrisk.compiled.kernel import kernel
-
-Stream = NDArray[np.uint64]
 
 
 @kernel()

@@ -10,6 +10,8 @@ from typing import TypeVar
 import torch
 from threadpoolctl import threadpool_limits
 
+from rlrisk.compiled.processes import cores, own_processes
+
 Result = TypeVar("Result")
 
 # Fewer steps take less time than starting a thread.
@@ -22,12 +24,15 @@ _threads = ContextVar("threads", default=1)
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """Take over the threads that torch was given, since its sums would depend on their number."""
+    """Take over the threads that torch was given, since its sums would depend on their number.
+
+    No worker that is started in the block outlives it.
+    """
     threads = torch.get_num_threads()
-    token = _threads.set(threads)
+    token = _threads.set(min(threads, cores()))
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1), torch.enable_grad():
+        with threadpool_limits(1), torch.enable_grad(), own_processes():
             yield
     finally:
         torch.set_num_threads(threads)
@@ -40,7 +45,7 @@ def threads_given() -> int:
 
 
 def together(tasks: Sequence[Callable[[], Result]], worthwhile: bool = True) -> list[Result]:
-    """The tasks must write to no shared memory. No thread outlives the call, so forks are safe."""
+    """The tasks must write to no shared memory. No thread outlives the call."""
     if (threads := min(_threads.get(), len(tasks))) < 2 or not worthwhile:
         return [task() for task in tasks]
     waiting, results = iter(list(enumerate(tasks))), {}

@@ -1,6 +1,5 @@
 """A Gymnasium environment as a problem."""
 
-import inspect
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,20 +12,19 @@ import numpy as np
 from rlrisk.errors import RlriskError, listing, warn
 from rlrisk.problems import batched, conventions
 from rlrisk.problems.batch_independence import BatchIndependence
-from rlrisk.problems.conventions import Batched, Env
 from rlrisk.problems.generators import globals_kept
-from rlrisk.problems.idle_cores import on_idle_cores
+from rlrisk.problems.idle_cores import SharedIfSlow
 from rlrisk.problems.independence import Independence
+from rlrisk.problems.maker import Maker, source_of
 from rlrisk.problems.separate import SeparateEnvs, close_all
 from rlrisk.problems.spaces import Spaces, describe
 from rlrisk.problems.vector_env import Environment, VectorEnv
-from rlrisk.problems.workers import WorkerVectorEnv
-from rlrisk.settings.arguments import decoded, held_references
+from rlrisk.problems.workers import CannotSend, WorkerVectorEnv
+from rlrisk.problems.wrappers import wrapper_doubts
 from rlrisk.settings.environments import GymnasiumSettings
-from rlrisk.settings.references import imported, lend, resolve
 
-# The usual numbers of separate copies, and of those in a `VectorEnv`.
-COPIES, BATCHED_COPIES = 32, 256
+# The usual number of separate copies.
+COPIES = 32
 
 
 def build_environment(
@@ -39,90 +37,13 @@ def build_environment(
     """Build the problem. With `known` spaces, nothing of the user's is imported until a step."""
     load_maker = partial(Maker, settings, folder)
     return GymnasiumProblem(
-        _source(settings),
+        source_of(settings),
         load_maker,
         costs,
         settings.copies or COPIES,
         settings.workers or 0,
         threads if settings.workers is None else 1,
     ).environment(known)
-
-
-class Maker:
-    """Makes one environment or one `VectorEnv` when called. It can be sent to another process."""
-
-    def __init__(self, settings: GymnasiumSettings, folder: str | None) -> None:
-        self.id, self.kwargs, self.folder = settings.id or "", settings.kwargs, folder
-        self.source = _source(settings)
-        self.factory = settings.factory and resolve(settings.factory, "problem.factory", folder)
-        lend([settings.factory or "", *held_references(self.kwargs)], self)
-        encloses = "#" in (settings.factory or "") and getattr(self.factory, "__closure__", True)
-        self.holds_objects = bool(encloses or list(held_references(self.kwargs)))
-        self.arguments = decoded(self.kwargs, folder)
-        module, _, name = self.id.rpartition(":")
-        if module:
-            imported(module, "problem.id", folder)
-        # A spawned worker knows only the ids that imports register.
-        self.specs = {
-            key: spec
-            for key, spec in gymnasium.registry.items()
-            if name in (key, key.rpartition("-v")[0])
-        }
-        self.lanes = {"num_envs": settings.copies or BATCHED_COPIES}
-        self.is_batched = settings.vector or (
-            _takes_count(self.factory)
-            if self.factory
-            else any(spec.entry_point is None for spec in self.specs.values())
-        )
-
-    def __call__(self) -> Env | Batched:
-        try:
-            made = self._make()
-        except (gymnasium.error.Error, ImportError, TypeError, ValueError, KeyError) as error:
-            raise RlriskError(
-                f"Cannot make the environment {self.source}: {error}. "
-                "Check the problem's id and kwargs."
-            ) from None
-        if isinstance(made, gymnasium.vector.VectorEnv):
-            return made
-        if not isinstance(made, gymnasium.Env):
-            raise RlriskError(
-                f"{self.source} gave a {type(made).__name__}. It should give one gymnasium.Env, "
-                "or a gymnasium.vector.VectorEnv."
-            )
-        conventions.allow_six_values(made)
-        return made
-
-    def _make(self) -> Any:
-        if self.factory and self.is_batched:
-            made = self.factory(**self.lanes | self.arguments)
-            if not isinstance(made, gymnasium.Env):
-                return made
-            # Its `num_envs` means something else.
-            made.close()
-            self.is_batched = False
-        if self.factory:
-            return self.factory(**self.arguments)
-        for key, spec in self.specs.items():
-            gymnasium.registry.setdefault(key, spec)
-        if self.is_batched:
-            defaults: dict[str, Any] = {"vectorization_mode": "vector_entry_point", **self.lanes}
-            return gymnasium.make_vec(self.id, **defaults | self.arguments)
-        # The checker only warns, where the checks below stop the run and name the cause.
-        options: dict[str, Any] = {"disable_env_checker": True} | self.arguments
-        return gymnasium.make(self.id, **options)
-
-
-def _takes_count(factory: Callable[..., Any]) -> bool:
-    """Whether it has an argument `num_envs` that no `partial` has set."""
-    with suppress(TypeError, ValueError):
-        is_set = "num_envs" in getattr(factory, "keywords", ())
-        return "num_envs" in inspect.signature(factory).parameters and not is_set
-    return False
-
-
-def _source(settings: GymnasiumSettings) -> str:
-    return str(settings.id or settings.factory).partition("#")[0]
 
 
 class Specimen(NamedTuple):
@@ -132,8 +53,7 @@ class Specimen(NamedTuple):
     single: bool
     """Whether the factory gives the same object every time. Its owner is left to close it."""
     mask_method: str | None
-    reward_normalisers: list[str]
-    observation_normalisers: list[str]
+    wrapper_doubts: tuple[str, ...]
     observation_space: gymnasium.Space[Any]
     batch: int = 0
     """For a `VectorEnv`, the number of its copies."""
@@ -211,8 +131,7 @@ class GymnasiumProblem:
             describe(observations, actions, self.source),
             single,
             method[0] if method else None,
-            conventions.normalisers(made, "reward"),
-            conventions.normalisers(made, "observation"),
+            wrapper_doubts(made, self.source),
             observations,
         )
         if not is_batched:
@@ -233,7 +152,7 @@ class GymnasiumProblem:
         return other or "info['action_mask'], if given"
 
     def copies(self, count: int, signals: tuple[str, ...]) -> VectorEnv:
-        # What a fork does to the user's own objects would be lost to them.
+        # What a worker does to the user's own objects would be lost to them.
         threads = 1 if getattr(self.maker, "holds_objects", False) else self.threads
         made = self._copies(count, signals, threads)
         self._in_use.add(made)
@@ -247,30 +166,23 @@ class GymnasiumProblem:
         if self.specimen.single:
             return local(1, closes=False)
         if self.workers:
-            return WorkerVectorEnv(local, self.spaces, count, self.workers)
-        return on_idle_cores(local, self.spaces, count, len(signals), threads)
+            try:
+                return WorkerVectorEnv(local, self.spaces, count, self.workers)
+            except CannotSend as error:
+                warn(
+                    f"{self.source} is stepped in this process, since {error}. For workers, create "
+                    "that object inside the environment, or in a module that the script imports."
+                )
+        return SharedIfSlow(local, count, threads) if min(threads, count) > 1 else local(count)
 
     def doubts(self) -> tuple[str, ...]:
         specimen = self.specimen
-        if wrappers := specimen.reward_normalisers:
-            found: str | None = (
-                f"{self.source} is wrapped in {listing(wrappers)}, so its rewards are not in their "
-                "own units and their scale drifts. Remove the wrapper: training scales them itself."
-            )
-        else:
-            found = None
+        if specimen.wrapper_doubts:
+            return specimen.wrapper_doubts
         if self._independence is None:
-            self._independence = (BatchIndependence if specimen.batch else Independence)(
-                self.source
-            )
-            if wrappers := specimen.observation_normalisers:
-                warn(
-                    f"{self.source} is wrapped in {listing(wrappers)}, whose running statistics "
-                    "the saved policy lacks, so it will act differently in use. Remove the "
-                    "wrapper: the policy normalises observations itself."
-                )
-            if not found:
-                count, signals = min(self.count, 2), ("reward", *self.costs)
-                self._independence.test(partial(self._copies, count, signals), not wrappers)
-        found = found or self._independence.doubt(list(self._in_use))
+            kind = BatchIndependence if specimen.batch else Independence
+            self._independence = kind(self.source)
+            count, signals = min(self.count, 2), ("reward", *self.costs)
+            self._independence.test(partial(self._copies, count, signals))
+        found = self._independence.doubt(list(self._in_use))
         return (found,) if found else ()

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.compiled.random import Stream
+from rlrisk.arrays import Bools, Floats, Ints, Stream
 from rlrisk.problems.spaces import Spaces
 from rlrisk.problems.vector_env import Stepped, VectorEnv
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.random import Stream
+from rlrisk.arrays import Floats, Ints, Stream
 from rlrisk.errors import RlriskError, listing
 from rlrisk.problems import conventions
 from rlrisk.problems.conventions import Env, five_values, number

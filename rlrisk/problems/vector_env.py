@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.compiled.random import Stream
+from rlrisk.arrays import Bools, Floats, Ints, Stream
 from rlrisk.problems.spaces import Spaces
 
 
@@ -81,8 +80,6 @@ class Environment:
     model: None = None
     description: str = ""
     """One line on what was understood of the user's input."""
-    cautions: tuple[str, ...] = ()
-    """Warnings that are repeated to everyone who opens the run."""
     doubts: Callable[[], tuple[str, ...]] = tuple
     """Tries the problem briefly, and gives each reason why its rollouts prove nothing."""
     observation_space: Callable[[], Any] | None = None

@@ -1,161 +1,274 @@
-"""Copies shared out among subprocesses. The results are those of one process."""
+"""Copies shared out among worker processes. The results are those of one process."""
 
-import multiprocessing
-import signal
+import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection
-from multiprocessing.util import Finalize
-from typing import Any
+import warnings
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.random import Stream
-from rlrisk.errors import RlriskError
+from rlrisk.arrays import Floats, Ints, Stream
+from rlrisk.compiled.processes import (
+    SECONDS_TO_STOP,
+    Died,
+    Line,
+    Worker,
+    dismissal,
+    finish_undisturbed,
+)
+from rlrisk.errors import RlriskError, warn
+from rlrisk.problems.carried import pickled
 from rlrisk.problems.generators import seed_globals
 from rlrisk.problems.spaces import Spaces
 from rlrisk.problems.vector_env import GeneratorState, Stepped, VectorEnv
 
-# A worker that takes longer than this for each of its copies is taken to hang.
+Make = Callable[[int], VectorEnv]
+
+# A worker that takes longer than this to close each of its copies is taken to hang.
 SECONDS_TO_CLOSE = 5.0
 
-
-def detach(*parents_ends: Connection) -> None:
-    """Make a worker ignore signals, and close its parent's ends of the pipes.
-
-    The parent decides when to stop. A worker ends when its pipe does, even after a SIGKILL.
-    """
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, signal.SIG_IGN)
-    for end in parents_ends:
-        end.close()
+_messages: list[str] = []
 
 
-def as_reported(error: Exception) -> RlriskError:
-    """An error that is being handled in a worker, as its parent is to raise it."""
-    if isinstance(error, RlriskError):
-        return error
-    return RlriskError(f"The environment failed:\n{traceback.format_exc()}")
+class CannotSend(RlriskError):
+    """The environment holds something that cannot be pickled, such as a lock or an open file."""
 
 
-def _serve(pipe: Connection, parents_end: Connection, make: Any, count: int, number: int) -> None:
-    detach(parents_end)
-    copies = None
-    with suppress(EOFError, OSError):
-        while request := pipe.recv():
-            method, rows, argument = request
-            try:
-                if copies is None:
-                    # The first request is a reset. A fork has its parent's global generators.
-                    seed_globals(number, int(argument[0]))
-                    copies = (make if callable(make) else cloudpickle.loads(make))(count)
-                if method == "generators":
-                    result = copies.generators(int(rows[0]))
-                else:
-                    result = getattr(copies, method)(rows, argument)
-                pipe.send((result, copies.observations[rows], copies.masks[rows]))
-            except Exception as error:
-                pipe.send(as_reported(error))
-    if copies:
-        copies.close()
+class Call(NamedTuple):
+    method: str
+    rows: Ints
+    argument: Any
+    """The streams of a `reset`, or the actions of a `step`."""
 
 
-def dismiss(pipes: list[Connection], processes: list[Any], seconds: float) -> None:
-    for pipe in pipes:
-        with suppress(OSError):
-            pipe.send(None)
-    deadline = time.monotonic() + seconds
-    try:
-        for process in processes:
-            process.join(max(deadline - time.monotonic(), 0))
-    finally:
-        for pipe, process in zip(pipes, processes, strict=True):
-            process.kill()
-            pipe.close()
+def tell_parent(message: str) -> None:
+    """In a worker, send a message along with the next answer, to the pool's `on_message`."""
+    _messages.append(message)
 
 
-@contextmanager
-def allowed_children() -> Iterator[None]:
-    """Let this process start children.
+def checksum(copies: VectorEnv, rows: Ints, stepped: Stepped | None, sums: Ints) -> None:
+    """Add what a call gave to the running checksum of each of its copies."""
+    for row, numbers in zip(rows.tolist(), _table(copies, rows, stepped), strict=True):
+        sums[row] = zlib.crc32(numbers.tobytes(), sums[row])
 
-    Python denies them to a daemon, such as a Dask worker, lest they outlive it. Ours end with it.
-    """
-    process = multiprocessing.current_process()
-    was_daemon, process.daemon = process.daemon, False
-    try:
-        yield
-    finally:
-        process.daemon = was_daemon
+
+def _table(copies: VectorEnv, rows: Ints, stepped: Stepped | None) -> Floats:
+    """All that a call gave, with a row for each copy. One array is quicker to send than five."""
+    columns = [copies.observations.take(rows, 0), copies.masks.take(rows, 0)]
+    if stepped:
+        columns += [stepped.signals, stepped.terminal[:, None], stepped.truncated[:, None]]
+    return np.concatenate(columns, axis=1, dtype=np.float64)
 
 
 class WorkerVectorEnv(VectorEnv):
-    """Steps copies in subprocesses. Copy i lives in worker i mod the number of workers."""
+    """Steps copies in workers. Copy i lives in process i mod the number of processes.
 
-    cure = "Set problem.workers to 0"
+    With `home`, the first of those is this one, and its copies are those of `home`.
+    """
 
     def __init__(
-        self, make: Callable[[int], VectorEnv], spaces: Spaces, count: int, workers: int
+        self,
+        make: Make,
+        spaces: Spaces,
+        count: int,
+        workers: int,
+        home: VectorEnv | None = None,
+        on_message: Callable[[str], None] = warn,
+        cure: str = "Set problem.workers to 0",
     ) -> None:
         super().__init__(spaces, count, 0)
-        self.pipes: list[Connection] = []
-        processes: list[Any] = []
-        # A fork inherits what cannot be pickled; other ways to start a process need it pickled.
-        self.forks = multiprocessing.get_start_method() == "fork"
         try:
-            pickled = make if self.forks else cloudpickle.dumps(make)
+            self._pickled = pickled(make)
         except Exception as error:  # Objects refuse in their own ways.
-            raise RlriskError(
-                f"The environment cannot be sent to worker processes: {error}. {self.cure}, or "
-                "create that object inside the environment."
-            ) from None
-        seconds = SECONDS_TO_CLOSE * (1 + count // workers)
-        # Unlike weakref's finaliser, this runs at exit before multiprocessing waits for children.
-        self._dismiss = Finalize(self, dismiss, (self.pipes, processes, seconds), exitpriority=0)
-        for number in range(min(workers, count)):
-            ours, theirs = multiprocessing.Pipe()
-            arguments = (theirs, ours, pickled, count, number)
-            process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
-            with allowed_children():
-                process.start()
-            theirs.close()
-            processes.append(process)
-            self.pipes.append(ours)
+            raise CannotSend(f"it cannot be sent to worker processes ({error})") from None
+        self.on_message, self.cure = on_message, cure
+        self.home, at_home = home, int(home is not None)
+        if home is not None:
+            self.observations, self.masks = home.observations, home.masks
+        processes = min(workers + at_home, count)
+        self.owners = np.arange(count) % processes - at_home
+        """The number of each copy's worker, or −1 for this process."""
+        self.workers: list[Worker] = []
+        seconds_to_close = SECONDS_TO_CLOSE * (1 + count // processes)
+        self._dismiss = dismissal(
+            self,
+            self.workers,
+            seconds=lambda worker: SECONDS_TO_STOP if worker.is_busy else seconds_to_close,
+        )
+        self.workers.extend(Worker(_serve) for _ in range(processes - at_home))
+        if home is None:
+            # Otherwise the user's imports would use up the time that a trial gives to its steps.
+            with self._exchange():
+                for worker in self.workers:
+                    self._send(worker, ("load",))
+                for worker in self.workers:
+                    self._answer(worker)
 
     def close(self) -> None:
         self._dismiss()
 
     def generators(self, row: int) -> dict[str, GeneratorState]:
-        return self._call("generators", np.array([row]), np.zeros(1))[0][1]
+        if self.home is not None and self.owners[row] < 0:
+            return self.home.generators(row)
+        worker = self.workers[self.owners[row]]
+        with self._exchange():
+            self._send(worker, ("generators", row))
+            return dict(self._answer(worker))
 
     def reset(self, rows: Ints, streams: Stream, states: Floats | None = None) -> None:
         self._call("reset", rows, streams)
 
     def step(self, rows: Ints, actions: Any) -> Stepped:
-        places, results = zip(*self._call("step", rows, actions), strict=True)
-        order = np.argsort(np.concatenate(places))
-        return Stepped(*(np.concatenate(parts)[order] for parts in zip(*results, strict=True)))
+        table = self._call("step", rows, actions)
+        return Stepped(table[:, :-2].copy(), table[:, -2] != 0, table[:, -1] != 0)
 
-    def _call(self, method: str, rows: Ints, argument: Any) -> list[tuple[Ints, Any]]:
-        shares = [np.flatnonzero(rows % len(self.pipes) == n) for n in range(len(self.pipes))]
-        busy = [(pipe, share) for pipe, share in zip(self.pipes, shares, strict=True) if len(share)]
+    def have_answered(self, seconds: float = 0.0) -> bool:
+        """Whether all workers have started, or have done as they were last asked, in this time."""
+        deadline = time.monotonic() + seconds
+        return all(each.has_answered(max(deadline - time.monotonic(), 0)) for each in self.workers)
+
+    def replay(self, calls: Sequence[Call]) -> None:
+        """Ask the workers to repeat their copies' part in these calls, and do not wait."""
+        for number, worker in enumerate(self.workers):
+            mine = [
+                Call(method, rows[share], argument[share])
+                for method, rows, argument in calls
+                if (share := self.owners[rows] == number).any()
+            ]
+            self._send(worker, ("replay", mine))
+
+    def replayed(self, sums: Ints) -> bool:
+        """Whether the workers' replays gave these checksums."""
+        return all(
+            np.array_equal(self._answer(worker)[self.owners == number], sums[self.owners == number])
+            for number, worker in enumerate(self.workers)
+        )
+
+    def _send(self, worker: Worker, request: tuple[Any, ...]) -> None:
+        if not worker.has_work:
+            # Its first message says only that it has started.
+            worker.receive()
+            worker.send((self._pickled, len(self.owners), self.workers.index(worker)))
+        worker.send(request)
+
+    def _answer(self, worker: Worker) -> Any:
+        answer, messages = worker.receive()
+        for message in messages:
+            self.on_message(message)
+        if isinstance(answer, RlriskError):
+            raise answer
+        return answer
+
+    def _call(self, method: str, rows: Ints, argument: Any) -> Floats:
+        """Have each process act on its copies. Give the signals and both flags of each copy."""
+        owners, tables, asked = self.owners[rows], [], []
+        with self._exchange():
+            for number, worker in enumerate(self.workers):
+                if len(share := (owners == number).nonzero()[0]):
+                    part = argument.take(share, 0)
+                    self._send(
+                        worker, (method, rows[share].tolist(), part.tobytes(), part.dtype.char)
+                    )
+                    asked.append((share, worker))
+            if self.home is not None and len(share := (owners < 0).nonzero()[0]):
+                stepped = getattr(self.home, method)(rows[share], argument.take(share, 0))
+                tables.append((share, _table(self.home, rows[share], stepped)))
+            for share, worker in asked:
+                tables.append((share, np.frombuffer(self._answer(worker)).reshape(len(share), -1)))
+        table = np.empty((len(rows), tables[0][1].shape[1]))
+        for share, part in tables:
+            table[share] = part
+        seen = self.observations.shape[1]
+        shown = seen + self.masks.shape[1]
+        self.observations[rows], self.masks[rows] = table[:, :seen], table[:, seen:shown]
+        return table[:, shown:]
+
+    @contextmanager
+    def _exchange(self) -> Iterator[None]:
+        """After a fault or a Ctrl-C, answers are outstanding and a worker may be hung: end them."""
         try:
-            for pipe, share in busy:
-                pipe.send((method, rows[share], argument[share]))
-            answers = [pipe.recv() for pipe, _ in busy]
-        except (EOFError, OSError):
-            guard = "" if self.forks else ' A script must train under `if __name__ == "__main__":`.'
-            raise RlriskError(
-                f"A worker process died.{guard} {self.cure} to see why. "
-                "The last checkpoint is kept."
-            ) from None
-        results = []
-        for (_, share), answer in zip(busy, answers, strict=True):
-            if isinstance(answer, RlriskError):
-                raise answer
-            result, self.observations[rows[share]], self.masks[rows[share]] = answer
-            results.append((share, result))
-        return results
+            yield
+        except BaseException as error:
+            self.close()
+            if isinstance(error, Died):
+                raise RlriskError(
+                    f"A worker process died. {self.cure} to see why. The last checkpoint is kept."
+                ) from None
+            raise
+
+
+class _Server:
+    """A worker's side: its copies, which it makes when they are first needed."""
+
+    def __init__(self, pickled_make: bytes, count: int, number: int) -> None:
+        self.pickled_make, self.number = pickled_make, number
+        self.copies: VectorEnv | None = None
+        self.sums = np.zeros(count, np.int64)
+
+    def answer(self, method: str, *arguments: Any) -> Any:
+        if method == "load":
+            return callable(self.make)
+        if method == "generators":
+            return self.copies.generators(*arguments) if self.copies else {}
+        if method == "replay":
+            # The parent has made the same calls, and shown their warnings.
+            with warnings.catch_warnings(action="ignore"):
+                return self._replay(*arguments)
+        numbers, content, dtype = arguments
+        rows, argument = np.array(numbers), np.frombuffer(content, dtype).copy()
+        copies = self.copies or self._make(int(argument[0]))
+        if method == "reset":
+            copies.reset(rows, argument)
+            return _table(copies, rows, None).tobytes()
+        return _table(copies, rows, copies.step(rows, argument.reshape(len(rows), -1))).tobytes()
+
+    @cached_property
+    def make(self) -> Make:
+        return cloudpickle.loads(self.pickled_make)
+
+    def _make(self, first_stream: int) -> VectorEnv:
+        make = self.make
+        # This comes after the user's imports, which may seed every worker alike.
+        seed_globals(self.number, first_stream)
+        # Sums depend on the number of threads, and the parent computes with one.
+        threadpool_limits(1)
+        if torch := sys.modules.get("torch"):
+            torch.set_num_threads(1)
+        self.copies = copies = make(len(self.sums))
+        return copies
+
+    def _replay(self, calls: Sequence[Call]) -> Ints:
+        for method, rows, argument in calls:
+            copies = self.copies or self._make(int(argument[0]))
+            checksum(copies, rows, getattr(copies, method)(rows, argument), self.sums)
+        return self.sums
+
+
+def _serve(line: Line) -> None:
+    line.send(None)
+    server = _Server(*line.receive())
+    try:
+        try:
+            while True:
+                request = line.receive()
+                try:
+                    answer = server.answer(*request)
+                except RlriskError as error:
+                    answer = error
+                except Exception:
+                    answer = RlriskError(f"The environment failed:\n{traceback.format_exc()}")
+                line.send((answer, _messages))
+                _messages.clear()
+        finally:
+            finish_undisturbed()
+    finally:
+        # The inner block is there so that a signal cannot come between it and this.
+        if server.copies:
+            server.copies.close()

@@ -1,5 +1,6 @@
 """A learner at work in a run directory: progress bar, curves, checkpoints and clean stops."""
 
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -28,7 +29,13 @@ def _stop_requests(patient: bool = True) -> Iterator[list[int]]:
         yield received
         return
 
+    process = os.getpid()
+
     def note(number: int, _: Any) -> None:
+        # A process that an environment forks inherits this handler, and `terminate` must end it.
+        if number == signal.SIGTERM and os.getpid() != process:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         if received or not patient:
             raise KeyboardInterrupt
         received.append(number)

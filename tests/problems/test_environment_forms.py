@@ -2,7 +2,6 @@
 
 import enum
 import multiprocessing
-import time
 
 import gymnasium
 import numpy as np
@@ -15,6 +14,7 @@ from rlrisk.config.loading import load_config
 from rlrisk.problems.trials import play, start
 from rlrisk.runs.setup import set_up
 from tests.environments import Aim, Constant, OneShot, own
+from tests.problems.worker_envs import SlowToClose
 
 QUICK = {"algorithm": {"batch": 200}, "steps": 8000}
 
@@ -179,17 +179,6 @@ def test_keys_that_are_not_plain_strings(tmp_path):
     assert rlrisk.load_policy(run).act({"a": 0, "b": 1}) in (0, 1)
 
 
-class SlowToClose(Constant):
-    def __init__(self, folder):
-        super().__init__()
-        self.folder = folder
-
-    def close(self):
-        if hasattr(self, "time"):
-            time.sleep(0.2)
-            (self.folder / str(self.np_random_seed)).touch()
-
-
 def test_workers_close_every_copy(tmp_path):
     copies = problem_of(SlowToClose, kwargs={"folder": tmp_path}, workers=2).copies(16, ("reward",))
     start(copies, list(range(16)))
@@ -205,15 +194,10 @@ def rewards_from_workers(name):
     return [np.sum(episode.signals) for episode in play(copies, 2, 0, 9)]
 
 
-def test_spawned_workers_know_an_id_that_was_registered_at_run_time(monkeypatch):
+def test_workers_know_an_id_that_was_registered_at_run_time(monkeypatch):
     spec = gymnasium.envs.registration.EnvSpec("Late-v0", lambda: Constant(2.0, ends_after=3))
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
-    before = multiprocessing.get_start_method()
-    multiprocessing.set_start_method("spawn", force=True)
-    try:
-        assert rewards_from_workers("Late-v0") == [6, 6]
-    finally:
-        multiprocessing.set_start_method(before, force=True)
+    assert rewards_from_workers("Late-v0") == [6, 6]
 
 
 def test_workers_inside_a_daemon_as_under_dask():

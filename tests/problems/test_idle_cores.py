@@ -2,93 +2,125 @@
 
 import multiprocessing
 import os
-import sys
+import threading
 import time
 
-import gymnasium
 import numpy as np
 import pytest
 import torch
-from gymnasium import spaces
 
 import rlrisk
-from rlrisk.compiled.threads import own_threads
+from rlrisk.compiled import threads
 from rlrisk.config.loading import load_config
 from rlrisk.problems import idle_cores
-from rlrisk.problems.idle_cores import SharedCopies
-from rlrisk.problems.trials import play, start
-from rlrisk.runs.setup import set_up
+from rlrisk.problems.environment import build_environment
+from rlrisk.problems.trials import start
+from rlrisk.problems.workers import WorkerVectorEnv
 from rlrisk.sweeps.local import finish
 from tests.environments import own
+from tests.problems import worker_envs
+from tests.problems.worker_envs import Slow
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it forks only on Linux")
-HOME = os.getpid()
+ROWS = np.arange(4)
+READER = """
+import numpy as np
+from tests.problems.worker_envs import Slow
+
+FILE, ARRAYS = open({folder!r} + "/bytes", "rb", buffering=0), np.load({folder!r} + "/arrays.npz")
 
 
-class Slow(gymnasium.Env):
-    """A walk with masks, a cost and episodes of many lengths. A `habit` makes it misbehave."""
-
-    observation_space = spaces.Box(-np.inf, np.inf, (1,))
-    made = 0
-
-    def __init__(self, real=False, habit=None):
-        self.action_space = spaces.Box(-1, 1, (1,)) if real else spaces.Discrete(3)
-        self.habit, self.number = habit, Slow.made
-        Slow.made += 1
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.place, self.time = np.zeros(1), 0
-        return self.place, {}
-
+class Reader(Slow):
     def step(self, action):
-        time.sleep(1e-5)
-        away, self.time = os.getpid() != HOME, self.time + 1
-        if away and self.habit == "hangs":
-            time.sleep(60)
-        if away and self.time > idle_cores.TRIAL_STEPS:
-            if self.habit == "dies":
-                os._exit(1)
-            assert self.habit != "raises"
-        if self.habit == "global draws":
-            np.random.random()
-        reward = {"numbered": self.number, "homely": away}.get(self.habit, 0) + np.sum(action)
-        self.place = self.place + self.np_random.normal()
-        info = {"cost": abs(self.place[0])}
-        if self.place[0] > 0:
-            info["action_mask"] = [1, 1, 0]
-        ended = not self.habit and abs(self.place[0]) > 2
-        return self.place, float(reward), ended, self.time == (50 if self.habit else 9), info
+        FILE.seek(7)
+        observation, _, *rest = super().step(action)
+        return observation, FILE.read(1)[0] + ARRAYS["ones"].sum(), *rest
+"""
 
 
-@pytest.fixture
-def three_cores(monkeypatch):
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
     """Whatever the machine has, and however fast a step is."""
-    monkeypatch.setattr(idle_cores, "idle_cores", lambda: 2)
+    monkeypatch.setattr(idle_cores, "idle_cores", lambda since: 1)
     monkeypatch.setattr(idle_cores, "LEAST_WORK", 1e-9)
-    monkeypatch.setattr(idle_cores, "_can_fork", lambda: True)
-    torch.set_num_threads(3)
+    monkeypatch.setattr(idle_cores, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    before = set(multiprocessing.active_children())
+    torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
+    assert set(multiprocessing.active_children()) <= before
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The steps that went through `SharedCopies`."""
-    found, step = [], SharedCopies.step
-    monkeypatch.setattr(SharedCopies, "step", lambda *given: found.append(1) or step(*given))
+    """The steps that went through workers."""
+    found, step = [], WorkerVectorEnv.step
+    monkeypatch.setattr(WorkerVectorEnv, "step", lambda *given: found.append(1) or step(*given))
     return found
 
 
-def copies_of(config, **overrides):
-    with own_threads():
-        return set_up(load_config(config, overrides)).sampler.stepper.copies
+def copies_of(factory=Slow, threads=2, folder=None, **kwargs):
+    settings = load_config(own(factory, kwargs=kwargs | {"home": os.getpid()})).problem
+    copies = build_environment(settings, folder, None, (), threads).copies(4, ("reward", "cost"))
+    start(copies, ROWS.tolist())
+    return copies
+
+
+def tick(copies, number, action=1):
+    stepped = copies.step(ROWS, np.full((4, 1), action))
+    if len(over := ROWS[stepped.terminal | stepped.truncated]):
+        copies.reset(over, (4 * number + over).astype(np.uint64) << 33)
+    return np.column_stack([*stepped, copies.observations, copies.masks])
+
+
+def until_decided(copies):
+    ticks = []
+    while copies.undecided:
+        ticks.append(tick(copies, len(ticks)))
+    return ticks
+
+
+def assert_shared_with_the_result_of_one_process(calls, **arguments):
+    shared, alone = copies_of(**arguments), copies_of(threads=1, **arguments)
+    ticks = until_decided(shared)
+    ticks += [tick(shared, len(ticks) + n, action=2) for n in range(200)]
+    shared.close()
+    assert len(calls) == 200
+    for number, shown in enumerate(ticks):
+        assert np.array_equal(shown, tick(alone, number, 1 + (number >= len(ticks) - 200)))
+
+
+def test_a_copy_keeps_its_history_when_it_moves(calls):
+    assert_shared_with_the_result_of_one_process(calls, habit="ages")
+
+
+def test_a_value_that_the_script_has_set_reaches_the_workers(calls, monkeypatch):
+    monkeypatch.setattr(worker_envs, "LATE_BONUS", 5.0)
+    assert_shared_with_the_result_of_one_process(calls)
+
+
+def test_files_that_were_opened_at_import_are_not_shared(calls, tmp_path):
+    (tmp_path / "bytes").write_bytes(bytes(range(256)))
+    np.savez(tmp_path / "arrays.npz", ones=np.ones(5))
+    (tmp_path / "file_reader.py").write_text(READER.format(folder=str(tmp_path)))
+    assert_shared_with_the_result_of_one_process(
+        calls, factory="file_reader:Reader", folder=str(tmp_path)
+    )
+
+
+def test_a_module_that_is_edited_during_the_run_stays_at_home(tmp_path):
+    text = "from tests.problems.worker_envs import Slow\nclass Edited(Slow):\n    price = "
+    (tmp_path / "edited_later.py").write_text(text + "1")
+    copies = copies_of("edited_later:Edited", folder=str(tmp_path))
+    (tmp_path / "edited_later.py").write_text(text + "2")
+    until_decided(copies)
+    assert copies.copies is copies.home
 
 
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.quick_sample()
-def test_results_are_those_of_one_process(tmp_path, three_cores, calls, real):
-    config = own(Slow, kwargs={"real": real}, constraints={"cost": 100}, steps=1500)
+def test_a_run_has_the_result_of_one_process(tmp_path, calls, real):
+    config = own(Slow, kwargs={"real": real}, constraints={"cost": 100}, steps=10_000)
     alone = rlrisk.train(config, tmp_path / "alone", overrides={"problem.workers": 0})
     assert not calls
     shared = rlrisk.train(config, tmp_path / "shared")
@@ -99,46 +131,51 @@ def test_results_are_those_of_one_process(tmp_path, three_cores, calls, real):
 
 
 @pytest.mark.quick_sample()
-def test_a_run_of_a_sweep_keeps_to_its_one_core(tmp_path, three_cores, calls):
-    config = own(Slow, steps=600)
+def test_a_run_of_a_sweep_keeps_to_its_one_core(tmp_path, monkeypatch):
     with pytest.warns(rlrisk.RlriskWarning, match="callback stopped"):
-        rlrisk.train(config, tmp_path, callback=lambda at: True)
-    assert calls
-    calls.clear()
-    assert finish(tmp_path).error is None and not calls
+        rlrisk.train(own(Slow, steps=600), tmp_path, callback=lambda at: True)
+    monkeypatch.setattr(idle_cores, "WorkerVectorEnv", None)
+    assert finish(tmp_path).error is None
 
 
-@pytest.mark.parametrize("habit", ["global draws", "numbered", "homely", "hangs"])
-def test_an_environment_that_a_fork_would_change_stays_at_home(three_cores, habit):
-    before = set(multiprocessing.active_children())
-    assert not isinstance(copies_of(own(Slow, kwargs={"habit": habit})), SharedCopies)
-    assert set(multiprocessing.active_children()) <= before
+@pytest.mark.parametrize("habit", ["global draws", "shared count", "homely", "hangs"])
+def test_an_environment_that_a_worker_would_change_stays_at_home(habit, monkeypatch):
+    monkeypatch.setattr(idle_cores, "MOST_SECONDS", 1.0 if habit == "hangs" else 60.0)
+    copies = copies_of(habit=habit)
+    until_decided(copies)
+    assert copies.copies is copies.home
 
 
-def test_it_stays_at_home_with_the_users_objects_or_with_nothing_to_gain(three_cores, monkeypatch):
-    assert isinstance(copies_of(own(lambda: Slow())), SharedCopies)
-    log = []
-    assert not isinstance(copies_of(own(lambda: log.append(1) or Slow())), SharedCopies)
-    with monkeypatch.context() as patch:
-        patch.setattr(idle_cores, "LEAST_WORK", 1000.0)
-        assert not isinstance(copies_of(own(Slow)), SharedCopies)
-    monkeypatch.setattr(idle_cores, "idle_cores", lambda: 0)
-    assert not isinstance(copies_of(own(Slow)), SharedCopies)
+def test_it_stays_at_home_with_the_users_objects():
+    lock = threading.Lock()
+    assert not hasattr(copies_of(lambda home: lock and Slow()), "undecided")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("LEAST_WORK", 1000.0), ("idle_cores", lambda since: 0), ("PATIENCE_SECONDS", 1000.0)],
+)
+def test_no_worker_starts_for_quick_steps_on_busy_cores_or_in_a_short_run(monkeypatch, name, value):
+    monkeypatch.setattr(idle_cores, name, value)
+    monkeypatch.setattr(idle_cores, "WorkerVectorEnv", None)
+    copies = copies_of()
+    for number in range(100):
+        tick(copies, number)
+    assert copies.undecided == (name == "PATIENCE_SECONDS")
+
+
+def test_a_run_that_ends_while_its_workers_start_does_not_wait_for_them():
+    copies = copies_of()
+    while not multiprocessing.active_children():
+        tick(copies, 0)
+    (worker,), began = multiprocessing.active_children(), time.monotonic()
+    copies.close()
+    assert not worker.is_alive() and time.monotonic() - began < 2
 
 
 @pytest.mark.parametrize(("habit", "message"), [("raises", "AssertionError"), ("dies", "died")])
-def test_a_later_fault_in_a_fork_is_reported(three_cores, habit, message):
-    before = set(multiprocessing.active_children())
-    copies = copies_of(own(Slow, kwargs={"habit": habit}))
-    start(copies, [1, 2, 3])
+def test_a_later_fault_in_a_worker_is_reported(habit, message):
+    copies = copies_of(habit=habit)
+    until_decided(copies)
     with pytest.raises(rlrisk.RlriskError, match=message):
-        play(copies, 3, 0, 100)
-    copies.close()
-    assert set(multiprocessing.active_children()) <= before
-
-
-@pytest.mark.parametrize(("idle", "spare"), [(0.0, 0), (1.2, 0), (1.9, 1), (3.7, 3)])
-def test_its_own_core_and_busy_ones_are_not_counted(monkeypatch, idle, spare):
-    monkeypatch.setattr(idle_cores, "_idle_seconds", lambda: idle * time.perf_counter())
-    monkeypatch.setattr(idle_cores, "QUOTA", idle_cores.QUOTA / "none")
-    assert idle_cores.idle_cores() == spare
+        tick(copies, 0, action=2)

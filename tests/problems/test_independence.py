@@ -15,40 +15,13 @@ from rlrisk.problems.trials import play, start
 from rlrisk.runs.environment_check import try_problem
 from rlrisk.runs.setup import set_up
 from tests.environments import Arms, Constant, own
+from tests.problems.worker_envs import Centred, Noisy, fixed
 
 MODULE_GENERATOR = np.random.default_rng(0)
 
 
-class Noisy(Constant):
-    """`make` runs in __init__, `renew` in reset, and `draw` gives each reward."""
-
-    def __init__(self, draw, make=lambda: None, renew=lambda self, seed: None, length=10):
-        super().__init__(ends_after=length)
-        self.draw, self.made, self.renew = draw, make(), renew
-
-    def reset(self, *, seed=None, options=None):
-        self.renew(self, seed)
-        return super().reset(seed=seed)
-
-    def step(self, action):
-        observation, _, ended, cut, _ = super().step(action)
-        return observation, self.draw(self), ended, cut, {"cost": 1.0}
-
-
-def fixed():
-    return np.random.default_rng(1)
-
-
 def problem_of(factory, workers=0, **sections):
     return set_up(load_config(own(factory, **sections), {"problem.workers": workers})).problem
-
-
-class Centred(gymnasium.RewardWrapper):
-    mean = 0.0
-
-    def reward(self, reward):
-        self.mean += 0.01 * (reward - self.mean)
-        return reward - self.mean
 
 
 class SharedClock(Constant):
@@ -99,6 +72,7 @@ SOUND = {
 
 @pytest.mark.parametrize("workers", [0, 2])
 @pytest.mark.parametrize("case", REPEATING)
+@pytest.mark.quick_sample(*(f"{case}-0" for case in REPEATING), "drawn in advance", "rare")
 def test_copies_that_repeat_each_other_are_doubted(case, workers):
     (doubt,) = problem_of(REPEATING[case], workers).doubts()
     assert "repeat each other" in doubt
@@ -153,6 +127,7 @@ def test_repeating_copies_never_meet_a_limit(tmp_path):
     ],
     ids=["numpy", "random", "torch"],
 )
+@pytest.mark.quick_sample("numpy", "random")
 def test_workers_draw_apart_from_the_global_generators(draw, seed, seeded):
     problem = problem_of(lambda: Noisy(lambda self: draw(), lambda: seeded and seed(0)), workers=2)
     copies = problem.copies(4, ("reward",))

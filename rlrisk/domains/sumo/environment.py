@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces as gymnasium_spaces
 
-from rlrisk.arrays import Floats, Ints
-from rlrisk.compiled.random import Stream
+from rlrisk.arrays import Floats, Ints, Stream
 from rlrisk.domains.sumo.files import SumoFiles, read_files
 from rlrisk.domains.sumo.lanes import Lanes
 from rlrisk.domains.sumo.settings import SumoSettings
@@ -20,7 +19,7 @@ from rlrisk.domains.sumo.simulation import Simulation, SumoWarnings
 from rlrisk.errors import RlriskError
 from rlrisk.problems.spaces import Spaces, describe
 from rlrisk.problems.vector_env import Environment, Stepped, VectorEnv
-from rlrisk.problems.workers import WorkerVectorEnv
+from rlrisk.problems.workers import WorkerVectorEnv, tell_parent
 
 SIGNALS = ("reward", "arrived", "time_lost")
 MEASURES = {"throughput": ("arrived", "steps"), "delay": ("time_lost", "arrived")}
@@ -157,40 +156,25 @@ class SumoVectorEnv(VectorEnv):
         self.observations[rows], self.states[rows] = features.ravel(), self.time
 
 
-class _WorkerSumo(SumoVectorEnv):
-    """Sends SUMO's warnings along with each answer, since the run is in another process."""
-
-    def __init__(self, scenario: Scenario, count: int) -> None:
-        self.heard: list[str] = []
-        super().__init__(scenario, self.heard.append, count)
-
-    def relayed_reset(self, rows: Ints, streams: Stream) -> tuple[None, list[str]]:
-        self.reset(rows, streams)
-        return None, self._take_heard()
-
-    def relayed_step(self, rows: Ints, actions: Ints) -> tuple[Stepped, list[str]]:
-        return self.step(rows, actions), self._take_heard()
-
-    def _take_heard(self) -> list[str]:
-        heard, self.heard[:] = self.heard[:], []
-        return heard
+def _copies(scenario: Scenario, on_warning: Callable[[str], None], count: int) -> VectorEnv:
+    """Several simulations need a worker each, which sends SUMO's warnings back to the run."""
+    if scenario.settings.copies == 1:
+        return SumoVectorEnv(scenario, on_warning, 1)
+    return WorkerVectorEnv(
+        partial(_in_worker, scenario),
+        scenario.spaces,
+        count,
+        workers=count,
+        on_message=on_warning,
+        cure="Set problem.copies to 1",
+    )
 
 
-class _SumoWorkers(WorkerVectorEnv):
-    cure = "Set problem.copies to 1"
-
-    def __init__(self, scenario: Scenario, on_warning: Callable[[str], None], count: int) -> None:
-        super().__init__(partial(_WorkerSumo, scenario), scenario.spaces, count, count)
-        self.on_warning = on_warning
-
-    def _call(self, method: str, rows: Ints, argument: Any) -> list[tuple[Any, Any]]:
-        if method not in ("reset", "step"):
-            return super()._call(method, rows, argument)
-        answers = super()._call(f"relayed_{method}", rows, argument)
-        for _, (_, heard) in answers:
-            for text in heard:
-                self.on_warning(text)
-        return [(share, result) for share, (result, _) in answers]
+def _in_worker(scenario: Scenario, count: int) -> VectorEnv:
+    # Each worker would repeat what libsumo prints as it is imported.
+    with redirect_stdout(None), suppress(ImportError):
+        import libsumo  # noqa: F401
+    return SumoVectorEnv(scenario, tell_parent, count)
 
 
 def _warm_up(settings: SumoSettings) -> int:
@@ -281,15 +265,13 @@ def build_environment(
     )
     endless = criterion in ("average", "discounted")
     scenario = Scenario(settings, files, signals, lanes, spaces, steps, endless, own_programme)
-    alone = settings.copies == 1
-    make = partial(SumoVectorEnv if alone else _SumoWorkers, scenario, on_warning)
     return Environment(
         source="sumo",
         spaces=spaces,
-        copies=lambda count, _: make(1 if alone else count),
+        copies=lambda count, _: _copies(scenario, on_warning, count),
         count=settings.copies,
         signals=SIGNALS,
-        state_size=int(alone),
+        state_size=int(settings.copies == 1),
         can_end=criterion == "episodic",
         sign=-1,
         measures=MEASURES,

@@ -14,9 +14,9 @@ from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config, warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation.comparison import measure_runs, result_of
-from rlrisk.evaluation.opening import Rule, open_runs
+from rlrisk.evaluation.opening import OpenRun, Rule, open_runs
 from rlrisk.evaluation.summary import summary_of
-from rlrisk.runs.code_record import running
+from rlrisk.runs.code_record import record_of, running
 from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
 from rlrisk.runs.hooks import hooks_of, with_extras
@@ -148,6 +148,7 @@ def evaluate(
     with ExitStack() as stack:
         for run in opened:
             stack.enter_context(running(run.setup.config))
+        _warn_of_other_problems(opened)
         measured = measure_runs(opened, steps and int(steps), int(seed))
         chosen = None if baseline is None else measured[keys.index(_identity(baseline))]
         results = [result_of(run, measured, chosen) for run in measured]
@@ -158,6 +159,16 @@ def evaluate(
         make_folder(Path(out))
         write_report(Path(out), measured, results)
     return results
+
+
+def _warn_of_other_problems(opened: list[OpenRun]) -> None:
+    """Equal settings may name modules of two projects, which need not be the same problem."""
+    first, *others = (record_of(run.setup.config).get("problem") for run in opened)
+    for run in [run for run, code in zip(opened[1:], others, strict=True) if code != first][:1]:
+        warn(
+            f"{opened[0].name} and {run.name} have different code for their problems. Each is "
+            "measured on its own, so their differences are not only their policies'."
+        )
 
 
 def _identity(run: PathName | Rule) -> object:

@@ -69,6 +69,16 @@ def warn_of_edits(name: str, recorded: Record | None, config: Config) -> None:
         )
 
 
+def moved_folder(checkpoint: dict[str, Any], run: Path) -> str | None:
+    """The folder that lies where the code's once did, seen from the run, if it has that code."""
+    if not (relative := checkpoint.get("code_folder")):
+        return None
+    folder = (run / relative).resolve()
+    tops = {name.partition(".")[0] for each in checkpoint["code"].values() for name in each}
+    has_code = any((folder / top).is_dir() or (folder / f"{top}.py").is_file() for top in tops)
+    return str(folder) if has_code else None
+
+
 def places_of(config: Config, sections: tuple[str, ...] = (*KINDS,)) -> list[str]:
     """The files of the code. Equal files in two folders may each read the data beside them."""
     modules = [name for section in sections for name in _used_by(config, section)[0]]

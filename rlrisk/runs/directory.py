@@ -16,7 +16,7 @@ import yaml
 from rlrisk.config.loading import load_config, read_config
 from rlrisk.config.schema import Config, renew_references
 from rlrisk.errors import RlriskError
-from rlrisk.runs.code_record import Record, edits, record_of, with_later_imports
+from rlrisk.runs.code_record import Record, edits, moved_folder, record_of, with_later_imports
 from rlrisk.runs.files import (
     draft_of,
     make_folder,
@@ -37,7 +37,7 @@ from rlrisk.text import read_bytes
 FORMAT_VERSION = 3
 POLICY_TABLE, SUMMARY = "policy.csv", "summary.json"
 LOCK = ".lock"
-EXPORTS = ("policy.pt2", "policy.onnx")
+EXPORT_ENDINGS = (".pt2", ".onnx")
 
 
 def unused_path(name: str) -> Path:
@@ -138,8 +138,7 @@ class RunDirectory:
         stored = settings.get("code")
         is_gone = isinstance(stored, str) and not (self.path / stored).is_dir()
         if not code and is_gone and self.checkpoint_file.is_file():
-            relative = self._stored_checkpoint().get("code_folder")
-            code = relative and os.path.normpath(self.path.resolve() / relative)
+            code = moved_folder(self._stored_checkpoint(), self.path)
         return {"code": code} if code and stored else {}
 
     @cached_property
@@ -205,6 +204,10 @@ class RunDirectory:
                 f"{config.steps:,}. Give at least the first, or start a new run with another --out."
             )
         self.extending = bool(checkpoint) and config.steps > trained.steps
+        if self.extending or (checkpoint and not checkpoint["finished"]):
+            self._set_exports_aside(
+                trained.steps if self.summary_file.exists() else checkpoint["steps"]
+            )
         if self.extending:
             if "settings" not in checkpoint:
                 self.save_checkpoint(checkpoint | _origin(trained))
@@ -224,10 +227,17 @@ class RunDirectory:
             config.steps = checkpoint["steps"]
         return config
 
+    def _set_exports_aside(self, steps: int) -> None:
+        """Move the exports of a policy that is about to change."""
+        for file in [each for each in self.path.iterdir() if each.suffix in EXPORT_ENDINGS]:
+            make_folder(earlier := self.path / f"steps-{steps}")
+            with write_errors(earlier):
+                file.replace(earlier / file.name)
+
     def _set_result_aside(self, trained: Config) -> None:
         """The finished run lives on in a folder of its own, whatever becomes of the extension."""
         # The summary comes last, since it marks a run as finished.
-        results = (POLICY_TABLE, LOOKUP, *hooks_of(trained.problem).result_files, *EXPORTS, SUMMARY)
+        results = (POLICY_TABLE, LOOKUP, *hooks_of(trained.problem).result_files, SUMMARY)
         if self.summary_file.exists():
             earlier = RunDirectory(self.path / f"steps-{trained.steps}")
             make_folder(earlier.path)

@@ -38,7 +38,7 @@ def is_users(path: str | None) -> bool:
 
 def home_of(spec: ModuleSpec | None) -> str | None:
     """The folder in which a top-level module or package of the user's was found."""
-    places = [*(spec.submodule_search_locations or [spec.origin])] if spec else []
+    places = [*(spec.submodule_search_locations or [spec.origin or ""])] if spec else []
     return str(Path(places[0]).parent.resolve()) if places and is_users(places[0]) else None
 
 

@@ -97,7 +97,8 @@ def two_runs(tmp_path, **options):
 @pytest.mark.parametrize("form", FORMS)
 def test_two_projects_with_modules_of_one_name_never_meet(tmp_path, form):
     runs = two_runs(tmp_path, form=form)
-    results = rlrisk.evaluate(runs, steps=300)
+    with pytest.warns(RlriskWarning, match="different code for their problems"):
+        results = rlrisk.evaluate(runs, steps=300)
     assert [*map(fuel_of, runs + results)] == [0.25, 1, 0.25, 1]
     assert results[0]["group"] != results[1]["group"]
     assert not any("edited" in each for result in results for each in result["warnings"])
@@ -110,6 +111,7 @@ def test_two_projects_with_modules_of_one_name_never_meet(tmp_path, form):
         ('{name: gymnasium, id: "env:Plant-v0"}', "gymnasium.register('Plant-v0', Env)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*different code")
 def test_own_domains_and_registered_ids_are_kept_apart(tmp_path, problem, bottom):
     runs = two_runs(tmp_path, problem=problem, bottom=bottom)
     assert [*map(fuel_of, runs + rlrisk.evaluate(runs, steps=300))] == [0.25, 1, 0.25, 1]
@@ -226,10 +228,10 @@ def test_a_script_counts_by_what_the_environment_uses_of_it(tmp_path):
 
 def test_an_export_goes_with_the_result_that_it_was_made_from(machine, tmp_path):
     run = rlrisk.train(machine | {"steps": 2000}, tmp_path / "run")
-    for name in ("policy.pt2", "policy.onnx"):
+    for name in ("policy.pt2", "policy.act.onnx"):
         (run.path / name).write_text(name)
     rlrisk.train(machine | {"steps": 4000}, run, resume=True)
-    for name in ("policy.pt2", "policy.onnx"):
+    for name in ("policy.pt2", "policy.act.onnx"):
         assert not (run.path / name).exists()
         assert (run.path / "steps-2000" / name).read_text() == name
 

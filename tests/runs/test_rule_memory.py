@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from functools import partial
+from functools import lru_cache, partial
 
 import gymnasium
 import numpy as np
@@ -224,6 +224,12 @@ def test_a_cache_is_no_memory(tmp_path):
     config = {"problem": {"name": "inventory", "orders": None}, "criterion": "average"}
     rule = {"name": "fixed", "rule": lambda stock: cache.setdefault(stock, max(3 - stock, 0))}
     assert rlrisk.train(config | {"algorithm": rule, "steps": 1000}, tmp_path).summary["exact"]
+
+
+def test_episodes_share_what_functools_has_cached():
+    loads = lru_cache(maxsize=2)(lambda: {"action": 1})
+    assert totals(burner(), lambda seen: loads()["action"]).min() == 4
+    assert loads.cache_info().misses == 1
 
 
 def test_what_the_environment_sets_is_no_memory():

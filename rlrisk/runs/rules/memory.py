@@ -13,7 +13,7 @@ from rlrisk.runs.rules.places import Place, Places, same
 
 # The work that watching may take, in `Place.size`: at first, and for each call. A rule that holds
 # much, such as a large model, is then watched only now and then.
-FIRST_WORK = 100_000
+FIRST_WORK = 30_000
 WORK_IF_IT_REMEMBERS, WORK_IF_IT_WRITES, WORK_OTHERWISE = 50.0, 4.0, 0.2
 
 
@@ -32,6 +32,7 @@ class Memory:
         self._work_a_call = WORK_IF_IT_WRITES if places.writes else WORK_OTHERWISE
         self._unwatched_calls = 0
         self._set_outside: set[int] = set()
+        self._changed_once: set[int] = set()
 
     @property
     def is_possible(self) -> bool:
@@ -87,7 +88,10 @@ class Memory:
         is_late, self._unwatched_calls = self._unwatched_calls > 1, 0
         for number in reversed(self._changed()):
             place = self._watched[number]
-            if is_late and id(place) in self._set_outside:
+            # A library's object may fill a cache on its first use, but a memory goes on changing.
+            is_first_use = not place.is_users and id(place) not in self._changed_once
+            if is_late and (is_first_use or id(place) in self._set_outside):
+                self._changed_once.add(id(place))
                 self._watched_given[number] = place.read()
                 continue
             if place.write is None:

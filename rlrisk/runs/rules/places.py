@@ -106,6 +106,9 @@ class Places:
                 self._owner(item)
         elif isinstance(item, BuiltinFunctionType):
             self._waiting.append((item.__self__, users))
+        elif hasattr(type(item), "cache_info"):
+            # What `functools.cache` keeps serves every episode.
+            self._waiting.append((item.__wrapped__, users))
         elif isinstance(item, np.ndarray | torch.Tensor):
             self._array(item, users)
         elif type(item).__module__.partition(".")[0] != "numba":
@@ -280,8 +283,7 @@ def _as_dict(saved: tuple[Any, ...]) -> dict[Any, Any]:
 
 def _write_mapping(mapping: dict[Any, Any], saved: tuple[Any, ...]) -> None:
     mapping.clear()
-    for key, value in _as_dict(saved).items():
-        mapping[key] = value
+    mapping.update(_as_dict(saved))
 
 
 def _read_owner(owner: Any) -> tuple[Any, ...]:

@@ -1,7 +1,8 @@
 """Policies learned from logs of textbook models, judged by the true models.
 
 python -m benchmarks.logs verdicts [--logs N] [--rows 1000 ...] [--models NAME ...]
-python -m benchmarks.logs loading
+python -m benchmarks.logs misleading|sound [--logs N] [--kinds NAME ...]
+python -m benchmarks.logs loading [--rows 1000000 ...]
 """
 
 import argparse
@@ -18,16 +19,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.log_kinds import MISLEADING, SOUND, Kind
 from benchmarks.tables import target
 from benchmarks.textbook import SUITE
 from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Floats
 from rlrisk.compiled.threads import own_threads
 from rlrisk.domains.logged.choosing import choose
-from rlrisk.domains.logged.log import log_of
-from rlrisk.domains.logged.reading import Steps
+from rlrisk.domains.logged.loading import checked_log
+from rlrisk.domains.logged.log import Log, log_of
+from rlrisk.domains.logged.reading import Steps, read_steps
 from rlrisk.domains.logged.settings import LoggedSettings
-from rlrisk.errors import RlriskWarning
+from rlrisk.errors import RlriskWarning, kept_doubts
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
@@ -71,7 +74,6 @@ def logged_steps(
         indices=indices,
         amounts=model.reward[taken, None],
         episodes=np.array(episodes),
-        flagged=None,
     )
 
 
@@ -158,6 +160,38 @@ def verdicts(models: list[str], sizes: list[int], logs: int, options: SolverOpti
                 )
 
 
+def read_kind(kind: Kind) -> tuple[Log, list[str]]:
+    """The log as a run reads it, and the doubts about it."""
+    settings = LoggedSettings(path=kind.frame)
+    with kept_doubts() as doubts:
+        return checked_log(read_steps(settings), settings, kind.criterion), doubts
+
+
+def misleading(kinds: list[str], logs: int, options: SolverOptions) -> None:
+    """Count the false `met`. Any doubt rules it out, so a doubted log need not be solved."""
+    print("| kind | logs | doubted | false met |")
+    for name in kinds:
+        doubted = false_met = 0
+        for seed in range(logs):
+            kind = MISLEADING[name](np.random.default_rng(seed))
+            log, doubts = read_kind(kind)
+            doubted += bool(doubts)
+            if not doubts:
+                found = choose(log, kind.goal.measured_by(kind.criterion), kind.goal, options, 0)
+                false_met += found.finding(kind.goal.objective().constraints[0]).verdict == "met"
+        print(f"| {name} | {logs} | {doubted} | {false_met} |", flush=True)
+
+
+def sound(kinds: list[str], logs: int) -> None:
+    print("| kind | logs | doubted |")
+    for name in kinds:
+        found = [read_kind(SOUND[name](np.random.default_rng(seed)))[1] for seed in range(logs)]
+        print(f"| {name} | {logs} | {sum(map(bool, found))} |", flush=True)
+        for seed, doubts in enumerate(found):
+            if doubts:
+                print(f"{name}, seed {seed}: {doubts[0]}", file=sys.stderr)
+
+
 def load(path: str) -> None:
     """Print the seconds and the peak memory that it takes to set a run up from this log."""
     from rlrisk.config.loading import load_config
@@ -172,11 +206,11 @@ def load(path: str) -> None:
     print(f"{Path(path).stem} rows: {time.process_time() - began:.1f} s, {peak:.2f} GB")
 
 
-def loading() -> None:
+def loading(sizes: list[int]) -> None:
     """The hard case: 200 states, episodes, and rewards that are nearly all different."""
     rng, size = np.random.default_rng(0), 100_000
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (1_000_000, 10_000_000):
+        for rows in sizes:
             with (path := Path(folder, f"{rows}.csv")).open("w") as file:
                 file.write("episode,state,action,next_state,reward\n")
                 for first in range(0, rows, size):
@@ -193,18 +227,24 @@ def loading() -> None:
 @own_threads()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("verdicts", "loading", "load"))
+    parser.add_argument("part", choices=("verdicts", "misleading", "sound", "loading", "load"))
     parser.add_argument("--models", nargs="+", default=MODELS, choices=SUITE)
-    parser.add_argument("--rows", nargs="+", type=int, default=SIZES)
-    parser.add_argument("--logs", type=int, default=20, help="for each model, behaviour and size")
+    parser.add_argument("--kinds", nargs="+", choices=[*MISLEADING, *SOUND])
+    parser.add_argument("--rows", nargs="+", type=int)
+    parser.add_argument("--logs", type=int, default=20, help="for each row of the table")
     parser.add_argument("--effort", type=float, default=1.0, help="of the search under a total")
     parser.add_argument("--path")
     given = parser.parse_args()
     warnings.simplefilter("ignore", RlriskWarning)
+    options = SolverOptions(effort=given.effort)
     if given.part == "verdicts":
-        verdicts(given.models, given.rows, given.logs, SolverOptions(effort=given.effort))
+        verdicts(given.models, given.rows or SIZES, given.logs, options)
+    elif given.part == "misleading":
+        misleading(given.kinds or list(MISLEADING), given.logs, options)
+    elif given.part == "sound":
+        sound(given.kinds or list(SOUND), given.logs)
     elif given.part == "loading":
-        loading()
+        loading(given.rows or [1_000_000, 10_000_000])
     else:
         load(given.path)
 

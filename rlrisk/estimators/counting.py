@@ -20,18 +20,19 @@ class Outcomes(NamedTuple):
     counts: Floats
 
 
-def counted(indices: Ints, amounts: Floats) -> Outcomes:
+def counted(indices: Ints, amounts: Floats, weights: Floats | None = None) -> Outcomes:
     """Count equal rows. If too many differ, merge those of one move that have close rewards.
 
     Merging keeps each move's mean and variance of every amount, and is finest in the tails.
+    `weights` says how often each row occurred, and rows that have them are never merged.
     """
     move = _numbered(indices[:, 0], indices[:, 1], indices[:, 2])
     by_reward = _numbered(move, _ranks(amounts[:, 0]))
     group = _numbered(by_reward, *map(_ranks, amounts.T[1:]))
-    if group.max() < MOST_OUTCOMES:
+    if group.max() < MOST_OUTCOMES or weights is not None:
         example = _examples(group)
         return Outcomes(
-            indices[example].astype(np.int64), amounts[example], 1.0 * np.bincount(group)
+            indices[example].astype(np.int64), amounts[example], 1.0 * np.bincount(group, weights)
         )
     del group
     return _as_two_points(indices, amounts, _bins(move, by_reward))

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.errors import RlriskError, listing, warn
+from rlrisk.errors import RlriskError, doubt, listing, warn
 from rlrisk.problems.model import TabularModel
 from rlrisk.readers.tables import Origin
 from rlrisk.text import cost_name
@@ -82,10 +82,16 @@ def checked_model(rows: Rows) -> TabularModel:
     return model_of_rows(rows)
 
 
-def note_typos(rows: Rows) -> None:
-    """Warn of state names that look misspelt. Call it first, since a typo also spoils a sum."""
-    for finding in islice(_likely_typos(rows), MOST_TYPOS_SHOWN):
-        warn(finding)
+def note_typos(rows: Rows, suspects: Bools | None = None) -> None:
+    """Warn of state names that look misspelt. Call it first, since a typo also spoils a sum.
+
+    A near-certain slip that ends the process is a doubt, if it is among the `suspects`.
+    """
+    for state, finding, ends_by_slip in islice(_likely_typos(rows), MOST_TYPOS_SHOWN):
+        if ends_by_slip and (suspects is None or suspects[state]):
+            doubt(f"{finding} If not, give it a name that differs more.")
+        else:
+            warn(finding)
 
 
 def check_rows(rows: Rows) -> None:
@@ -186,8 +192,8 @@ def _check_sums(rows: Rows) -> None:
     warn(f"{finding}. Taken as rounding, they were renormalised{others}.")
 
 
-def _likely_typos(rows: Rows) -> Iterator[str]:
-    """Find states whose names are close to those of others.
+def _likely_typos(rows: Rows) -> Iterator[tuple[int, str, bool]]:
+    """Find states whose names are close to others', and whether each is surely a false end.
 
     A misspelt next state passes for a terminal one, and a misspelt state for a start.
     """
@@ -211,7 +217,7 @@ def _likely_typos(rows: Rows) -> Iterator[str]:
     for state in np.flatnonzero(left * entered == 0).tolist():
         other = meant.get(outlines[state], state)
         if other != state and (entered[other] or not left[state]):
-            yield finding(state, other)
+            yield state, finding(state, other), not left[state]
     # A slip is made once or twice, and numbered states differ in their numbers on purpose.
     ends = [state for state in np.flatnonzero(left == 0).tolist() if outlines[state] not in meant]
     by_numbers = defaultdict(list)
@@ -221,7 +227,15 @@ def _likely_typos(rows: Rows) -> Iterator[str]:
         candidates = by_numbers[re.sub(r"\D", "", outlines[state])][:5000]
         near = difflib.get_close_matches(outlines[state], candidates, 1, 0.74)
         if near and re.search(r"[^\W\d_]{3}", outlines[state]):
-            yield finding(state, meant[near[0]])
+            yield state, finding(state, meant[near[0]]), _one_slip(outlines[state], near[0])
+
+
+def _one_slip(typed: str, meant: str) -> bool:
+    """Whether a letter was dropped, added or moved. A changed letter often makes another word."""
+    shorter, longer = sorted((typed, meant), key=len)
+    return sorted(typed) == sorted(meant) or any(
+        longer[:place] + longer[place + 1 :] == shorter for place in range(len(longer))
+    )
 
 
 def _outline(name: str) -> str:

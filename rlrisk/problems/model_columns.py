@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -28,15 +29,20 @@ _SPELLINGS = {
     "cost": "costs immediatecost c(s,a) c(s,a,s')",
 }
 _ROLES = {name: role for role, names in _SPELLINGS.items() for name in (role, *names.split())}
+# The names of D4RL and RLlib. A table that has a state as well means something else by them.
+_OBSERVATIONS = {
+    "state": ("obs", "observation", "observations"),
+    "next_state": ("newobs", "nextobs", "nextobservation", "nextobservations", "obsnext"),
+}
 # These follow s or s0, and come before s2.
 _EITHER_STATE = ("s1", "state1")
-USUAL_NAMES = (*_ROLES, *_EITHER_STATE)
+USUAL_NAMES = (*_ROLES, *_EITHER_STATE, *chain(*_OBSERVATIONS.values()))
 # Squeezed names of columns that mark an episode's last step.
 END_FLAGS = (
     *("done", "dones", "isdone", "terminal", "terminals", "isterminal"),
-    *("terminated", "terminations"),
+    *("terminated", "terminateds", "terminations", "termination", "isterminated", "episodedone"),
 )
-_TRUE = re.compile(r"1([.,]0+)?|t(rue)?|y(es)?")
+_TRUE = re.compile(r"1([.,]0+)?|t(rue)?|y(es)?|wahr|vrai")
 
 
 @dataclass(frozen=True)
@@ -55,13 +61,16 @@ def find_columns(sheet: Sheet, given: Mapping[str, str], weighted: bool = True) 
 
     Named costs are left to `find_costs`, except those that are `given`.
     """
-    chosen = {role: _header_of(sheet, role, name) for role, name in given.items()}
+    chosen = {role: header_of(sheet, role, name) for role, name in given.items()}
     free = [header for header in sheet.header if header not in chosen.values()]
     roles = {header: _ROLES.get(_spelling(header)) for header in free}
     has_state = "state" in (*chosen, *roles.values())
     for header in free:
         if _spelling(header) in _EITHER_STATE:
             roles[header] = "next_state" if has_state else "state"
+    for label, names in _OBSERVATIONS.items():
+        if label not in roles.values():
+            roles |= {header: label for header in free if _spelling(header) in names}
 
     def find(*wanted: str) -> tuple[str, str]:
         if role := next((role for role in wanted if role in chosen), None):
@@ -107,7 +116,7 @@ def flagged_rows(cells: Sequence[str]) -> Bools:
     return np.fromiter(map(true.__contains__, cells), bool, len(cells))
 
 
-def _header_of(sheet: Sheet, role: str, name: str) -> str:
+def header_of(sheet: Sheet, role: str, name: str) -> str:
     if normal_name(name) in sheet.header:
         return normal_name(name)
     found = {header for header in sheet.header if _spelling(header) == _spelling(name)}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rlrisk.errors import RlriskError, listing, warn
+from rlrisk.errors import RlriskError, doubt, listing, warn
 from rlrisk.problems.legal_actions import forbidden_rows, legal_model, starting_in, states_of
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_arrays import model_of_arrays
@@ -19,8 +19,9 @@ from rlrisk.problems.model_columns import (
     flagged_rows,
 )
 from rlrisk.readers.array_files import Arrays, flattened, packed, unpacked
+from rlrisk.readers.names import merged_moves
 from rlrisk.readers.sheet import Sheet, read_sheet, squeezed
-from rlrisk.readers.tables import read_table, table_bytes
+from rlrisk.readers.tables import read_as_before, read_table, table_bytes
 from rlrisk.settings.problems import MODEL_COLUMNS, TabularSettings
 from rlrisk.text import read_bytes
 
@@ -33,7 +34,7 @@ def build(settings: TabularSettings) -> TabularModel:
         source = settings.path or GIVEN_ARRAYS
         return model_of_arrays(model_arrays(settings), source, settings.episodic, _early(settings))
     sheet = model_sheet(settings)
-    rows = rows_of(sheet, settings.columns)
+    rows = _with_one_spelling(rows_of(sheet, settings.columns), settings)
     if _early(settings):
         return checked_model(rows)
     note_typos(rows)
@@ -50,6 +51,18 @@ def build(settings: TabularSettings) -> TabularModel:
             f"'{rows.states[int(model.start.argmax())]}'. To choose, set problem.start."
         )
     return model
+
+
+def _with_one_spelling(rows: Rows, settings: TabularSettings) -> Rows:
+    """Take `1.0` for `1`, unless a stored run's policy was trained with the two apart."""
+    states, actions, indices = merged_moves(rows.states, rows.actions, rows.indices)
+    if indices is not rows.indices and read_as_before(settings):
+        doubt(
+            f"{rows.source} spells a number in two ways, as in 1 and 1.0, and this run took them "
+            "for two names. Train anew."
+        )
+        return rows
+    return replace(rows, states=states, actions=actions, indices=indices)
 
 
 def _early(settings: TabularSettings) -> bool:
@@ -131,7 +144,7 @@ def _check_one_model(sheet: Sheet) -> None:
 
 
 def _note_end_flags(sheet: Sheet, rows: Rows, model: TabularModel) -> None:
-    """Warn where the process goes on after a row that is flagged as the last.
+    """Raise a doubt where the process goes on after a row that is flagged as the last.
 
     Tables copied from Gymnasium flag the last step, and may give its next state rows too.
     """
@@ -141,7 +154,8 @@ def _note_end_flags(sheet: Sheet, rows: Rows, model: TabularModel) -> None:
             moves = (model.next_state != model.outcome_state) | (model.reward != 0)
             goes_on = flagged & np.isin(rows.indices[:, 2], model.outcome_state[moves])
             if goes_on.any():
-                warn(
+                doubt(
                     f"{rows.place(goes_on.argmax())}: the column '{header}' is not read, so the "
-                    "process goes on after this row. To end it, lead to a state with no rows."
+                    "process goes on after this row. To end it, lead to a state with no rows. "
+                    "If it does go on, remove the column."
                 )

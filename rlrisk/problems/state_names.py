@@ -1,9 +1,11 @@
 """From the name of a table's state to its number."""
 
 from collections.abc import Collection, Sequence
+from functools import cached_property
 
 from rlrisk.arrays import Bools
 from rlrisk.errors import RlriskError, suggestion
+from rlrisk.readers.names import whole_spelling
 from rlrisk.text import normal_name
 
 
@@ -16,10 +18,16 @@ class StateNames:
         self._source, self._terminal, self._dead_ends = source, terminal, dead_ends
         self._numbers = {name: number for number, name in enumerate(states)}
 
+    @cached_property
+    def _by_whole_spelling(self) -> dict[str, int]:
+        return {whole_spelling(name): number for name, number in self._numbers.items()}
+
     def acting(self, name: str) -> int:
         """The number of a state in which there is a choice to make."""
         name, source = normal_name(name), self._source
         if (number := self._numbers.get(name)) is None:
+            number = self._by_whole_spelling.get(whole_spelling(name))
+        if number is None:
             raise RlriskError(f"{source} has no state '{name}'. {suggestion(name, self._numbers)}")
         if number in self._dead_ends:
             raise RlriskError(

@@ -17,6 +17,9 @@ from rlrisk.readers.typed_files import parquet_frame, worksheet_text
 from rlrisk.settings.problems import GIVEN_FRAME, TableSettings
 from rlrisk.text import MOST_DATA_BYTES, check_size, decoded, read_bytes
 
+# A new run is stored with this number. Runs with a lower one took `1.0` and `1` for two names,
+# and read neither a log's counts, nor its end flags, nor its times.
+READING_VERSION = 3
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
@@ -58,6 +61,11 @@ class Table(NamedTuple):
     content: str
     guessed_at: int = 0
     """As in `Text`."""
+
+
+def read_as_before(settings: TableSettings) -> bool:
+    """Whether the table is that of a stored run whose policy fits an earlier way of reading it."""
+    return (settings.stored_format or READING_VERSION) < READING_VERSION
 
 
 def read_table(settings: TableSettings, kind: str) -> Table:

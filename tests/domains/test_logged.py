@@ -243,10 +243,3 @@ def test_merging_keeps_each_moves_moments_and_its_tail():
     assert set(merged.amounts[merged.indices[:, 1] == 0, 0]) == {0.1}
     losses = merged.counts @ (merged.amounts[:, 0] < -3)
     assert losses == pytest.approx((amounts[:, 0] < -3).sum(), rel=0.02)
-
-
-@pytest.mark.parametrize(("column", "no", "yes"), [("done", "0.0", "1.0"), ("dones", "F", "T")])
-def test_an_end_flag_is_noticed_however_it_is_spelt(read, column, no, yes):
-    rows = [f"a,go,b,1,{no}", f"b,go,a,1,{yes}"] * 20
-    with pytest.warns(RlriskWarning, match="line 3: this row is flagged as the last"):
-        read(rows, "average", f"{HEADER},{column}")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from rlrisk import RlriskError, RlriskWarning
 from rlrisk.config.loading import load_config
+from rlrisk.errors import kept_doubts
 from rlrisk.problems.model_file import read_model
 from rlrisk.problems.structure import check_fits_criterion
 from rlrisk.readers.sheet import read_sheet
@@ -197,7 +198,7 @@ def test_a_misspelt_next_state_is_pointed_out(tmp_path):
     ("rows", "expected"),
     [
         ("Good,x,God,1,1\n", "line 2: next state 'God'.*mean 'Good'"),
-        ("1,x,2.0,1,1\n2,x,1,1,1\n", "line 2: next state '2.0'.*mean '2'"),
+        ("1,x,02,1,1\n2,x,1,1,1\n", "line 2: next state '02'.*mean '2'"),
         ("age 1,x,age 2,1,1\nage 2,x,aeg 1,1,1\n", "line 3: next state 'aeg 1'.*mean 'age 1'"),
         ("good,x,good,1,1\nGood,y,good,1,2\n", "line 3: no row leads to state 'Good'.*mean 'good'"),
     ],
@@ -205,6 +206,27 @@ def test_a_misspelt_next_state_is_pointed_out(tmp_path):
 def test_other_slips_in_a_name_are_pointed_out(tmp_path, rows, expected):
     with pytest.warns(RlriskWarning, match=expected):
         model_of(HEADER + rows, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("end", "is_doubt"), [("Hold", True), ("hodl", True), ("sold", False)])
+def test_only_a_sure_slip_that_ends_the_process_is_a_doubt(tmp_path, end, is_doubt):
+    with kept_doubts() as doubts:
+        model_of(f"{HEADER}hold,x,{end},1,1\n", tmp_path)
+    assert bool(doubts) == is_doubt
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_float_names_the_same_state_or_action_as_its_integer(tmp_path):
+    model = model_of(f"{HEADER}1,0,2.0,0.5,1\n1,0.0,1.00,0.5,1\n2,0,1.0e+00,1,1\n", tmp_path)
+    assert (model.states, model.actions) == (("1", "2"), ("0",))
+    assert model.acting_state("2.0") == 1
+
+
+def test_numbers_in_one_spelling_keep_it(tmp_path):
+    model = model_of(f"{HEADER}1.0,0.5,1.10,1,1\n1.10,1.0,1.1,1,1\n1.1,1.0,1.0,1,1\n", tmp_path)
+    assert (set(model.states), model.actions) == ({"1.0", "1.10", "1.1"}, ("0.5", "1.0"))
+    assert model.acting_state("1") == 0
 
 
 @pytest.mark.filterwarnings("error")

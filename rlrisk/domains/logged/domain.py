@@ -36,13 +36,14 @@ class LoggedDomain(DomainHooks[LoggedSettings]):
 
     def build(self, config: Config, spaces: Spaces | None) -> Problem:
         from rlrisk.domains.logged.ends import named
-        from rlrisk.domains.logged.log import log_of
+        from rlrisk.domains.logged.loading import checked_log
         from rlrisk.domains.logged.reading import read_steps
         from rlrisk.domains.logged.tables import LoggedProblem
         from rlrisk.problems.structure import check_fits_criterion
         from rlrisk.problems.tabular import tabular_problem
+        from rlrisk.runs.goals import criterion_of
 
-        log = log_of(read_steps(self.settings), self.settings, config.criterion.name)
+        log = checked_log(read_steps(self.settings), self.settings, criterion_of(config.criterion))
         model = log.model
         check_fits_criterion(model, config.criterion.name)
         if log.barely_covered.any():

@@ -4,7 +4,8 @@ import numpy as np
 
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.domains.logged.reading import Steps
-from rlrisk.errors import RlriskError, listing, suggestion, warn
+from rlrisk.errors import RlriskError, doubt, listing, suggestion, warn
+from rlrisk.readers.names import whole_spelling
 from rlrisk.text import normal_name
 
 # A state that was entered so often and never left is terminal, however the log was cut.
@@ -29,14 +30,15 @@ class Episodes:
         self.first_rows, self.last_rows = rows[np.r_[True, changes]], rows[np.r_[changes, True]]
         self.broken_rows = rows[1:][breaks & ~changes]
         self.left, self.entered = (
-            np.bincount(each, minlength=len(steps.states)) for each in (self.state, self.following)
+            np.bincount(each, steps.counts, len(steps.states))
+            for each in (self.state, self.following)
         )
 
-    def start_counts(self) -> Floats | None:
-        """How many episodes began in each state, if the log names its episodes."""
+    def start_counts(self, terminal: Bools) -> Floats | None:
+        """How many episodes began in each state, if the log shows where its episodes begin."""
         steps = self.steps
         if steps.episodes is None:
-            return None
+            return self._unnamed_starts(terminal)
         if count := len(self.broken_rows):
             finding = (
                 f"{steps.place(self.broken_rows.min())}: the state is not the next_state of its "
@@ -48,36 +50,59 @@ class Episodes:
                     f"{finding}, so the starts cannot be told. {cure}, or set problem.start."
                 )
             warn(f"{finding}. {cure}, unless steps are missing.")
-        return 1.0 * np.bincount(self.state[self.first_rows], minlength=len(steps.states))
+        return self._starts_in(self.first_rows)
+
+    def _starts_in(self, rows: Ints) -> Floats:
+        counts = None if self.steps.counts is None else self.steps.counts[rows]
+        return 1.0 * np.bincount(self.state[rows], counts, len(self.left))
+
+    def _unnamed_starts(self, terminal: Bools) -> Floats | None:
+        """Find the starts without an `episode` column. None leaves the first row's state."""
+        steps, restarts = self.steps, self.state[self.first_rows]
+        ends = terminal[self.following[self.last_rows[:-1]]]
+        if (self.left[~terminal] > 0).sum() <= 1 or (restarts == restarts[0]).all():
+            return None
+        if steps.counts is None and (~ends).sum() <= MOST_BREAKS * ends.sum():
+            return self._starts_in(self.first_rows[np.r_[True, ends]])
+        # In any order, a state that is left more often than it is entered is where episodes start.
+        surplus = (self.left - self.entered).clip(min=0)
+        if terminal.any() and abs(surplus.sum() - self.entered[terminal].sum()) <= 1:
+            return 1.0 * surplus
+        if steps.counts is not None or len(ends) > MOST_BREAKS * len(self.state):
+            doubt(
+                f"{steps.origin.name}: the rows are not in the order of episodes, since in "
+                f"{len(ends):,} of {len(self.state):,} the state is not the next_state of the row "
+                "before. So where do episodes start? Set problem.start, or name the columns of the "
+                "episode and the time in problem.columns."
+            )
+        return None
 
     def terminal(self, given: list[str] | None, episodic: bool) -> Bools:
         """The states in which the process ends: those given, or else those that the log shows."""
         terminal = self._shown(episodic) if given is None else self._named(given)
         steps = self.steps
-        if steps.flagged is not None and (on := steps.flagged & ~terminal[self.following]).any():
-            warn(
-                f"{steps.place(on.argmax())}: this row is flagged as the last, but its next state "
-                "is not terminal, so the process is taken to go on. If it ends here, lead such "
-                "rows to a state of their own, such as 'end'."
-            )
-        cut = self.last_rows[~terminal[self.following[self.last_rows]]]
+        if steps.ended is not None:
+            terminal[self.following[steps.ended]] = True
+        cut = self.last_rows[~(terminal[self.following] | steps.flagged)[self.last_rows]]
         if episodic and steps.episodes is not None and len(cut) > 1:
             warn(
                 f"{steps.place(cut.min())}: {len(cut):,} of {len(self.last_rows):,} episodes stop "
                 "in a state that is not terminal, so they are taken as cut short. If they ended, "
-                "lead their last rows to a state of their own, such as 'end'."
+                "flag their last rows in a column 'done'."
             )
         return terminal
 
     def _named(self, given: list[str]) -> Bools:
         states, terminal = self.steps.states, np.zeros(len(self.left), bool)
+        spellings = list(map(whole_spelling, states))
         for name in map(normal_name, given):
-            if name not in states:
+            if whole_spelling(name) not in spellings:
                 raise RlriskError(
                     f"problem.terminal: {self.steps.origin.name} has no state '{name}'. "
                     f"{suggestion(name, states)}"
                 )
-            terminal[states.index(name)] = True
+            place = states.index(name) if name in states else spellings.index(whole_spelling(name))
+            terminal[place] = True
         if (leaves := terminal[self.state]).any():
             warn(
                 f"{self.steps.place(leaves.argmax())}: this row leaves a state of "
@@ -92,12 +117,15 @@ class Episodes:
             moves = (self.state != self.following) | steps.amounts.any(axis=1)
             stays = np.bincount(self.state[moves], minlength=len(stops)) == 0
             stops |= stays & (self.left >= SURELY_TERMINAL)
+        if steps.cut is not None:
+            # A state in which only the record stopped is not one in which the process does.
+            stops &= np.bincount(self.following[~steps.cut], minlength=len(stops)) > 0
         cuts = int((~stops[self.following[self.last_rows]]).sum())
         by_luck = len(stops) * min((cuts + 1) / len(self.state), 1.0) ** self.entered
         shown = ((by_luck < BY_LUCK) & (self.entered > 1)) | (self.entered >= SURELY_TERMINAL)
         all_end = not cuts and len(self.last_rows) >= SURELY_TERMINAL
         terminal = stops & (shown | all_end)
-        if steps.episodes is None and terminal.any():
+        if steps.episodes is None and steps.ended is None and terminal.any():
             warn(
                 f"{steps.origin.name}: these states are never left, so they are taken as terminal: "
                 f"{named(steps.states, terminal)}. To choose, set problem.terminal."

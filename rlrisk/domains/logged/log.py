@@ -90,17 +90,17 @@ def log_of(steps: Steps, settings: LoggedSettings, criterion: str) -> Log:
     """Estimate the model. A move into an unknown state is taken to lead to the worst known one."""
     episodes = Episodes(steps)
     terminal = episodes.terminal(settings.terminal, criterion == "episodic")
-    starts = None if settings.start or criterion == "average" else episodes.start_counts()
+    starts = None if settings.start or criterion == "average" else episodes.start_counts(terminal)
     del episodes
-    outcomes = counted(steps.indices, steps.amounts)
-    _note_typos(steps, outcomes)
+    outcomes = counted(steps.indices, steps.amounts, steps.counts)
+    _note_typos(steps, outcomes, terminal & (settings.terminal is None and steps.ended is None))
     outcomes = _only(outcomes, ~terminal[outcomes.indices[:, 0]], steps)
     log = _estimated(steps, steps.states, outcomes)
     if criterion == "episodic" and not terminal.any():
         raise RlriskError(
             f"{steps.origin.name} shows no terminal state, which criterion episodic needs. Set "
-            "problem.terminal, lead each episode's last row to a state of its own, such as 'end', "
-            "or use another criterion."
+            "problem.terminal, flag each episode's last row in a column 'done', or use another "
+            "criterion."
         )
     unknown = _unknown(log, terminal, settings.min_rows)
     if unknown.any():
@@ -113,10 +113,10 @@ def log_of(steps: Steps, settings: LoggedSettings, criterion: str) -> Log:
         return replace(
             log, model=replace(log.model, start=starts / starts.sum()), start_counts=starts
         )
-    return replace(log, model=log.model.starting_from({_guessed_start(log, criterion): 1.0}))
+    return replace(log, model=log.model.starting_from({_guessed_start(log, steps, criterion): 1.0}))
 
 
-def _note_typos(steps: Steps, outcomes: Outcomes) -> None:
+def _note_typos(steps: Steps, outcomes: Outcomes, guessed_ends: Bools) -> None:
     """Warn of state names that look misspelt.
 
     Only a state that is never left or never entered can be a slip, so few rows are needed.
@@ -134,7 +134,7 @@ def _note_typos(steps: Steps, outcomes: Outcomes) -> None:
         lines=steps.lines[rows],
         origin=steps.origin,
     )
-    note_typos(examples)
+    note_typos(examples, guessed_ends)
 
 
 def _only(outcomes: Outcomes, kept: Bools, steps: Steps) -> Outcomes:
@@ -193,12 +193,14 @@ def _without(log: Log, steps: Steps, outcomes: Outcomes, unknown: Bools, worst: 
     return replace(log, unknown=tuple(compress(steps.states, unknown)))
 
 
-def _guessed_start(log: Log, criterion: str) -> str:
+def _guessed_start(log: Log, steps: Steps, criterion: str) -> str:
     model = log.model
     if criterion == "average":
         # The long run forgets its start, and the commonest state is surely part of it.
         return model.states[np.bincount(model.pair_state, log.pair_counts).argmax()]
-    first = model.states[model.terminal.argmin()]
+    first = steps.states[steps.indices[0, 0]]
+    if first not in model.states or model.terminal[model.states.index(first)]:
+        first = model.states[model.terminal.argmin()]
     warn(
         f"{model.source} does not show where episodes start, so they start in its first state, "
         f"'{first}'. To choose, set problem.start or add a column 'episode'."

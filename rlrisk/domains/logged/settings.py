@@ -11,6 +11,7 @@ from rlrisk.settings.traits import Traits
 from rlrisk.text import cost_name
 
 LOG_COLUMNS = ("state", "action", "next_state", "reward", "cost", "episode")
+MORE_COLUMNS = ("count", "terminated", "truncated", "time")
 
 
 class LoggedSettings(TableSettings, ListedStatesSettings):
@@ -22,18 +23,20 @@ class LoggedSettings(TableSettings, ListedStatesSettings):
     columns: dict[str, Label] | None = None
     terminal: list[Label] | None = None
     """The states in which the process ends. None leaves them to be read from the log."""
+    ignore: list[Label] | None = None
+    """Columns that are neither read nor tested, such as those that follow from the decision."""
     min_rows: Count = 10
     """The fewest rows of an action in a state for a policy to choose it there."""
 
-    @field_validator("terminal", mode="before")
+    @field_validator("terminal", "ignore", mode="before")
     @classmethod
-    def _one_terminal(cls, given: Any) -> Any:
+    def _one_name(cls, given: Any) -> Any:
         return [given] if isinstance(given, str | int | float) else given
 
     @field_validator("columns")
     @classmethod
     def _known_columns(cls, given: dict[str, str] | None) -> dict[str, str] | None:
-        return checked_columns(given, LOG_COLUMNS)
+        return checked_columns(given, (*LOG_COLUMNS, *MORE_COLUMNS))
 
     @property
     def can_end(self) -> bool:

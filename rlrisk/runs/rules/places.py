@@ -149,7 +149,7 @@ class Places:
         for whole in filter(None, (name, package, package and f"{package}.{name}")):
             for each in sources_of([whole]):
                 with suppress(ImportError):
-                    load = function.__builtins__["__import__"]
+                    load = function.__builtins__["__import__"]  # type: ignore[attr-defined]
                     self._waiting.append((load(each, fromlist=["__name__"]), True))
 
     def _owner(self, owner: Any) -> None:
@@ -214,7 +214,25 @@ class Places:
         for name in cached if _is_users_code(type(item)) else ():
             with suppress(Exception):  # The rule itself reports it, if it is ever needed.
                 getattr(item, name)
-        self._mapping(attributes, users)
+        if isinstance(item, torch.nn.Module):
+            self._network(attributes, users)
+        else:
+            self._mapping(attributes, users)
+
+    def _network(self, attributes: dict[str, Any], users: bool) -> None:
+        """Neither a module's hooks nor its mode, which many a `predict` sets, are memory."""
+        self._seen |= {id(each): each for name, each in attributes.items() if "_hooks" in name}
+        self._waiting += [(each, users) for each in attributes.values()]
+
+        def read() -> tuple[Any, ...]:
+            return _read_mapping(attributes | {"training": False})
+
+        def write(saved: tuple[Any, ...]) -> None:
+            mode = attributes.get("training")
+            _write_mapping(attributes, saved)
+            attributes["training"] = mode
+
+        self._add(read, write, users, 3)
 
     def _mapping(self, mapping: dict[Any, Any], users: bool) -> None:
         self._waiting += [(each, users) for each in dict.values(mapping)]

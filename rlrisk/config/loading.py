@@ -74,11 +74,11 @@ def read_config(
             raise RlriskError(f"{file}: a config is a list of keys, such as `criterion: average`.")
     _expand_names(data)
     is_stored = data.keys() >= _KEYS_OF_A_RUN and (
-        isinstance(source, Mapping) or Path(source).name == "config.yaml"
+        isinstance(source, Mapping) or (folder / "checkpoint.pt").is_file()
     )
     # Runs of earlier releases stored a level above a half as a plain number.
-    for (*parents, last), text in spelt_out(data).items() if is_stored else ():
-        reduce(getitem, parents, data)[last] = text
+    for (*parents, last), level in spelt_out(data).items() if is_stored else ():
+        reduce(getitem, parents, data)[last] = level
 
     def locate(settings: Any, keys: Iterable[str]) -> None:
         for key in keys if isinstance(settings, dict) else ():

@@ -6,6 +6,7 @@ from rlrisk.algorithms.method import Method
 from rlrisk.config.defaults import DEFAULT_STEPS
 from rlrisk.config.schema import Config
 from rlrisk.errors import warn
+from rlrisk.settings.levels import spelt_out
 
 EARLIER_DEFAULTS: dict[str, list[float]] = {
     "steps": [100_000_000],
@@ -27,7 +28,9 @@ def earlier_defaults(given: dict[str, Any], stored: Config) -> dict[str, Any]:
     if stored.uses_table and stored.steps and stored.steps > DEFAULT_STEPS:
         # A table's default was once larger, and now grows with its size.
         earlier["steps"] = [stored.steps]
-    return {
+    # A level above a half could once be a plain number.
+    levels = {".".join(path): text for path, text in spelt_out(given).items()}
+    return {key: text for key, text in levels.items() if _at(settings, key) == text} | {
         key: _at(settings, key)
         for key, values in earlier.items()
         if _at(given, key) is None and _at(settings, key) in values

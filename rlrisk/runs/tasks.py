@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from rlrisk.config.loading import load_config
-from rlrisk.errors import RlriskError
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
@@ -15,6 +14,7 @@ from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import Sampler
 from rlrisk.runs.setup import set_up
+from rlrisk.settings.levels import checked_level
 
 
 def make_task(
@@ -22,7 +22,7 @@ def make_task(
     criterion: str | Mapping[str, Any],
     *,
     costs: Iterable[str] = (),
-    tail_level: float | None = None,
+    tail_level: float | str | None = None,
 ) -> Task:
     """Say what is to be controlled, and which statistics of a policy are wanted.
 
@@ -35,10 +35,10 @@ def make_task(
         criterion: A name such as "average", or a mapping such as
             `{"name": "discounted", "gamma": 0.95}`.
         costs: The names of the problem's costs that are to be estimated.
-        tail_level: The share of worst outcomes whose mean is the CVaR.
+        tail_level: The share of worst outcomes whose mean is the CVaR. One above a half is
+            spelt out, as "worst 95%".
     """
-    if tail_level is not None and not 0 < tail_level <= 1:
-        raise RlriskError(f"tail_level is {tail_level}. Give a share of outcomes, such as 0.05.")
+    tail = None if tail_level is None else Tail(checked_level(tail_level, "tail_level"))
     section = problem
     if isinstance(problem, CompiledSimulator):
         section = {"name": "compiled", "factory": lambda: problem}
@@ -46,7 +46,6 @@ def make_task(
         section = {"name": "gymnasium", "factory": problem}
     limits = dict.fromkeys(costs, 0.0)
     setup = set_up(load_config({"problem": section, "criterion": criterion, "constraints": limits}))
-    tail = None if tail_level is None else Tail(tail_level)
     return Task(setup.problem, replace(setup.criterion, tail=tail), setup.config.problem.name)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, FiniteFloat, TypeAdapter, model_validator
 
 from rlrisk.settings.fields import Fraction, Section, refusal
-from rlrisk.settings.goals import Level
+from rlrisk.settings.levels import Level
 
 USUAL_LEVEL = 0.05
 

@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive, Section
+from rlrisk.settings.levels import Level
 from rlrisk.settings.own import OwnObjective
 from rlrisk.settings.references import Reference
 
 Horizon = Annotated[Count, Field(le=1_000_000)]
-Level = Annotated[float, Field(gt=0, le=1)]
 
 
 class AverageSettings(Section):

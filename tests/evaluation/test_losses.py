@@ -53,7 +53,7 @@ def test_each_objective_finds_its_best_share_of_a_gamble(
     event = "reward < 0" if sign > 0 else "cost > 0"
     assert (summary["limit"], summary["verdict"]) == (f"P({event}) ≤ 0.04", "met")
     # The gamble's CVaR is above 1 only at levels over a half.
-    assert trained("cvar", level=0.3)[1] < 0.01 < 0.99 < trained("cvar", level=0.8)[1]
+    assert trained("cvar", level=0.3)[1] < 0.01 < 0.99 < trained("cvar", level="worst 80%")[1]
     summary, share = trained("entropic", aversion=0.05)
     equivalent = -20 * math.log(0.9 * math.exp(-0.15) + 0.1 * math.exp(0.35))
     assert share > 0.99

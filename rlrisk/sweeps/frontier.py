@@ -17,7 +17,7 @@ from rlrisk.evaluation.groups import grouped
 from rlrisk.evaluation.plots import colour, legend_below
 from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.goals import Goal
-from rlrisk.runs.goals import criterion_of
+from rlrisk.runs.goals import criterion_of, goal_of
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.runs.setup import set_up
@@ -58,6 +58,9 @@ def frontier_of(configs: Sequence[Config], risk: str) -> tuple[str, Floats] | No
     if all(each.algorithm.name == "exact" for each in configs):
         return None
     distinct = [same[0] for same in grouped(configs, lambda each: each.objective)]
+    # A neutral run may be plotted at the level of the others' CVaR, which its config lacks.
+    level = goal_of(distinct[-1], sign=1).level
+    distinct = [each for each in distinct if risk != "cvar" or goal_of(each, 1).level == level]
     sees_total = any(each.policy.accumulated for each in configs)
     try:
         some = distinct[:: -(-len(distinct) // MOST_SEARCHES)]

@@ -12,7 +12,13 @@ from rlrisk.errors import RlriskError
 
 Point = dict[str, Any]
 BOUND = "objective.bound"
-# Shares of the neutral policy's variance.
+BOUND_KEYS = {
+    "variance-constrained": BOUND,
+    "cvar-constrained": BOUND,
+    "chance-constrained": "objective.probability",
+    "min-variance": "objective.target",
+}
+# Shares of the way from the safest policy's value to the neutral one's.
 AUTOMATIC_BOUNDS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 MOST_RUNS = 10_000
 LONGEST_NAME = 100
@@ -26,9 +32,13 @@ def axes_of(data: Mapping[str, Any], origin: str) -> dict[str, list[Any]]:
         raise RlriskError(f"{origin}: `sweep` is not a list of keys. {example}")
     axes = _dotted(given)
     objective = data["objective"] if isinstance(data["objective"], dict) else {}
-    unbounded = objective.get("name") == "variance-constrained" and "bound" not in objective
-    if axes.get(BOUND, "auto" if unbounded else None) == "auto":
-        axes = {BOUND: None} | axes | {BOUND: None}
+    name = str(objective.get("name"))
+    own_key = BOUND_KEYS.get(name, BOUND)
+    needs_bound = name in BOUND_KEYS and name != "min-variance"
+    if needs_bound and own_key.removeprefix("objective.") not in objective:
+        axes = {own_key: "auto"} | axes
+    if automatic := [key for key in (BOUND, own_key) if axes.get(key) == "auto"]:
+        axes = {BOUND: None} | {key: axes[key] for key in axes if key not in automatic}
     if not axes:
         raise RlriskError(f"{origin}: there is nothing to sweep. {example}")
     for key, values in axes.items():

@@ -62,7 +62,7 @@ def write_sweep_report(
 def _risk(task: list[Member]) -> str:
     """The statistic to plot the mean against. It must be the same thing for every run."""
     named = {_risk_of(each) for each in task}
-    thresholds = {getattr(each.config.objective, "threshold", None) for each in task}
+    thresholds = {getattr(each.config.objective, "threshold", None) for each in task} - {None}
     if named == {"chance"} and len(thresholds) == 1:
         return "chance"
     levels = {each.result.get("tail_level") for each in task}

@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from rlrisk.api import Run
+from rlrisk.compiled.processes import cores
 from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
@@ -19,9 +21,10 @@ from rlrisk.runs.learners import grow_default_steps
 from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.setup import set_up
 from rlrisk.settings.algorithms import LearnerSettings
+from rlrisk.sweeps.bounds import Limit, automatic_points, limit_at
 from rlrisk.sweeps.cluster import run_on_cluster
-from rlrisk.sweeps.grid import AUTOMATIC_BOUNDS, BOUND, Point, axes_of, name_of, points_of
-from rlrisk.sweeps.local import cores, run_locally
+from rlrisk.sweeps.grid import BOUND, Point, axes_of, name_of, points_of
+from rlrisk.sweeps.local import run_locally
 from rlrisk.sweeps.report import Member, write_sweep_report
 
 
@@ -92,12 +95,12 @@ def sweep(
             if path.name not in failures
         ]
 
-    finished, points = [], points_of(axes)
+    finished: list[Member] = []
+    points = points_of(axes)
     if axes.get(BOUND) == []:
         others = {key: values for key, values in axes.items() if key != BOUND}
-        finished = complete(points_of({"objective.name": ["mean"]} | others))
-        points = _under_neutral(finished)
-    finished += complete(points)
+        finished, points = automatic_points(points_of(others), point_configs.limit_at, complete)
+    finished += complete(points) if points else []
     groups = write_sweep_report(folder, finished, failures)
     return Sweep(folder, [member.run for member in finished], groups, failures)
 
@@ -117,6 +120,11 @@ class _Configs:
         if given.get("steps") is None and "steps" not in kept:
             self._grow_steps(config, point)
         return config
+
+    def limit_at(self, point: Point) -> Limit:
+        """What a point's objective limits, before it has a bound."""
+        name = read_config(self.source, self.overrides, point).data["objective"].get("name")
+        return limit_at(point, name, partial(load_config, self.source, self.overrides))
 
     def _grow_steps(self, config: Config, point: Point) -> None:
         """Give a large table more steps. It is built once, for all the points that share it."""
@@ -140,18 +148,3 @@ def _stored(config: Config, path: Path) -> Config:
     with RunDirectory(path).writing(config, resume=True):
         copies = {key: str(path / name) for key, name in config.problem.copy_names.items()}
     return config.model_copy(update={"problem": config.problem.model_copy(update=copies)})
-
-
-def _under_neutral(neutral: list[Member]) -> list[Point]:
-    """Choose bounds under the neutral runs' variances.
-
-    All the seeds of one setting get the same bounds, from the first one's variance.
-    """
-    variances: dict[str, float] = {}
-    points = []
-    for point, _, run in neutral:
-        rest = {key: value for key, value in point.items() if key != "objective.name"}
-        variance = variances.setdefault(name_of(rest | {"seed": 0}), run.summary["variance"])
-        bounds = dict.fromkeys(float(f"{share * variance:.3g}") for share in AUTOMATIC_BOUNDS)
-        points += [{BOUND: bound} | rest for bound in bounds]
-    return points

@@ -19,7 +19,7 @@ from rlrisk.runs.directory import RunDirectory
 from rlrisk.sweeps import local as local_runs
 from rlrisk.sweeps import report, sweeping
 from tests.environments import Arms, Constant, own
-from tests.helpers import MACHINE_CSV
+from tests.helpers import HEADER, MACHINE_CSV, tabular
 
 GRID = {"objective.bound": [2, 4], "seed": [0, 1]}
 QUICK = {"steps": 2e5, "algorithm.trials": 0}
@@ -169,6 +169,36 @@ def test_bounds_are_chosen_from_the_neutral_variance(machine, tmp_path):
     assert (neutral["limit"], neutral["variance"]) == (None, pytest.approx(10.024691))
     assert [group["variance"] for group in limited] == pytest.approx(range(2, 10), rel=0.01)
     assert all(group["met"] == 1 for group in limited)
+
+
+@pytest.mark.parametrize("quantity", ["reward", "cost"])
+@pytest.mark.parametrize(
+    ("objective", "statistic", "safest", "neutral"),
+    [
+        ({"name": "cvar-constrained", "level": 0.5}, "cvar", 1000.5, 1000.0),
+        ({"name": "chance-constrained", "threshold": 999}, "chance", 0.0, 0.25),
+        ({"name": "min-variance"}, "mean", 1001.0, 1002.0),
+        ({"name": "variance-constrained"}, "variance", 0.25, 12.0),
+    ],
+    ids=["cvar", "chance", "target", "variance"],
+)
+@pytest.mark.quick_sample("cvar-cost", "chance-reward")
+def test_automatic_bounds_are_in_the_limits_units(
+    tmp_path, objective, statistic, safest, neutral, quantity
+):
+    sign = 1 if quantity == "reward" else -1
+    outcomes = [("safe", 0.5, 0.5), ("safe", 0.5, 1.5), ("bold", 0.75, 4), ("bold", 0.25, -4)]
+    rows = [f"a,{action},end,{p},{sign * (1000 + pay)}\n" for action, p, pay in outcomes]
+    model = HEADER.replace("reward", quantity) + "".join(rows)
+    objective = {key: sign * v if key == "threshold" else v for key, v in objective.items()}
+    config = tabular(model, tmp_path, "episodic", objective=objective, algorithm="exact")
+    done = rlrisk.sweep(config | {"sweep": {"objective.bound": "auto"}}, tmp_path / "o", workers=1)
+    unit = sign if statistic in ("cvar", "mean") else 1
+    first, *limited = [run.summary for run in done.runs]
+    assert first[statistic] == pytest.approx(unit * neutral, abs=1e-3)
+    assert [each["verdict"] for each in limited] == ["met"] * 8
+    shares = [(unit * each[statistic] - safest) / (neutral - safest) for each in limited]
+    assert shares == pytest.approx([0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9], abs=0.02)
 
 
 @pytest.mark.parametrize(

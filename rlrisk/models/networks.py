@@ -58,7 +58,35 @@ def checked_network(maker: Maker, inputs: int, outputs: int, name: str = "networ
         raise RlriskError(f"{rule}: {error}") from None
     if shape != (3, outputs) or not any(each.requires_grad for each in module.parameters()):
         raise RlriskError(f"{rule}, with weights to train. Three rows gave {list(shape)}.")
+    if not _rows_are_independent(module, inputs):
+        raise RlriskError(
+            f"{name}: the module's output for a row must depend on that row alone, since a batch's "
+            "rows are unrelated states. Remove whatever mixes rows, remembers earlier calls or "
+            "draws noise, such as an LSTM, attention across rows or a batch's statistics. Give a "
+            "policy its memory in the observation, say with Gymnasium's FrameStackObservation."
+        )
     return module
+
+
+@torch.no_grad()
+def _rows_are_independent(module: nn.Module, inputs: int) -> bool:
+    """Whether some rows keep their outputs when they come in another order and in other batches."""
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.rand(8, inputs, generator=generator, dtype=torch.float32)
+    # A layer that starts at zero would hide the layers before it until it is trained.
+    zeros = [each for each in module.parameters() if each.requires_grad and not each.any()]
+    for each in zeros:
+        each.uniform_(-0.1, 0.1, generator=generator)
+    try:
+        together = module(rows.clone()).clone()
+        apart = torch.cat([module(part).clone() for part in rows.flip(0).split([3, 5])]).flip(0)
+    except (RuntimeError, ValueError):  # It only takes batches of the size that it first met.
+        return False
+    finally:
+        for each in zeros:
+            each.zero_()
+    rounding = 1e-4 * float(together.nan_to_num().abs().max()) + 1e-7
+    return torch.allclose(apart, together, rtol=0, atol=rounding, equal_nan=True)
 
 
 def checked_device(name: str) -> torch.device:

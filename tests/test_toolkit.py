@@ -175,3 +175,15 @@ def test_an_own_objective_gets_verdicts_on_its_constraints_or_a_clear_refusal(ma
     assert (summary["limit"], summary["verdict"]) == ("variance ≤ 0.05", "violated")
     with pytest.raises(rlrisk.RlriskError, match="plain arithmetic"):
         rlrisk.train(machine | {"objective": f"{__name__}:Rooted"}, tmp_path / "b")
+
+
+@pytest.mark.parametrize("criterion", ["episodic", {"name": "discounted", "gamma": 0.999}])
+def test_the_first_batch_has_about_the_steps_asked_for(criterion):
+    task = toolkit.make_task({"name": "gymnasium", "id": "CartPole-v1"}, criterion)
+    torch.manual_seed(0)
+    sampler = toolkit.make_sampler(task, toolkit.NetworkPolicy(task))
+    estimator = toolkit.ScoreFunctionEstimator(sampler, toolkit.NetworkCritic(task))
+    batch = estimator.collect(2000, seed=0)
+    assert len(batch.rewards) == batch.ends[-1] == pytest.approx(2000, rel=0.1)
+    starts = batch.states[np.r_[0, batch.ends[:-1]]]
+    assert len(np.unique(starts, axis=0)) == len(starts) and not starts[:, -1].any()

@@ -84,12 +84,15 @@ class NetworkSampler(Sampler):
         states: Floats | None = None,
         scores_only: bool = False,
     ) -> Transitions:
-        count = max(round(steps / min(self.typical_length or length, length)), 2)
-        count = count if states is None else len(states)
-        go_on = states is not None and not states.size and self._chained
-        ticks = self._run(
-            self.policy.theta_array[None], np.array([seed]), count, length, states, go_on
-        )
+        theta, seeds = self.policy.theta_array[None], np.array([seed])
+        if states is not None:
+            go_on = not states.size and self._chained
+            ticks = self._run(theta, seeds, len(states), length, states, go_on)
+        elif self.typical_length:
+            count = max(round(steps / min(self.typical_length, length)), 2)
+            ticks = self._run(theta, seeds, count, length, None)
+        else:
+            ticks = self._first_batch(theta, seed, steps, length)
         ((taken, ends),) = _lots(ticks, np.inf)
         self._chained = states is not None
         stops = np.cumsum(np.bincount(taken.trajectory))
@@ -99,7 +102,7 @@ class NetworkSampler(Sampler):
         last = Ends(*(each[np.argsort(ends.trajectory)] for each in ends))
         if states is not None:
             states[:] = last.states
-        self.typical_length = len(order) / count
+        self.typical_length = len(order) / len(stops)
         choices = self.policy.seen(seen, masks)
         if self.adapting:
             self.policy.encoder.absorb(seen)
@@ -113,6 +116,22 @@ class NetworkSampler(Sampler):
             ends=stops,
             terminal=last.terminal | (self.criterion.name in ("episodic", "finite-horizon")),
         )
+
+    def _first_batch(
+        self, theta: Floats, seed: int, steps: int, length: int
+    ) -> Iterator[tuple[Steps, Ends | None]]:
+        """Run about `steps` while the episodes' length is unknown, in lots that at most double."""
+        count, episodes, used = max(round(steps / length), 2), 0, 0
+        while count > 0:
+            seeds = np.array([derive_seed(seed, episodes) if episodes else seed])
+            for taken, ends in self._run(theta, seeds, count, length, None):
+                used += len(taken.time)
+                yield (
+                    taken._replace(trajectory=taken.trajectory + episodes),
+                    ends and ends._replace(trajectory=ends.trajectory + episodes),
+                )
+            episodes += count
+            count = min(episodes, int((steps - used) * episodes / used))
 
     def _run(
         self,
@@ -183,6 +202,7 @@ class NetworkSampler(Sampler):
         sums.costs[:] *= stretch
         totals = self._totals(sums, steps, step_weights)
         totals.signals["weight cut"] = float(shares_left.sum())
+        totals.signals["notably cut"] = float((shares_left > NOTABLE_CUT).sum())
         return totals._replace(outcomes=totals.outcomes._replace(step_costs=step_costs))
 
     def segments(

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import rlrisk
 from rlrisk.errors import RlriskError, RlriskWarning
 
 BAD_INPUT, INTERRUPTED = 2, 130
+OUT_OF_MEMORY = re.compile("allocate memory|not enough memory|out of memory|bad_alloc")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -91,7 +93,10 @@ def main(words: Sequence[str] | None = None) -> int:
             # The reader, such as `head`, has seen enough. Python's last flush must not fail too.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
-        except MemoryError:
+        except (MemoryError, RuntimeError) as error:
+            # Torch has no class for memory that runs out on the CPU.
+            if isinstance(error, RuntimeError) and not OUT_OF_MEMORY.search(str(error)):
+                raise
             print("error: out of memory. Use a smaller model, horizon or batch.", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt as stop:

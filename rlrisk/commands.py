@@ -15,8 +15,15 @@ import rlrisk
 from rlrisk.config.loading import load_config, parse_overrides
 from rlrisk.config.shipped import shipped_configs
 from rlrisk.errors import RlriskWarning
-from rlrisk.evaluation.table import aligned, group_table, risk_title, terminal_table, with_interval
-from rlrisk.runs.hooks import Rows, hooks_of
+from rlrisk.evaluation.table import (
+    aligned,
+    group_table,
+    risk_title,
+    terminal_table,
+    verdict_details,
+    with_interval,
+)
+from rlrisk.runs.hooks import DomainHooks, Rows, hooks_of
 from rlrisk.settings.registry import KINDS
 
 SOME_FAILED = 1
@@ -50,9 +57,11 @@ def _check(arguments: argparse.Namespace) -> None:
 
 def _train(arguments: argparse.Namespace) -> None:
     overrides = parse_overrides(arguments.words)
-    # Refuses a bad config before torch is imported. Training repeats any warning.
-    with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-        config = load_config(arguments.config, overrides)
+    # A run that goes on may keep settings that a new one could not have.
+    if not (arguments.resume and arguments.out and (arguments.out / "config.yaml").is_file()):
+        # Refuses a bad config before torch is imported. Training repeats any warning.
+        with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+            load_config(arguments.config, overrides)
     with _working(arguments):
         given = {"overrides": overrides, "resume": arguments.resume}
         run = rlrisk.train(arguments.config, arguments.out, **given, progress=True)
@@ -68,14 +77,28 @@ def _train(arguments: argparse.Namespace) -> None:
     )
     _print_goal(summary)
     if summary["verdict"]:
-        print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
-    _print_tables(hooks_of(config.problem).terminal_tables([summary | {"name": "policy"}]))
+        print(f"{summary['limit']}: {summary['verdict']}. {verdict_details(summary)}".rstrip())
+    _print_tables(_hooks_of_run(run.path).terminal_tables([summary | {"name": "policy"}]))
     print(f"Saved in {run.path}")
 
 
+def _hooks_of_run(path: Path) -> DomainHooks[Any]:
+    # This imports torch, which a config error need not wait for.
+    from rlrisk.runs.directory import RunDirectory
+
+    # Training or evaluating has given any warning.
+    with warnings.catch_warnings(action="ignore", category=RlriskWarning):
+        return hooks_of(RunDirectory(path).config().problem)
+
+
 def _print_goal(summary: dict[str, Any]) -> None:
-    """Print the statistic of the tail that was maximised or limited, and any gap to the optimum."""
-    if key := summary.get("risk"):
+    """Print the objective's statistic of the tail, and any gap to the optimum.
+
+    A run with no limit is often made in order to choose one, so it shows the CVaR.
+    """
+    key = summary.get("risk") or (None if summary["verdict"] else "cvar")
+    # The summaries of format 1 have no CVaR.
+    if key and key in summary:
         print(
             f"{risk_title(key, summary)} {with_interval(summary[key], summary[f'{key}_interval'])}"
         )
@@ -92,13 +115,11 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     with _working(arguments):
         given = {key: getattr(arguments, key) for key in ("steps", "seed", "baseline")}
         results = rlrisk.evaluate(arguments.words, arguments.out, **given)
-    # These import SciPy and torch, which a config error need not wait for.
+    # This imports SciPy and torch, which a config error need not wait for.
     from rlrisk.evaluation.groups import groups_of
-    from rlrisk.runs.directory import RunDirectory
 
-    # Compared runs share their domain. Evaluating has given any warning.
-    with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-        hooks = hooks_of(RunDirectory(Path(arguments.words[0])).config().problem)
+    # Compared runs share their domain.
+    hooks = _hooks_of_run(Path(arguments.words[0]))
     print(terminal_table(results, hooks))
     if groups := groups_of(results):
         print(f"\n{aligned(group_table(groups))}")
@@ -125,7 +146,10 @@ def _sweep(arguments: argparse.Namespace) -> int:
 def _export(arguments: argparse.Namespace) -> None:
     with _working(arguments):
         file = rlrisk.export(arguments.directory, arguments.out, format=arguments.format)
-    print(f"Saved {file}")
+    from rlrisk.runs.exporting import acting_file
+
+    print(f"Saved {acting_file(file)}, which gives the action")
+    print(f"Saved {file}, which gives only its distribution")
 
 
 def _list(_: argparse.Namespace) -> None:

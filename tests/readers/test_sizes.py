@@ -1,10 +1,14 @@
 import os
+import subprocess
+import sys
 
 import pytest
+from gymnasium import spaces
 
 import rlrisk
 from rlrisk.problems import model_checks
 from rlrisk.readers import sheet
+from tests.environments import Arms, own
 from tests.helpers import HEADER, MACHINE_CSV, model_of, tabular
 
 
@@ -61,3 +65,30 @@ def test_settings_that_could_not_fit_in_memory_are_refused(tmp_path, overrides, 
     config = tabular(HEADER + rows, tmp_path, "discounted", steps=1000)
     with pytest.raises(rlrisk.RlriskError, match=expected):
         rlrisk.train(config, tmp_path / "run", overrides=overrides)
+
+
+class ManyArms(Arms):
+    action_space = spaces.Discrete(100_000)
+
+
+def test_the_refusal_of_many_actions_names_them(tmp_path):
+    expected = r"10,000 steps.* 100,000 actions.* 16\.03 GB.* limit is 16 GB.*max_steps"
+    with pytest.raises(rlrisk.RlriskError, match=expected):
+        rlrisk.train(own(ManyArms), tmp_path / "run")
+
+
+@pytest.mark.quick_sample()
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_a_horizon_too_long_for_a_cap_on_memory_is_refused(tmp_path):
+    script = (
+        "import resource, sys, psutil, rlrisk.api, rlrisk.cli; "
+        "cap = psutil.Process().memory_info().vms + 3 * 10**9; "
+        "resource.setrlimit(resource.RLIMIT_AS, (cap, cap)); "
+        "sys.exit(rlrisk.cli.main(['train', '--config', 'long.yaml']))"
+    )
+    config = "problem: inventory\ncriterion: {name: finite-horizon, horizon: 1e6}"
+    (tmp_path / "long.yaml").write_text(config)
+    words = [sys.executable, "-c", script]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=100)
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert "A horizon of 1,000,000 stages" in done.stderr and "ulimit" in done.stderr

@@ -5,6 +5,7 @@ import sys
 import zipfile
 
 import pytest
+import torch
 
 import rlrisk
 from rlrisk.cli import main
@@ -146,3 +147,15 @@ def test_a_kernel_is_compiled_when_first_called_and_a_long_wait_is_explained_onc
     cold, warm = (python("program.py", folder=tmp_path) for _ in range(2))
     assert cold.stdout == warm.stdout == "3\n"
     assert (cold.stderr.count("compiling"), warm.stderr) == (1, "")
+
+
+def test_a_run_with_no_limit_prints_its_cvar(tmp_path, capsys):
+    words = ["--config", "machine", "--out", str(tmp_path), "objective=mean", "algorithm=exact"]
+    assert main(["train", *words]) == 0
+    assert "\n5% CVaR " in capsys.readouterr().out
+
+
+def test_memory_that_runs_out_in_torch_gives_no_traceback(monkeypatch, capsys):
+    monkeypatch.setattr(rlrisk, "train", lambda *_, **__: torch.empty(2**58))
+    assert main(["train", "--config", "machine"]) == 2
+    assert "out of memory" in capsys.readouterr().err

@@ -1,9 +1,11 @@
 """Excel workbooks and Parquet files as CSV text. Their libraries are imported only when used."""
 
 import ast
+import datetime
 import io
 import re
 import warnings
+import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -18,6 +20,10 @@ from rlrisk.text import check_size, normal_name
 
 ROWS_SAMPLED, ROWS_AT_ONCE = 200, 65_536
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_FORMULA = re.compile(rb"<(\w+:)?f[ >]")
+# A cell that is formatted as a date shows 0 as midnight.
+_ZEROS = (0, datetime.time())
 # In a number format, quoted or escaped text is only shown.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 
@@ -47,11 +53,25 @@ def worksheet_text(data: bytes, name: str, wanted: str | None) -> tuple[str, str
         sheet = _chosen(book.worksheets, name, wanted)
         place = f"{name}, sheet '{sheet.title}'" if len(book.worksheets) > 1 else name
         blank: set[str] = set()
-        text = csv_text(_rows(sheet, blank), place)
+        placeholders = (None, *_ZEROS) if _awaits_calculation(data) else (None,)
+        text = csv_text(_rows(sheet, placeholders, blank), place)
         if blank:
             with workbook(values=False) as formulas:
                 _check_calculated(formulas[sheet.title], blank, place)
     return place, text
+
+
+def _awaits_calculation(data: bytes) -> bool:
+    """Whether the workbook has formulas, and asks whoever opens it to calculate them.
+
+    XlsxWriter then stores 0 as each one's value. A spreadsheet drops the request when it saves.
+    openpyxl cannot tell, since it reports the request where there is none.
+    """
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        return any(
+            _CALCULATE_ON_LOAD.search(archive.read(name)) for name in parts if "workbook" in name
+        ) and any(_FORMULA.search(archive.read(name)) for name in parts if "sheet" in name)
 
 
 def _chosen(sheets: list[Any], name: str, wanted: str | None) -> Any:
@@ -77,8 +97,8 @@ def _holds_table(sheet: Any) -> bool:
     return sum(len(row) - row.count(None) > 1 for row in rows) > 1
 
 
-def _rows(sheet: Any, blank: set[str]) -> Iterator[list[Any]]:
-    """Yield each row's values. Cells that are stored with no value are added to `blank`."""
+def _rows(sheet: Any, placeholders: tuple[Any, ...], blank: set[str]) -> Iterator[list[Any]]:
+    """Yield each row's values. Cells that store one of the `placeholders` are added to `blank`."""
     from openpyxl.cell.read_only import EMPTY_CELL
 
     width, merged = 0, _merged(sheet)
@@ -90,9 +110,8 @@ def _rows(sheet: Any, blank: set[str]) -> Iterator[list[Any]]:
         for left, right, _, value in spanning:
             values += [None] * (right - len(values))
             values[left - 1 : right] = [value] * (right - left + 1)
-        if None in values:
-            stored = (cell for cell in row if cell is not EMPTY_CELL and cell.data_type == "n")
-            blank.update(cell.coordinate for cell in stored if cell.value is None)
+        stored = (cell for cell in row if cell is not EMPTY_CELL and cell.data_type in ("n", "d"))
+        blank.update(cell.coordinate for cell in stored if cell.value in placeholders)
         while values and values[-1] is None:
             values.pop()
         # A workbook does not store the empty cells that end a row.
@@ -136,7 +155,7 @@ def _check_calculated(sheet: Any, blank: set[str], place: str) -> None:
             if cell.data_type == "f" and cell.coordinate in blank:
                 raise RlriskError(
                     f"{place}, cell {cell.coordinate}: this formula has never been calculated. "
-                    "Open the workbook in a spreadsheet and save it."
+                    "Open the workbook in a spreadsheet, recalculate it and save it."
                 )
 
 

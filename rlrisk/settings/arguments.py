@@ -8,6 +8,7 @@ import base64
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path, PurePath
@@ -109,12 +110,15 @@ def _table(table: Any, depth: int) -> dict[str, Any] | None:
     else:
         parts = [table.index, table.columns, *(values for _, values in table.items())]
         tag, check = "$frame", pd.testing.assert_frame_equal  # type: ignore[assignment,unused-ignore]
-    stored = {tag: _encode([column(part) for part in parts], depth)}
     try:
-        check(_decode(stored, "", None), table, check_exact=True)
-    except AssertionError:
+        # What pandas says of this trial is nothing that the user could act on.
+        with warnings.catch_warnings(action="ignore"):
+            stored = {tag: _encode([column(part) for part in parts], depth)}
+            check(_decode(stored, "", None), table, check_exact=True)
+    except Exception:  # An extension type may raise anything when it is rebuilt from its name.
         return None
-    return stored
+    # A table is held whole if any of its entries has to be.
+    return None if any(held_references(stored)) else stored
 
 
 def _from_columns(tag: str, parts: list[dict[str, Any]]) -> Any:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,31 @@ def test_a_data_frame_survives_config_yaml(tmp_path):
     pd.testing.assert_frame_equal(through_yaml(frame, tmp_path), frame)
     series = pd.Series([1, 2], name="n")
     pd.testing.assert_series_equal(through_yaml(series, tmp_path), series)
+
+
+def test_a_data_frame_with_any_kind_of_column_arrives_as_given():
+    pd, pa = pytest.importorskip("pandas"), pytest.importorskip("pyarrow")
+    columns = [
+        pd.array([Decimal("1.10"), None], pd.ArrowDtype(pa.decimal128(5, 2))),
+        pd.array([[1], [2, 3]], pd.ArrowDtype(pa.list_(pa.int64()))),
+        pd.array([{"a": 1}, None], pd.ArrowDtype(pa.struct([("a", pa.int8())]))),
+        pd.array([0, 1], pd.ArrowDtype(pa.timestamp("s", "UTC"))),
+        pd.array([2**62 + 1, None], "Int64"),
+        pd.Categorical(["b", "a"], ["c", "b", "a"], ordered=True),
+        pd.arrays.SparseArray([0.0, 1.0]),
+        pd.interval_range(0, 2).array,
+        pd.period_range("2020", periods=2, freq="M").array,
+        [Decimal("1.10"), Decimal(2)],
+    ]
+    for column in columns:
+        for frame in (pd.DataFrame({"x": column}), pd.DataFrame({"x": [1, 2]}, pd.Index(column))):
+            config = load_config(own(Constant, kwargs={"value": frame}))
+            found = decoded(config.problem.kwargs, None)["value"]
+            assert found is frame or (found.equals(frame) and repr(found) == repr(frame))
+            assert (found.dtypes.tolist(), found.index.dtype) == (
+                frame.dtypes.tolist(),
+                frame.index.dtype,
+            )
 
 
 def test_overrides_and_sweeps_keep_arguments_and_leave_the_users_dicts_alone():

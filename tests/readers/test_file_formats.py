@@ -6,6 +6,7 @@ import datetime
 import gzip
 import io
 import lzma
+import re
 import shutil
 import subprocess
 import sys
@@ -145,6 +146,33 @@ def test_errors_name_the_users_own_row(tmp_path):
         built(frame)
     with pytest.raises(RlriskError, match=r"m\.parquet, rows 0, 1: the probabilities"):
         built(saved(tmp_path, FRAME.assign(probability=1).to_parquet(), "m.parquet"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "value", "is_read"),
+    [
+        ('calcId="124519" fullCalcOnLoad="1"', 0, False),
+        ('calcId="124519" fullCalcOnLoad="1"', 4, True),
+        ('calcId="191029"', 0, True),
+        ('iterateCount="100" refMode="A1" iterate="false"', 0, True),
+    ],
+    ids=["XlsxWriter", "XlsxWriter given the value", "Excel", "LibreOffice"],
+)
+def test_a_formulas_stored_zero_counts_only_if_it_was_calculated(
+    tmp_path, settings, value, is_read
+):
+    rows = [ROWS[0], ["a", "x", "a", 1, "=2-2"], ["a", "y", "a", 1, 0]]
+    with zipfile.ZipFile(io.BytesIO(workbook(m=rows))) as archive:
+        files = {name: archive.read(name).decode() for name in archive.namelist()}
+    for name, text in files.items():
+        text = re.sub("<calcPr.*?>", f"<calcPr {settings}/>", text)
+        files[name] = re.sub("</f>.*?</c>", f"</f><v>{value}</v></c>", text)
+    path = saved(tmp_path, zipped(files))
+    if is_read:
+        assert built(path).reward.tolist() == [value, 0]
+    else:
+        with pytest.raises(RlriskError, match="cell E2: this formula has never been calculated"):
+            built(path)
 
 
 def test_a_workbooks_dates_percentages_and_merged_cells(tmp_path):

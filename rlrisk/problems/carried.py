@@ -31,6 +31,9 @@ _GLOBAL_GENERATORS = {
 
 def pickled(value: Any) -> bytes:
     """Pickle anything for a worker, with the script's own classes and functions in full."""
+    # A process that has imported the script, such as a sweep's worker, knows it by another name.
+    if (script := sys.modules["__main__"]).__name__ == "__mp_main__":
+        cloudpickle.register_pickle_by_value(script)
     file = io.BytesIO()
     _Pickler(file).dump(value)
     return file.getvalue()
@@ -54,7 +57,7 @@ def registered_ids() -> dict[str, bytes]:
     for name, spec in list(gymnasium.registry.items()):
         # One that cannot be pickled may be of no concern to this run.
         with suppress(Exception):
-            if str(spec.entry_point).startswith("__main__:"):
+            if str(spec.entry_point).partition(":")[0] in MAIN:
                 creator: Any = load_env_creator(str(spec.entry_point))
                 spec = replace(spec, entry_point=creator)
             found[name] = pickled(spec)

@@ -55,6 +55,15 @@ gymnasium.register("Own-v0", "__main__:Own")
 rewards(factory=Own)
 rewards(factory=closure(1.0))
 """
+GUARDED = """
+import multiprocessing
+
+class Own(Plain):
+    pass
+
+if __name__ == "__main__":
+    multiprocessing.get_context("spawn").Process(target=rewards, kwargs={"factory": Own}).start()
+"""
 
 
 def copies_of(factory, workers=1, **kwargs):
@@ -110,6 +119,11 @@ def test_workers_do_not_get_copies_of_one_global_generator():
 def test_a_script_needs_no_guard(tmp_path):
     done = subprocess.run(script(tmp_path, UNGUARDED), capture_output=True, text=True, timeout=60)
     assert (done.stdout.split(), done.stderr) == (["once", "2.0", "3.0"], "")
+
+
+def test_a_process_that_has_imported_the_script_can_have_workers(tmp_path):
+    done = subprocess.run(script(tmp_path, GUARDED), capture_output=True, text=True, timeout=60)
+    assert (done.stdout.split(), done.stderr) == (["1.0"], "")
 
 
 def test_what_cannot_be_sent_is_stepped_here():

@@ -90,9 +90,11 @@ def automatic_points(
         names = (name_of(_instead({"objective.name": "mean"}, point)) for point in seeds)
         if not (own := [name for name in names if name in by_name]) or name_of(end) not in safest:
             continue  # The sweep reports the runs that failed.
-        for name in own:
-            by_name[name] = _with_statistic(by_name[name], limit)
-        bounds = _between(by_name[own[0]].run.summary, safest[name_of(end)], limit)
+        measured = {name: _with_statistic(by_name[name], limit) for name in own}
+        if all(each.tail == limit.tail for each in limits):
+            # The report can then plot the neutral runs on the same axis as the others.
+            by_name |= measured
+        bounds = _between(measured[own[0]].run.summary, safest[name_of(end)], limit)
         if not bounds:
             warn(f"no policy was found that is safer than {own[0]}, so no bound is tried for it.")
         bounded += [{limit.key: bound} | point for point in seeds for bound in bounds]

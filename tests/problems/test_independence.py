@@ -52,7 +52,6 @@ REPEATING = {
     "own rewound": lambda: Noisy(
         lambda self: self.made.normal(), renew=lambda self, seed: setattr(self, "made", fixed())
     ),
-    "adaptive wrapper": lambda: Centred(Noisy(lambda self: self.np_random.normal())),
 }
 SOUND = {
     "deterministic": lambda: Constant(ends_after=3),
@@ -66,7 +65,7 @@ SOUND = {
         lambda self: np.random.normal(), renew=lambda self, seed: np.random.seed(seed)
     ),
     "global seeded once": lambda: Noisy(lambda self: random.random(), lambda: random.seed(0)),
-    "clipped": lambda: wrappers.ClipReward(Noisy(lambda self: self.np_random.normal()), -1, 1),
+    "wrapped": lambda: wrappers.TimeLimit(Noisy(lambda self: self.np_random.normal()), 5),
 }
 
 
@@ -80,7 +79,7 @@ def test_copies_that_repeat_each_other_are_doubted(case, workers):
 
 @pytest.mark.parametrize("workers", [0, 2])
 @pytest.mark.parametrize("case", SOUND)
-@pytest.mark.quick_sample("seeded", "global-0", "clipped-0")
+@pytest.mark.quick_sample("seeded", "global-0", "wrapped-0")
 def test_sound_environments_are_not(case, workers):
     before = np.random.get_state()[1].copy(), random.getstate()
     assert problem_of(SOUND[case], workers).doubts() == ()
@@ -154,6 +153,8 @@ def test_one_object_is_stepped_as_one_copy(tmp_path, form):
 def test_normalising_wrappers():
     (doubt,) = problem_of(lambda: wrappers.NormalizeReward(Arms())).doubts()
     assert "NormalizeReward" in doubt
+    (doubt,) = problem_of(lambda: Centred(Arms())).doubts()
+    assert "Centred, which changes its rewards" in doubt
     problem = problem_of(lambda: wrappers.NormalizeObservation(gymnasium.make("CartPole-v1")))
     (doubt,) = problem.doubts()
     assert "NormalizeObservation" in doubt and "saved policy lacks" in doubt

@@ -48,8 +48,9 @@ def checked_level(given: Any, name: str) -> float:
 
 def spelt_out(settings: Mapping[str, Any]) -> dict[tuple[str, ...], str]:
     """For each level that an unchecked config gives as a number above a half: its path and text."""
-    costs = settings.get("constraints")
-    sections = {("constraints", n): costs[n] for n in costs} if isinstance(costs, dict) else {}
+    sections: dict[tuple[str, ...], Any] = {}
+    if isinstance(costs := settings.get("constraints"), dict):
+        sections |= {("constraints", name): limits for name, limits in costs.items()}
     objective = settings.get("objective")
     if isinstance(objective, dict) and objective.get("name") in ("cvar", "cvar-constrained"):
         sections["objective",] = objective

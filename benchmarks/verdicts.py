@@ -141,9 +141,12 @@ def _row(trials: int, case: Case) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=1000, help="a fiftieth as many are inside")
+    parser.add_argument("--laws", nargs="+", choices=list(LAWS), default=list(LAWS))
+    arguments = parser.parse_args()
+    cases = [case for case in CASES if case.law in arguments.laws]
     titles = [*(f"{episodes:,} episodes" for episodes in EPISODES), "four looks", "10% inside"]
     print("% met for variance/CVaR/cost".ljust(31) + "".join(title.rjust(18) for title in titles))
-    for row in in_parallel(partial(_row, parser.parse_args().trials), CASES):
+    for row in in_parallel(partial(_row, arguments.trials), cases):
         print(row, flush=True)
 
 

@@ -122,6 +122,8 @@ def rollout_evidence(
         variance=float(sample.terms[1].mean()),
         samples=outcomes,
         outcomes=outcomes,
+        events=sample.events(limit),
+        usual_outcome=sample.median,
         tail_level=limit.tail_level(sample.criterion),
         doubts=cut_short(sample),
         why_undecided=why_undecided,

@@ -1,5 +1,6 @@
 """Fresh rollouts of a saved policy, and the terms whose means estimate its statistics."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -90,6 +91,19 @@ class Sample:
             return [Drift()] * len(self.terms)
         terms = [self._terms(each) for each in self.segments[WARM_UP_SEGMENTS - 1 :]]
         return [_drift(rows) for rows in np.stack(terms, axis=1)]
+
+    @cached_property
+    def median(self) -> float:
+        return float(np.median(self.totals.outcomes.draws))
+
+    def events(self, limit: Constraint) -> float:
+        """How many outcomes had a limited cost or, for another limit, were not the median."""
+        outcomes = self.totals.outcomes
+        if not limit.is_on_cost:
+            return int((~np.isclose(outcomes.draws, self.median, rtol=1e-9, atol=0)).sum())
+        count = np.count_nonzero(outcomes.costs[self.criterion.costs.index(limit.name)])
+        # A chain keeps only its mean cost. Nothing is discounted, so one event shows its size.
+        return math.inf if count and self.segments else int(count)
 
     @property
     def mean_drifts(self) -> bool:

@@ -36,6 +36,9 @@ class LimitEvidence:
     """How many independent observations there are: episodes, or steps of a chain or a log."""
     outcomes: float = math.inf
     """How many outcomes they amount to: totals or, under `average`, single steps."""
+    events: float = math.inf
+    """How many of those had the limited cost or, for other limits, were not the `usual_outcome`."""
+    usual_outcome: float = 0.0
     tail_level: float = 1.0
     """For a CVaR, the share of the outcomes that lie in its tail."""
     doubts: tuple[str, ...] = ()
@@ -68,8 +71,8 @@ def verdict_on(evidence: LimitEvidence) -> Finding:
     if rare_event and rare_event.chance <= 0:
         reason = f"{rare_event.name}: a sample cannot show a probability of 0. Allow a small one."
         return Finding("inconclusive", evidence, reason)
-    if reason := _too_few(evidence, rare_event):
-        return Finding("inconclusive", evidence, reason, evidence.for_more_data)
+    if too_few := _too_few(evidence, rare_event):
+        return Finding("inconclusive", evidence, too_few, evidence.for_more_data)
     if most > 0:
         return Finding("inconclusive", evidence, evidence.why_undecided, evidence.for_more_data)
     return Finding("met", evidence)
@@ -99,21 +102,22 @@ class RareEvent(NamedTuple):
 def _rare_event(evidence: LimitEvidence) -> RareEvent | None:
     """Find the event whose rarity the limit rests on, if the interval cannot allow for it.
 
-    An interval takes its width from the spread of the sample. A cost that never occurred, or an
-    outcome that never varied, has no spread, so its limit is treated as one on the chance of an
-    event. That event is given the size 1, or the size of the outcome if that is smaller.
+    An interval takes its width from the spread of the sample. A cost that has hardly occurred, or
+    an outcome that has hardly varied, shows too little of that. Its limit is then treated as one on
+    the chance of an event, whose size is 1, or that of the outcome if that is smaller.
     """
     limit, estimate = evidence.limit, evidence.interval.estimate
     if limit.statistic == "chance":
         return RareEvent("The limit is on a probability", limit.bound)
     room = limit.direction * (limit.bound - estimate) * evidence.tail_level
-    if limit.is_on_cost:
-        return None if estimate else RareEvent(f"The cost {limit.name} never occurred", room)
-    if evidence.variance > (ROUNDING * evidence.mean) ** 2:
+    if evidence.events >= FEWEST_IN_TAIL or (evidence.events and room <= 0):
         return None
-    size = min(abs(evidence.mean), 1.0) or 1.0
+    how_often = "seldom" if evidence.events else "never"
+    if limit.is_on_cost:
+        return RareEvent(f"The cost {limit.name} {how_often} occurred", room)
+    size = min(abs(evidence.usual_outcome), 1.0) or 1.0
     effect = size**2 if limit.quantity == "variance" else size
-    return RareEvent("The outcome never varied", room / effect)
+    return RareEvent(f"The outcome {how_often} varied", room / effect)
 
 
 def _too_few(evidence: LimitEvidence, rare_event: RareEvent | None) -> str | None:

@@ -13,7 +13,7 @@ from rlrisk.domains.logged.log import RANKING_GAMMA, Log
 from rlrisk.domains.logged.measures import Measure, goal_measure, reported_measure
 from rlrisk.errors import RlriskError
 from rlrisk.estimators.intervals import CONFIDENCE, Interval
-from rlrisk.evaluation.verdicts import Finding, LimitEvidence, verdict_on
+from rlrisk.evaluation.verdicts import ROUNDING, Finding, LimitEvidence, verdict_on
 from rlrisk.exact.moments import occupancy_of
 from rlrisk.objectives.criteria import MEASURING_TAIL, Criterion
 from rlrisk.objectives.objectives import Constraint
@@ -141,13 +141,18 @@ class Evidence:
                 f"{self.lost_share:.1%} of the policy's steps lead to states that the log shows no "
                 "way out of. Log steps from there, or set problem.terminal."
             )
+        interval, (mean, variance) = self.intervals[limit.place], self.of_goal.value[:2]
+        # The interval allows for more of any event that the log holds, however few there are.
+        was_seen = interval.estimate if limit.is_on_cost else variance > (ROUNDING * mean) ** 2
         return LimitEvidence(
             limit=limit,
             source=f"on a log of {rows}, if its state holds all that the logged decisions "
             "depended on",
-            interval=self.intervals[limit.place],
-            mean=self.of_goal.value[0],
-            variance=self.of_goal.value[1],
+            interval=interval,
+            mean=mean,
+            variance=variance,
+            events=np.inf if was_seen else 0,
+            usual_outcome=mean,
             samples=self.effective_rows,
             outcomes=self.effective_rows / self.visits.sum(),
             tail_level=limit.tail_level(self.criterion),

@@ -116,10 +116,10 @@ def counted(rng: Generator) -> Kind:
 
 
 def _customers(rng: Generator) -> pd.DataFrame:
-    """Each of 1,000 customers pays ±5 and then N(0, 1), so a total has variance 26."""
+    """Each of 1,000 customers pays ±5 and then ±1, so a total has variance 26."""
     kind = rng.choice(["high", "low"], 1000)
     first = {"state": "new", "next_state": kind, "reward": np.where(kind == "high", 5, -5), "t": 0}
-    second = {"state": kind, "next_state": "gone", "reward": rng.normal(size=1000), "t": 1}
+    second = {"state": kind, "next_state": "gone", "reward": rng.choice([-1, 1], 1000), "t": 1}
     rows = [
         pd.DataFrame(each | {"customer": range(1000), "action": "a"}) for each in (first, second)
     ]
@@ -136,9 +136,9 @@ def shuffled(rng: Generator) -> Kind:
 
 
 def end_flags(rng: Generator) -> Kind:
-    """The last of three steps leads to the next start. Going on would pay the missing 2.71."""
+    """The last of three steps leads to the next start. The mean is 2.71, and not 10."""
     frame = one_state(
-        1 + rng.normal(0, 0.1, 3000),
+        rng.choice([0.9, 1.1], 3000),
         state=list("abc") * 1000,
         next_state=list("bca") * 1000,
         done=[False, False, True] * 1000,

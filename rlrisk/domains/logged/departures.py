@@ -58,7 +58,7 @@ def outcome_scores(steps: Steps, pairs: Strata) -> Iterator[Score]:
         if scaled.any():
             clipped = pairs.centred(scaled.clip(-CLIP, CLIP))
             yield Score(f"the mean {name}", clipped)
-            yield Score(f"the spread of the {name}", pairs.centred(abs(clipped)))
+            yield Score(f"the spread of the {name}", pairs.centred(clipped**2))
             yield Score(f"the rate of extremes in the {name}", pairs.centred(abs(scaled) > EXTREME))
     state, _, following = steps.indices.T
     moves = Strata(pairs.of_row * len(steps.states) + following)

@@ -17,15 +17,17 @@ from rlrisk.errors import doubt
 # A change is sought between these shares of the log, which are finest at its ends.
 _NEAR_END = 2.0 ** np.arange(-9, -3)
 EDGES = np.r_[_NEAR_END, np.arange(1, 8) / 8, 1 - _NEAR_END[::-1]]
-# A bound on the chance of a false doubt for each score. The true chance is far smaller.
-CHANGE_LEVEL = 0.002
+# A bound on the chance of a false doubt for each score. It is loose by a factor near 100.
+CHANGE_LEVEL = 0.05
 # The chance of a false doubt for each score and length of stretch.
-TOTALS_LEVEL = 3e-5
+TOTALS_LEVEL = 5e-4
 STRETCHES = (4, 16, 64, 256, 1024)
-# Counted rows are written out, and thinned to about so many.
-MOST_REPEATED = 200_000
-VALUE_ROWS, VALUE_SWEEPS = 100_000, 10
+# Totals are tested on the last so many rows. Counted rows are written out, up to about so many.
+MOST_ROWS = 250_000
+VALUE_SWEEPS = 10
 _SUBJECTS = {"id", "customer", "user", "client", "patient", "session", "account", "player"}
+_RESULTS = {"next", "outcome", "result", "reward", "cost"}
+FEWEST_LABELS = 20
 
 
 def check_premises(steps: Steps, span: int) -> None:
@@ -33,25 +35,24 @@ def check_premises(steps: Steps, span: int) -> None:
     is_sequence = steps.counts is None and not _is_sorted_by_outcome(steps)
     if steps.counts is not None:
         steps = _repeated(steps, steps.counts)
-    pairs = Strata(steps.pairs)
     check_columns(steps)
-    if not _check_steady(steps, pairs, is_sequence) or not is_sequence or span == 1:
-        return
-    _check_totals(steps, pairs, span)
+    # A change also makes surprises go together, and is the better thing to name.
+    if _check_steady(steps, is_sequence) and is_sequence and span > 1:
+        _check_totals(steps.of_rows(np.arange(len(steps.lines))[-MOST_ROWS:]), span)
 
 
 def _repeated(steps: Steps, counts: Floats) -> Steps:
     rng = np.random.default_rng(0)
-    kept = rng.binomial(counts.astype(np.int64), min(MOST_REPEATED / counts.sum(), 1.0))
+    kept = rng.binomial(counts.astype(np.int64), min(MOST_ROWS / counts.sum(), 1.0))
     rows = rng.permutation(np.repeat(np.arange(len(kept)), kept))
     return replace(steps.of_rows(rows), counts=None, episodes=None)
 
 
 def _is_sorted_by_outcome(steps: Steps) -> bool:
     """Whether the rows were sorted by what happened, so that their order says nothing of time."""
-    changes = np.diff(steps.amounts[:, 0])
-    rises, falls = changes > 0, changes < 0
-    if min(rises.sum(), falls.sum()) == 0 and np.count_nonzero(changes) > 10:
+    changes = np.diff(steps.amounts[:, 0])[np.diff(steps.pairs) == 0]
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    if min(rises, falls) == 0 and rises + falls > max(10, len(changes) / 2):
         return True
     state, _, following = steps.indices.T
     if steps.episodes is not None or (following[:-1] == state[1:]).mean() > 0.99:
@@ -61,8 +62,9 @@ def _is_sorted_by_outcome(steps: Steps) -> bool:
     return 2 < len(firsts) < len(moves) / 2 and len(np.unique(firsts)) == len(firsts)
 
 
-def _check_steady(steps: Steps, pairs: Strata, is_sequence: bool) -> bool:
+def _check_steady(steps: Steps, is_sequence: bool) -> bool:
     """Test that a pair's outcomes are alike early and late. Returns whether they are."""
+    pairs = Strata(steps.pairs)
     clocks = [
         (name, clock, Bins(pairs, _binned(clock))) for name, clock in _clocks(steps, is_sequence)
     ]
@@ -111,11 +113,11 @@ def _clocks(steps: Steps, is_sequence: bool) -> Iterator[tuple[str, Floats | Int
 
 
 def _binned(clock: Floats | Ints) -> Ints:
-    sample = np.random.default_rng(0).choice(clock, VALUE_ROWS) if len(clock) > 1e5 else clock
+    sample = np.random.default_rng(0).choice(clock, MOST_ROWS) if len(clock) > MOST_ROWS else clock
     return np.searchsorted(np.unique(np.quantile(sample, EDGES, method="lower")), clock)
 
 
-def _check_totals(steps: Steps, pairs: Strata, span: int) -> None:
+def _check_totals(steps: Steps, span: int) -> None:
     """Test that surprises do not go together, which would spread totals more than the model does.
 
     In the model a step's surprise has mean 0 whatever came before, under any behaviour.
@@ -126,10 +128,11 @@ def _check_totals(steps: Steps, pairs: Strata, span: int) -> None:
     for column in steps.further:
         if column.words & _SUBJECTS and column.is_whole:
             labels = by_first_use(column.values)
-            if len(STRETCHES) < labels.max() < len(labels) / 2 and not column.words & {"state"}:
+            # A few labels, or a name such as `next_state_id`, may only restate what happened.
+            if FEWEST_LABELS <= labels.max() < len(labels) / 2 and not column.words & _RESULTS:
                 rows = labels.argsort(kind="stable")
                 groupings.append((f"totals by '{column.header}'", rows, stages(labels[rows])))
-    surprises = list(_surprises(steps, pairs, span))
+    surprises = list(_surprises(steps, Strata(steps.pairs), span))
     for whose, kept, stage in groupings:
         longest = min(span, int(stage.max()) + 1)
         for length in sorted({min(each, longest) for each in STRETCHES} - {1}):
@@ -156,7 +159,7 @@ def _surprises(steps: Steps, pairs: Strata, span: int) -> Iterator[tuple[str, Fl
         # Values from the same rows would hold the very surprises that follow, so halves swap them.
         half = len(steps.lines) // 2
         is_late = np.arange(len(steps.lines)) >= half
-        parts = (slice(half, half + VALUE_ROWS), slice(min(half, VALUE_ROWS)))
+        parts = (slice(half, None), slice(half))
         values = np.array([_values(steps, part, 1 - 1 / span) for part in parts])
         ahead = steps.amounts[:, 0] + values[1 * is_late, steps.indices[:, 2]]
         yield "what a step leads to", bounded(ahead, Strata(2 * pairs.of_row + is_late))

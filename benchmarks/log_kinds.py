@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
+from rlrisk.arrays import Bools, Floats
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 
@@ -26,7 +28,7 @@ def variance_of(truth: float) -> Goal:
     return Goal("variance-constrained", truth / OUTSIDE)
 
 
-def one_state(reward, **more) -> pd.DataFrame:
+def one_state(reward: ArrayLike, **more: ArrayLike) -> pd.DataFrame:
     return pd.DataFrame({"state": "s", "action": "a", "next_state": "s", "reward": reward} | more)
 
 
@@ -87,7 +89,7 @@ def late_transitions(rng: Generator) -> Kind:
     return Kind(frame, AVERAGE, variance_of(0.125 * 0.875))
 
 
-def _heeding(rng: Generator, is_risky, tried, **column) -> Kind:
+def _heeding(rng: Generator, is_risky: Bools, tried: Floats, **column: ArrayLike) -> Kind:
     """`hard` pays more, and has variance 1, or 9 on the risky days, which are 3 in 10."""
     hard = rng.random(len(is_risky)) < tried
     reward = np.where(hard, 2 + rng.normal(size=len(hard)) * np.where(is_risky, 3, 1), 1)
@@ -164,7 +166,9 @@ NOISES: dict[str, Callable[[Generator, int], np.ndarray]] = {
 }
 
 
-def walk(rng: Generator, rows: int, states: int, noise: str = "normal", length: int = 0):
+def walk(
+    rng: Generator, rows: int, states: int, noise: str = "normal", length: int = 0
+) -> pd.DataFrame:
     """A random model's log, in episodes of this length if any. Its behaviour drifts."""
     successors = rng.integers(states, size=(states, 3, 3))
     successors[:, :, 0] = (np.arange(states)[:, None] + 1) % states
@@ -218,7 +222,12 @@ def consequences(rng: Generator, frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _sound(rows: tuple[int, ...], states: tuple[int, ...], noises=tuple(NOISES), more=None):
+def _sound(
+    rows: tuple[int, ...],
+    states: tuple[int, ...],
+    noises: tuple[str, ...] = tuple(NOISES),
+    more: Callable[[Generator, pd.DataFrame], pd.DataFrame] | None = None,
+) -> Callable[[Generator], Kind]:
     def kind(rng: Generator) -> Kind:
         length = rng.choice([0, 10, 50])
         frame = walk(rng, rng.choice(rows), rng.choice(states), rng.choice(noises), length)

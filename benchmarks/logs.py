@@ -238,7 +238,7 @@ def main() -> None:
     warnings.simplefilter("ignore", RlriskWarning)
     options = SolverOptions(effort=given.effort)
     if given.part == "verdicts":
-        verdicts(given.models, given.rows or SIZES, given.logs, options)
+        verdicts(given.models, given.rows or list(SIZES), given.logs, options)
     elif given.part == "misleading":
         misleading(given.kinds or list(MISLEADING), given.logs, options)
     elif given.part == "sound":

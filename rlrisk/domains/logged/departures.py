@@ -59,7 +59,9 @@ def outcome_scores(steps: Steps, pairs: Strata) -> Iterator[Score]:
             clipped = pairs.centred(scaled.clip(-CLIP, CLIP))
             yield Score(f"the mean {name}", clipped)
             yield Score(f"the spread of the {name}", pairs.centred(clipped**2))
-            yield Score(f"the rate of extremes in the {name}", pairs.centred(abs(scaled) > EXTREME))
+            yield Score(
+                f"the rate of extremes in the {name}", pairs.centred(1.0 * (abs(scaled) > EXTREME))
+            )
     state, _, following = steps.indices.T
     moves = Strata(pairs.of_row * len(steps.states) + following)
     if len(moves.sizes) > len(pairs.sizes):

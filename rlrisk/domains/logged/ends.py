@@ -26,7 +26,7 @@ class Episodes:
             order = np.argsort(steps.episodes, kind="stable")
         breaks = self.following[order][:-1] != self.state[order][1:]
         changes = breaks if steps.episodes is None else np.diff(steps.episodes[order]) != 0
-        rows = np.arange(len(self.state), dtype=np.int32)[order]
+        rows: Ints = np.arange(len(self.state))[order]
         self.first_rows, self.last_rows = rows[np.r_[True, changes]], rows[np.r_[changes, True]]
         self.broken_rows = rows[1:][breaks & ~changes]
         self.left, self.entered = (

@@ -25,7 +25,7 @@ def with_flags_read(steps: Steps, criterion: str, horizon: int) -> Steps:
     last = flagged.copy()
     if steps.episodes is not None:
         last[:-1] |= np.diff(steps.episodes) != 0
-    episodes = np.cumsum(last) - last
+    episodes: Ints = np.cumsum(last) - last
     stage = stages(episodes)
     # Under a horizon, a `done` on the last stage of all is the clock's doing, and not the state's.
     at_limit = (stage == stage.max()) & (0 < horizon <= stage.max() + 1)

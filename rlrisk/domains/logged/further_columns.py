@@ -13,7 +13,7 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.errors import RlriskError
 from rlrisk.readers.cells import to_numbers
-from rlrisk.readers.dates import is_date, read_dates
+from rlrisk.readers.dates import Dates, is_date, read_dates
 from rlrisk.readers.sheet import Sheet
 
 CELLS_SAMPLED = 500
@@ -113,7 +113,7 @@ def by_first_use(values: Floats | Ints) -> Ints:
 
 def _seconds(sheet: Sheet, cells: list[str]) -> Floats:
     """Read dates as seconds since 1970, or as NaN if they cannot all be read."""
-    dates = np.full(len(cells), np.datetime64("NaT", "us"))
+    dates: Dates = np.full(len(cells), np.datetime64("NaT", "us"))
     # NumPy warns that it converts time zones.
     with suppress(ValueError, RlriskError), warnings.catch_warnings(action="ignore"):
         if _ISO_DATE.match(cells[0]):

@@ -114,7 +114,7 @@ def _follows_from_step(steps: Steps, column: Column, pairs: Strata) -> bool:
     texts = set().union(*map(words_of, column.texts[:MOST_LEVELS]))
     if column.words & (_LATER_WORDS | names):
         return True
-    values = np.nan_to_num(column.values, nan=np.nanmin(column.values) - 1)
+    values = np.nan_to_num(column.values, nan=float(np.nanmin(column.values)) - 1)
     if not pairs.centred(values).any():
         # A rule that always heeds a signal looks the same, so only amounts and names are let by.
         is_signal = column.kind == "text" or np.isin(values, (0, 1)).all()
@@ -150,7 +150,8 @@ def _missing_at_level(steps: Steps, column: Column, bins: Ints, pairs: Strata) -
         :, None
     ]
     by_action = np.zeros((2, len(steps.actions), size))
-    np.add.at(by_action, (slice(None), pair_action), np.array([seen, expected]))
+    np.add.at(by_action[0], pair_action, seen)
+    np.add.at(by_action[1], pair_action, expected)
     for (rows, due), actions in (
         (by_action, range(len(steps.actions))),
         ((seen, expected), pair_action),
@@ -176,7 +177,7 @@ def _beyond_threshold(steps: Steps, column: Column, pairs: Strata) -> str | None
     for pair in range(min(len(pairs.sizes), 4 * MOST_ACTIONS)):
         own = pairs.of_row == pair
         groups.append((own, f" in state '{steps.states[state[own.argmax()]]}'"))
-    residuals = pairs.centred(np.nan_to_num(column.values, nan=np.nanmean(column.values)))
+    residuals = pairs.centred(np.nan_to_num(column.values, nan=float(np.nanmean(column.values))))
     for own, where in groups:
         others = np.isin(state, state[own]) & ~own & known
         for side, word in ((1, "above"), (-1, "below")):

@@ -24,6 +24,7 @@ TOTALS_LEVEL = 5e-4
 STRETCHES = (4, 16, 64, 256, 1024)
 # Totals are tested on the last so many rows. Counted rows are written out, up to about so many.
 MOST_ROWS = 250_000
+MOST_ROWS_FOR_CHANGE = 500_000
 VALUE_SWEEPS = 10
 _SUBJECTS = {"id", "customer", "user", "client", "patient", "session", "account", "player"}
 _RESULTS = {"next", "outcome", "result", "reward", "cost"}
@@ -64,10 +65,12 @@ def _is_sorted_by_outcome(steps: Steps) -> bool:
 
 def _check_steady(steps: Steps, is_sequence: bool) -> bool:
     """Test that a pair's outcomes are alike early and late. Returns whether they are."""
+    share = MOST_ROWS_FOR_CHANGE / len(steps.lines)
+    kept = np.flatnonzero(np.random.default_rng(0).random(len(steps.lines)) < share)
+    times = [(name, clock[kept]) for name, clock in _clocks(steps, is_sequence)]
+    steps = replace(steps, further=(), episodes=None).of_rows(kept)
     pairs = Strata(steps.pairs)
-    clocks = [
-        (name, clock, Bins(pairs, _binned(clock))) for name, clock in _clocks(steps, is_sequence)
-    ]
+    clocks = [(name, clock, Bins(pairs, _binned(clock))) for name, clock in times]
     for subject, score in outcome_scores(steps, pairs):
         for name, clock, bins in clocks:
             chance, first, end = bins.departure(score)

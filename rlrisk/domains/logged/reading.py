@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -76,7 +76,9 @@ class Steps:
         return np.logical_or.reduce([np.zeros(len(self.lines), bool), *flags])
 
     def of_rows(self, rows: Ints) -> Self:
-        arrays = {key: each[rows] for key, each in vars(self).items() if type(each) is np.ndarray}
+        arrays: dict[str, Any] = {
+            key: each[rows] for key, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
         return replace(self, **arrays, further=tuple(each.of_rows(rows) for each in self.further))
 
     def without(self, column: Column) -> Self:

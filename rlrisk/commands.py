@@ -20,7 +20,6 @@ from rlrisk.evaluation.table import (
     group_table,
     risk_title,
     terminal_table,
-    verdict_details,
     with_interval,
 )
 from rlrisk.runs.hooks import DomainHooks, Rows, hooks_of
@@ -77,7 +76,9 @@ def _train(arguments: argparse.Namespace) -> None:
     )
     _print_goal(summary)
     if summary["verdict"]:
-        print(f"{summary['limit']}: {summary['verdict']}. {verdict_details(summary)}".rstrip())
+        print(f"{summary['limit']}: {summary['verdict']}. {summary['note'] or ''}".rstrip())
+    if claim := summary.get("claim"):
+        print(claim)
     _print_tables(_hooks_of_run(run.path).terminal_tables([summary | {"name": "policy"}]))
     print(f"Saved in {run.path}")
 

@@ -152,12 +152,12 @@ def _ruled(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in ruled)
 
 
-def verdict_details(result: Result) -> str:
+def _verdict_details(result: Result) -> str:
     """Why a verdict is not `met`, if it is not, and what it is a claim about."""
-    return " ".join(filter(None, (result["note"], result.get("claim"))))
+    return " ".join(filter(None, (result["note"], result["claim"])))
 
 
 def terminal_table(results: Sequence[Result], hooks: DomainHooks[Any]) -> str:
-    notes = [f"{r['name']}: {verdict_details(r)}" for r in results if r["verdict"]]
+    notes = [f"{r['name']}: {_verdict_details(r)}" for r in results if r["verdict"]]
     notes += [f"{r['name']}: warning: {text}" for r in results for text in r["warnings"]]
     return "\n".join([aligned(table_of(results, hooks)), *notes])

@@ -19,7 +19,7 @@ from rlrisk.text import MOST_DATA_BYTES, check_size, decoded, read_bytes
 
 # A new run is stored with this number. Runs with a lower one took `1.0` and `1` for two names,
 # and read neither a log's counts, nor its end flags, nor its times.
-READING_VERSION = 3
+READING_VERSION = 4
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,

@@ -16,6 +16,7 @@ import yaml
 from rlrisk.config.loading import load_config, read_config
 from rlrisk.config.schema import Config, renew_references
 from rlrisk.errors import RlriskError
+from rlrisk.readers.tables import READING_VERSION
 from rlrisk.runs.code_record import Record, edits, moved_folder, record_of, with_later_imports
 from rlrisk.runs.files import (
     draft_of,
@@ -317,5 +318,5 @@ def _settings(config: Config) -> dict[str, Any]:
 
 
 def _origin(config: Config) -> dict[str, Any]:
-    first = config.problem.stored_format or FORMAT_VERSION
+    first = config.problem.stored_format or READING_VERSION
     return {"settings": _settings(config), "model": files_digest(config), "first_format": first}

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.random_models import random_model, write_model
-from rlrisk.algorithms.exact import best_mean
 from rlrisk.algorithms.method import Method
 from rlrisk.config.loading import ConfigSource, load_config
 from rlrisk.evaluation.assessment import exact_statistics
-from rlrisk.exact.moments import table_moments
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.solver import best_mean
 
 HORIZON = {"name": "finite-horizon", "horizon": 5}
 ROWS: dict[str, tuple[Any, dict[str, Any]]] = {

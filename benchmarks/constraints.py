@@ -13,9 +13,9 @@ from benchmarks.judging import CRITERIA, in_parallel, summary_of
 from benchmarks.random_models import random_model, with_costs, write_model
 from rlrisk.arrays import Floats
 from rlrisk.config.loading import parse_overrides
-from rlrisk.exact.linear_programs import OccupancyProgram
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.exact.linear_programs import OccupancyProgram
 
 # The defaults were tuned on models with lower numbers.
 FIRST_MODEL = 40_000

@@ -6,13 +6,13 @@ from scipy import stats
 from benchmarks.judging import in_parallel
 from rlrisk.evaluation.assessment import FEWEST_STEPS, sampled_statistics
 from rlrisk.evaluation.samples import draw_sample
-from rlrisk.exact.moments import table_moments
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.runs.tasks import make_sampler
+from rlrisk.tabular.exact.moments import table_moments
 
 AVERAGE, DISCOUNTED = Criterion("average"), Criterion("discounted", 0.9)
 # Rows of (state, next state, probability, reward), with one action.

@@ -19,11 +19,11 @@ from rlrisk.domains.flow_control.settings import FlowControlSettings
 from rlrisk.domains.flow_control.simulator import rate_grid, start_probs
 from rlrisk.domains.flow_control.tables import QueueTables
 from rlrisk.evaluation.assessment import exact_statistics
-from rlrisk.exact.dynamic_programming import backward_induction
 from rlrisk.papers.finite_horizon.samw import MultiplicativeWeights
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
+from rlrisk.tabular.exact.dynamic_programming import backward_induction
 
 # The mean costs of stages 2, 4, 6, 8 and 10 in the paper's Table 1.
 TABLE_1 = {

@@ -14,14 +14,14 @@ from threadpoolctl import threadpool_limits
 
 import rlrisk
 from benchmarks.random_models import random_model, write_model
-from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.config.loading import ConfigSource, load_config
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import Setup, set_up
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.solver import solve_exactly
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

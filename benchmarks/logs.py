@@ -22,7 +22,6 @@ import numpy as np
 from benchmarks.log_kinds import MISLEADING, SOUND, Kind
 from benchmarks.tables import target
 from benchmarks.textbook import SUITE
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Floats
 from rlrisk.compiled.threads import own_threads
 from rlrisk.domains.logged.choosing import choose
@@ -31,11 +30,12 @@ from rlrisk.domains.logged.log import Log, log_of
 from rlrisk.domains.logged.reading import Steps, read_steps
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskWarning, kept_doubts
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
 from rlrisk.readers.tables import Origin
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 MODELS = ("admission", "reservoir", "recycling robot", "taxicab", "house selling")
 SIZES = (1_000, 10_000, 100_000, 1_000_000)

@@ -14,7 +14,7 @@ from benchmarks.judging import prepared, trained
 from rlrisk.arrays import Floats
 from rlrisk.evaluation.assessment import exact_statistics
 from rlrisk.evaluation.plots import LIMIT_LINE, colour
-from rlrisk.exact.moments import table_costs, table_moments
+from rlrisk.tabular.exact.moments import table_costs, table_moments
 
 FREE = {"problem": "two-state", "criterion": "average", "algorithm": "phantom"}
 LIMITED = FREE | {"constraints": {"beta1": 0, "beta2": 0}}

@@ -18,23 +18,23 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+from rlrisk.search import table_training
 
 from benchmarks.judging import trained
 from benchmarks.random_models import write_model
 from benchmarks.textbook import LARGE, LONG, SUITE, Textbook, TextbookEnv
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.compiled.threads import own_threads
-from rlrisk.exact.moments import table_moments
-from rlrisk.exact.risks import table_risk
-from rlrisk.exact.totals.evaluating import evaluate_total_table, plain_table
 from rlrisk.models.total_table import TotalTable
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.model import TabularModel
 from rlrisk.runs.learners import STEPS_A_PAIR
 from rlrisk.runs.policy_table import tables_of
-from rlrisk.search import table_training
-from rlrisk.search.table_training import TableTraining
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.exact.risks import table_risk
+from rlrisk.tabular.exact.totals.evaluating import evaluate_total_table, plain_table
+from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 LEVEL = 0.1
 GOALS = {"mean": "mean", "variance": "variance-constrained", "cvar": "cvar-constrained"}

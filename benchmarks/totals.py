@@ -11,15 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
-from rlrisk.exact.dynamic_programming import policy_iteration
-from rlrisk.exact.moments import table_moments
-from rlrisk.exact.totals.solving import TotalSolution, solve_with_total
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_file import read_model
+from rlrisk.tabular.exact.dynamic_programming import policy_iteration
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.exact.totals.solving import TotalSolution, solve_with_total
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 FARES, REQUESTS = (20, 15, 12, 8), (0.10, 0.12, 0.14, 0.16)
 LEVEL = 0.1

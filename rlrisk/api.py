@@ -20,10 +20,10 @@ from rlrisk.runs.code_record import record_of, running
 from rlrisk.runs.directory import POLICY_TABLE, RunDirectory, unused_path
 from rlrisk.runs.files import make_folder
 from rlrisk.runs.hooks import hooks_of, with_extras
-from rlrisk.runs.learners import grow_default_steps
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
+from rlrisk.runs.model_based import grow_default_steps
 from rlrisk.runs.policy_table import write_policy_table, write_table_lookup
 from rlrisk.runs.session import Callback, learn
 from rlrisk.runs.setup import Setup, set_up

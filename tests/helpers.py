@@ -10,7 +10,6 @@ import torch
 import rlrisk
 from rlrisk.config.loading import load_config
 from rlrisk.estimators.score_function import ScoreFunctionEstimator
-from rlrisk.exact.moments import exact_moments, policy_table
 from rlrisk.models.critic import LinearCritic
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
@@ -19,8 +18,9 @@ from rlrisk.optim.timescale import Timescale
 from rlrisk.problems.model_file import read_model
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
-from rlrisk.search.table_training import TableTraining
-from rlrisk.search.training import Training
+from rlrisk.tabular.exact.moments import exact_moments, policy_table
+from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.training.trainer import Trainer
 
 ROOT = Path(__file__).parent.parent
 HEADER = "state,action,next_state,probability,reward\n"

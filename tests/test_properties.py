@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rlrisk import RlriskError
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.goals import Goal
 from rlrisk.optim.projections import box
 from rlrisk.problems.model import TabularModel
@@ -19,6 +17,8 @@ from rlrisk.problems.structure import check_fits_criterion, state_graph, states_
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.timescales import multiplier_of
 from rlrisk.settings.algorithms import MultiplierSettings
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 from tests.helpers import CRITERIA, sampler_for, true_moments
 
 SEEDS = st.integers(0, 10**6)

@@ -23,11 +23,11 @@ from threadpoolctl import threadpool_limits
 
 import rlrisk
 from benchmarks.peers.timing import Row
-from rlrisk.algorithms.exact import solve_exactly
 from rlrisk.arrays import Floats, Ints
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.solver import solve_exactly
 
 STATES, ACTIONS, BRANCHES, BAND = 100_000, 4, 5, 5
 DENSE_STATES, SLIP = 1000, 0.01

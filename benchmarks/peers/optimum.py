@@ -21,8 +21,8 @@ from benchmarks.judging import CRITERIA, Case, Result, limited_config, prepared,
 from benchmarks.optimality import FIRST_MODEL
 from benchmarks.peers.timing import Row
 from rlrisk.arrays import Floats
-from rlrisk.exact.moments import policy_table, table_moments
 from rlrisk.problems.tabular import tabular_problem
+from rlrisk.tabular.exact.moments import policy_table, table_moments
 
 MODELS, MOST_SECONDS = 3, 100.0
 FIRST_BUDGET, PUBLISHED_BUDGET = 100_000, 200_000_000

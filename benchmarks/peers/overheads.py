@@ -18,8 +18,8 @@ from benchmarks.judging import summary_of
 from benchmarks.peers.timing import Row, Work, race, updates
 from benchmarks.peers.traffic import bare_rollout
 from rlrisk.compiled.threads import own_threads
-from rlrisk.search.table_training import TableTraining
-from rlrisk.search.training import Training
+from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.training.trainer import Trainer
 
 SIDES = (2, 5, 20)
 LOGGED: dict[str, Any] = {"traffic-limited": Training, "maintenance": TableTraining}

@@ -1,29 +1,27 @@
 """The actor-critic, with three timescales."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rlrisk.algorithms.learner import FULL_GAINS, Gains
+from rlrisk.algorithms.learner import Learner
 from rlrisk.algorithms.method import Update
-from rlrisk.compiled.threads import together
-from rlrisk.estimators.score_function import ScoreEstimate, ScoreFunctionEstimator
+from rlrisk.estimators.estimate import AdvantageEstimate, AdvantageEstimator
+from rlrisk.estimators.pilot import Pilot
+from rlrisk.models.distributions import Distribution
 from rlrisk.models.policy import LinearPolicy
-from rlrisk.objectives.objectives import Objective, OfStatistics
-from rlrisk.optim.multiplier import Lagrangian, Multiplier, tangent
+from rlrisk.objectives.objectives import Objective
+from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.optim.lagrangian import tangent
+from rlrisk.optim.multiplier import Multiplier
 from rlrisk.optim.schedules import FINAL_SHARE
 from rlrisk.optim.timescale import Timescale
 
-FEWEST_LINEAR_STEPS, FEWEST_TRAJECTORIES = 200, 8
-# Smaller steps are mostly Python, which two threads cannot share.
-LARGE_MINIBATCH = 2000
 
-
-class ActorCritic:
+class ActorCritic(Learner):
     """Descend L = −value + Σ price · violation, with one step of each timescale a batch.
 
     This is Algorithm 2 of Prashanth and Ghavamzadeh, "Variance-Constrained Actor-Critic Algorithms
@@ -39,16 +37,16 @@ class ActorCritic:
         multipliers: One for each constraint. By default, `Multiplier()`s.
         smoothing: The weight of earlier batches in the statistics at which L is differentiated.
         exploration: The first weight of the log-barrier bonus: the mean log-probability of the
-            legal actions, or a Gaussian's log-deviation. It falls to 1/400 of that. Unlike
+            legal actions, or half of a Gaussian's log-deviations. It falls to 1/400 of that. Unlike
             entropy, this keeps its gradient when the policy has become nearly certain.
+        batch: The steps of an update under a `Trainer`. By default they follow from the run's.
     """
 
-    fewest_network_steps = 512
-    fixed_batch: int | None = None
+    actor: Timescale
 
     def __init__(
         self,
-        estimator: ScoreFunctionEstimator,
+        estimator: AdvantageEstimator,
         objective: Objective,
         actor: Timescale,
         critic: Timescale,
@@ -56,79 +54,55 @@ class ActorCritic:
         *,
         smoothing: float = 0.5,
         exploration: float = 0.05,
+        batch: int | None = None,
     ) -> None:
+        super().__init__(estimator.sampler, objective, multipliers, smoothing)
         self.estimator, self.actor, self.critic = estimator, actor, critic
-        self.policy, self.exploration = estimator.sampler.policy, exploration
-        self.objective = objective.under(estimator.sampler.criterion)
-        self.lagrangian = Lagrangian(objective.constraints, multipliers, smoothing)
-        self.linear = isinstance(self.policy, LinearPolicy)
+        self.exploration, self.batch = exploration, batch
 
-    def update(
-        self, steps: int, seed: int, progress: float = 0.0, gains: Gains = FULL_GAINS
-    ) -> Update:
-        """Learn from about `steps` new transitions, and give their `mean` and `variance`.
+    def update(self, steps: int, seed: int, progress: float = 0.0) -> Update:
+        is_linear = isinstance(self.policy, LinearPolicy)
+        batch = self.estimator.collect(steps, seed, scores_only=is_linear)
+        estimate = self.estimator.estimate(batch, progress)
+        self.estimator.fit_critic(estimate, self.critic, seed, progress)
 
-        Each update needs a new `seed`. `progress` runs from 0 to 1, and drives the schedules.
-        """
-        batch = self.estimator.collect(steps, seed, scores_only=self.linear)
-        estimate = self.estimator.estimate(batch)
-        loss = self.lagrangian.loss(self.objective, estimate.statistics)
-        curves = estimate.curves | {"step_size/critic": self.critic.rate}
-
-        critic_step = partial(self.estimator.fit_critic, estimate, self.critic, seed, progress)
-        actor_step = partial(self._actor_step, estimate, loss, progress, gains.actor, curves)
-        together([critic_step, actor_step], not self.linear and estimate.steps >= LARGE_MINIBATCH)
-        self.lagrangian.step(self.objective, estimate.statistics, progress, gains.multiplier)
-        return self._record(estimate, curves)
-
-    def _actor_step(
-        self,
-        estimate: ScoreEstimate,
-        loss: OfStatistics,
-        progress: float,
-        gain: float,
-        curves: dict[str, float],
-    ) -> None:
-        if self.linear:
+        loss, curves = self.lagrangian.loss(self.objective, estimate.statistics, progress), {}
+        if is_linear:
             loss(*estimate.differentiable(self.lagrangian.smoothed)).backward()
         else:
-            batch = estimate.batch
-            log_probs, barrier = self.policy.log_prob_and_barrier(batch.choices, batch.actions)
-            advantages = self._standardised_advantages(estimate, loss).to(log_probs)
-            (-(log_probs * advantages).mean() - self._bonus(progress) * barrier).backward()
-            curves |= {"policy/breadth": barrier.item(), "policy/divergence": 0.0}
-        self.actor.step(progress, gain)
+            gradient = np.array(tangent(loss, *self.lagrangian.smoothed)[1:])
+            combined = -gradient @ estimate.advantages
+            advantages = torch.from_numpy((combined - combined.mean()) / (combined.std() or 1.0))
+            distribution = self.policy.distribution(estimate.choices)
+            log_probs = distribution.log_prob(torch.from_numpy(estimate.actions))
+            gain = (log_probs * advantages.to(log_probs)).mean()
+            (-gain - self.bonus(distribution, progress)).backward()
+            curves = {"policy/breadth": distribution.log_barrier().item(), "policy/divergence": 0.0}
+        self.actor.step(progress)
+        return self._report(estimate, curves)
 
-    def _standardised_advantages(self, estimate: ScoreEstimate, loss: OfStatistics) -> Tensor:
-        """[step], for −L: each statistic's advantages, times L's gradient in that statistic."""
-        combined = -np.array(tangent(loss, *self.lagrangian.smoothed)[1:]) @ estimate.advantages
-        return torch.from_numpy((combined - combined.mean()) / (combined.std() or 1.0))
+    def bonus(self, distribution: Distribution, progress: float) -> Tensor:
+        """The reward for exploring."""
+        return self.exploration * FINAL_SHARE ** (2 * progress) * distribution.log_barrier()
 
-    def _bonus(self, progress: float) -> float:
-        return self.exploration * FINAL_SHARE ** (2 * progress)
-
-    def _record(self, estimate: ScoreEstimate, curves: dict[str, float]) -> Update:
-        curves = curves | {"step_size/actor": self.actor.rate} | self.lagrangian.curves
-        return Update.of(estimate.statistics, estimate.steps, curves)
+    def _report(self, estimate: AdvantageEstimate, curves: dict[str, float]) -> Update:
+        rates = {"step_size/actor": self.actor.rate, "step_size/critic": self.critic.rate}
+        curves = estimate.curves | curves | rates | self.lagrangian.curves
+        return Update.of(estimate.statistics, estimate.steps, curves, estimate.feedback.step_errors)
 
     def batch_for(self, wanted: int) -> int:
-        criterion = self.estimator.sampler.criterion
-        whole = FEWEST_TRAJECTORIES * (1 if criterion.name == "episodic" else criterion.length())
-        fewest = FEWEST_LINEAR_STEPS if self.linear else self.fewest_network_steps
-        return self.fixed_batch or max(wanted, fewest, whole)
+        return self.batch or self.estimator.batch_for(wanted)
 
-    def restart(self, multipliers: Sequence[float]) -> None:
-        self.actor.forget()
-        self.lagrangian.restart(multipliers)
+    def calibrate(self, pilot: Pilot, outcomes: Outcomes | None) -> None:
+        self.estimator.calibrate(pilot, outcomes)
 
-    def state_dict(self) -> dict[str, Any]:
-        """Everything but the policy."""
-        estimator = self.estimator.state_dict() | {"timescale": self.critic.state_dict()}
-        state = {"estimator": estimator, "actor": self.actor.state_dict()}
-        return state | self.lagrangian.state_dict()
+    @property
+    def episode_steps(self) -> float:
+        return self.estimator.episode_steps
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.estimator.load_state_dict(state["estimator"])
-        self.critic.load_state_dict(state["estimator"]["timescale"])
-        self.actor.load_state_dict(state["actor"])
-        self.lagrangian.load_state_dict(state)
+    @property
+    def saw_outcomes(self) -> bool:
+        return self.estimator.saw_outcomes
+
+    def parts(self) -> dict[str, Any]:
+        return {"estimator": self.estimator, "actor": self.actor, "critic": self.critic}

@@ -19,10 +19,18 @@ class Update(NamedTuple):
     curves: Mapping[str, float] = {}
     extras: tuple[float, ...] = ()
     """The statistics after those two: those of the limited costs, then any of the tail."""
+    step_errors: tuple[float, ...] = ()
+    """If known, the standard errors that all the statistics would have from a single step."""
 
     @classmethod
-    def of(cls, statistics: Sequence[float], steps: int, curves: dict[str, float]) -> Self:
-        return cls(statistics[0], statistics[1], steps, curves, tuple(statistics[2:]))
+    def of(
+        cls,
+        statistics: Sequence[float],
+        steps: int,
+        curves: dict[str, float],
+        step_errors: tuple[float, ...] = (),
+    ) -> Self:
+        return cls(statistics[0], statistics[1], steps, curves, tuple(statistics[2:]), step_errors)
 
     @property
     def statistics(self) -> tuple[float, ...]:

@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from rlrisk.algorithms.learner import FULL_GAINS, Gains
+from rlrisk.algorithms.learner import Learner
 from rlrisk.algorithms.method import Update
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.bundles import Matrix, bundle_type
 from rlrisk.compiled.kernel import FLOATS, FLOATS_2D, INT, Kernel, kernel
 from rlrisk.compiled.random import start_streams
-from rlrisk.estimators.estimate import Units
+from rlrisk.estimators.pilot import Pilot, Units
 from rlrisk.estimators.td_critic import dot, nudge
 from rlrisk.models.critic import LinearCritic
 from rlrisk.models.policy import choose
 from rlrisk.objectives.objectives import Objective
-from rlrisk.optim.multiplier import Lagrangian, Multiplier, tangent
+from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.optim.lagrangian import tangent
+from rlrisk.optim.multiplier import Multiplier
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.rollouts.loop_arguments import LOOP, Constants, new_scratch
 
@@ -125,11 +127,13 @@ def _run(
     return sums / rates.shape[1]
 
 
-class PerStepLearner:
+class PerStepLearner(Learner):
     """Learn in stretches of steps, between which autograd renews the objective's tangent.
 
     The tangent is exact for the paper's objective, which is linear in the moments. ζ₄ = ζ₃.
     """
+
+    sampler: CompiledSampler
 
     def __init__(
         self,
@@ -139,15 +143,13 @@ class PerStepLearner:
         multipliers: Sequence[Multiplier],
         schedules: Mapping[str, Callable[[Any, float], Any]],
         bounds: tuple[float, float],
-        units: Units,
         seed: int,
-        fixed_batch: int | None = None,
+        batch: int | None = None,
     ) -> None:
         """`schedules` are the critic's, the actor's and the multiplier's, and take arrays."""
-        self.sampler, self.critic, self.objective = sampler, critic, objective
-        self.schedules, self.bounds, self.units = schedules, bounds, units
-        self.lagrangian = Lagrangian(objective.constraints, multipliers)
-        self.fixed_batch = fixed_batch
+        super().__init__(sampler, objective, multipliers)
+        self.critic, self.schedules, self.bounds = critic, schedules, bounds
+        self.units, self.batch = Units(), batch
         self.largest_multiplier = multipliers[0].maximum if multipliers else 0.0
         self.state = sampler.start_states(1, seed)[0]
         self.averages = [0.0, 0.0]
@@ -155,16 +157,16 @@ class PerStepLearner:
         self.steps = 0
 
     def batch_for(self, wanted: int) -> int:
-        return self.fixed_batch or min(max(wanted, 100), LONGEST_STRETCH)
+        return self.batch or min(max(wanted, 100), LONGEST_STRETCH)
 
-    def update(
-        self, steps: int, seed: int, progress: float = 0.0, gains: Gains = FULL_GAINS
-    ) -> Update:
+    def calibrate(self, pilot: Pilot, outcomes: Outcomes | None) -> None:
+        self.units = pilot.units
+
+    def update(self, steps: int, seed: int, progress: float = 0.0) -> Update:
         reward_mean, std = self.units
         scales, objective = self.schedules, self.objective
         numbers = self.steps + np.arange(1.0, steps + 1)
         rates = np.stack([schedule(numbers, progress) for schedule in scales.values()])
-        rates[1] *= gains.actor
 
         def linearised(function: Any) -> Floats:
             return np.array(
@@ -193,18 +195,14 @@ class PerStepLearner:
         curves["td_error/square"] = epsilon**0.5 * std**2
         return Update(reward_mean + std * mean, std**2 * self.moments[1], steps, curves)
 
-    def restart(self, multipliers: Sequence[float]) -> None:
-        self.lagrangian.restart(multipliers)
+    def parts(self) -> dict[str, Any]:
+        return {"critic": self.critic}
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "critic": self.critic.state_dict(),
-            "state": torch.from_numpy(self.state),
-            "scalars": [self.averages, self.moments, self.steps, sum(self.lagrangian.values)],
-        }
+        scalars = [self.averages, self.moments, self.steps]
+        return super().state_dict() | {"state": torch.from_numpy(self.state), "scalars": scalars}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.critic.load_state_dict(state["critic"])
+        super().load_state_dict(state)
         self.state[:] = state["state"].numpy()
-        self.averages, self.moments, self.steps, multiplier = state["scalars"]
-        self.restart([multiplier])
+        self.averages, self.moments, self.steps = state["scalars"]

@@ -59,7 +59,8 @@ def resolve_defaults(config: Config) -> dict[str, str]:
             declined = key.startswith("algorithm.") and source in ("preset", "problem")
             is_null = getattr(section, last) is None
             if last not in section.model_fields_set or (is_null and not declined):
-                setattr(section, last, value)
+                most = config.algorithm.most_default_steps
+                setattr(section, last, min(value, most) if key == "steps" else value)
                 sources[key] = source
     return sources
 
@@ -100,12 +101,8 @@ def conflict(config: Config) -> str | None:
 def _cost_risk_conflict(config: Config, traits: Traits) -> str | None:
     if not traits.limits_cost_risk or config.algorithm.holds_cost_risk(traits):
         return None
-    name, cure = config.algorithm.name, "Use algorithm ppo with policy mlp"
-    if traits.problem.trains_in_phases:
-        name, cure = f"{name}' on '{traits.problem.name}", "Use algorithm sac"
-    elif name == "ppo":
-        cure += ", and leave algorithm.trials, scouts and normalise at their defaults"
     return (
-        f"constraints.{next(iter(config.risk_limits))}: as set here, algorithm '{name}' cannot "
-        f"limit a cost's CVaR or chance. {cure}. Or give one number, which limits the mean."
+        f"constraints.{next(iter(config.risk_limits))}: as set here, algorithm "
+        f"'{config.algorithm.name}' cannot limit a cost's CVaR or chance. Use algorithm ppo with "
+        "policy mlp. Or give one number, which limits the mean."
     )

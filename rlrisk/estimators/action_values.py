@@ -22,7 +22,8 @@ import torch
 from torch import Tensor
 
 from rlrisk.arrays import Floats
-from rlrisk.estimators.utility import Levels, discount_of, places, rising_discount, step_utilities
+from rlrisk.estimators.experience import Levels
+from rlrisk.estimators.utility import discount_of, places, rising_discount, step_utilities
 from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail

@@ -1,20 +1,20 @@
 """What every estimator gives a learner."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
-
-class Units(NamedTuple):
-    """Critics learn from (reward − mean) / std, so that no setting depends on the scale."""
-
-    mean: float = 0.0
-    std: float = 1.0
-
-
-RAW_UNITS = Units()
+from rlrisk.arrays import Floats
+from rlrisk.estimators.pilot import Pilot
+from rlrisk.models.critic import Critic, Targets
+from rlrisk.objectives.outcomes import Outcomes
+from rlrisk.optim.lagrangian import Feedback
+from rlrisk.optim.timescale import Timescale
+from rlrisk.rollouts.sampler import Sampler
 
 
 @dataclass(frozen=True)
@@ -35,3 +35,64 @@ class Estimate:
         surrogate = self.surrogate()
         carrier = surrogate - surrogate.detach()
         return carrier + carrier.new_tensor(at or self.statistics)
+
+
+@dataclass(frozen=True)
+class AdvantageEstimate(Estimate):
+    """An estimate from the score function and a critic."""
+
+    choices: Any
+    """What the policy saw at each step, for `policy.distribution`."""
+    actions: Any
+    advantages: Floats
+    """[statistic, step]. Σ advantages[i] · ∇log μ over the batch estimates gradient i."""
+    targets: Targets
+    feedback: Feedback
+
+
+class AdvantageEstimator(ABC):
+    """Collects batches, and gives each step an advantage for every statistic."""
+
+    sampler: Sampler
+    critic: Critic
+
+    @abstractmethod
+    def batch_for(self, wanted: int) -> int:
+        """The steps that a batch should have when about `wanted` are."""
+
+    @abstractmethod
+    def calibrate(self, pilot: Pilot, outcomes: Outcomes | None) -> None:
+        """As `Learner.calibrate`."""
+
+    @abstractmethod
+    def collect(self, steps: int, seed: int, scores_only: bool = False) -> Any:
+        """Sample about `steps`. With `scores_only` a linear policy's batch may omit its choices."""
+
+    @abstractmethod
+    def estimate(self, batch: Any, progress: float = 1.0) -> AdvantageEstimate: ...
+
+    @property
+    @abstractmethod
+    def episode_steps(self) -> float:
+        """As `Learner.episode_steps`."""
+
+    @property
+    def saw_outcomes(self) -> bool:
+        """As `Learner.saw_outcomes`."""
+        return True
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+    def fit_critic(
+        self,
+        estimate: AdvantageEstimate,
+        timescale: Timescale,
+        seed: int = 0,
+        progress: float = 0.0,
+    ) -> None:
+        """Step the critic towards an estimate's targets. `seed` shuffles the minibatches."""
+        self.critic.fit(estimate.targets, partial(timescale.step, progress), seed)

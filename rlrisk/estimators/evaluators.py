@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rlrisk.arrays import Floats, Ints
-from rlrisk.estimators.estimate import Units
+from rlrisk.estimators.pilot import Units
 from rlrisk.estimators.td_critic import td_evaluate
 from rlrisk.objectives.tails import RecentTail
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
@@ -85,10 +85,9 @@ class TemporalDifferenceEvaluator:
         sampler: CompiledSampler,
         schedule: Callable[[Any, float], Any],
         length: int | None,
-        units: Units,
         simulations: int,
     ) -> None:
-        self.sampler, self.schedule, self.units = sampler, schedule, units
+        self.sampler, self.schedule, self.units = sampler, schedule, Units()
         self.length = length or TD_LENGTH
         blocks, width = sampler.simulator.critic_shape
         self.memory = np.zeros((2, simulations, blocks * sampler.criterion.stages, width))

@@ -1,7 +1,6 @@
 """Gradients from the score function and a critic."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,24 +9,22 @@ import torch
 
 from rlrisk.arrays import Floats
 from rlrisk.estimators.advantages import Valued, advantages
-from rlrisk.estimators.estimate import RAW_UNITS, Estimate, Units
+from rlrisk.estimators.estimate import AdvantageEstimate, AdvantageEstimator
+from rlrisk.estimators.pilot import Pilot, Units
 from rlrisk.estimators.scores import weighted_scores
 from rlrisk.models.critic import Critic, Targets
+from rlrisk.models.policy import LinearPolicy
+from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.objectives.tails import RecentTail
-from rlrisk.optim.timescale import Timescale
+from rlrisk.optim.lagrangian import Feedback
 from rlrisk.rollouts.batches import Transitions
 from rlrisk.rollouts.sampler import Sampler
 
-
-@dataclass(frozen=True)
-class ScoreEstimate(Estimate):
-    batch: Transitions
-    advantages: Floats
-    """[statistic, step]. Σ advantages[i] · ∇log μ over the batch estimates gradient i."""
-    targets: Targets
+# A batch has at least so many trajectories, and so many steps for a linear policy or a network.
+FEWEST_TRAJECTORIES, FEWEST_LINEAR_STEPS, FEWEST_NETWORK_STEPS = 8, 200, 512
 
 
-class ScoreFunctionEstimator:
+class ScoreFunctionEstimator(AdvantageEstimator):
     """Estimate a policy's statistics and their gradients from its scores ∇log μ and a critic.
 
     These are Lemmas 1, 3 and 4 of Prashanth and Ghavamzadeh, "Variance-Constrained Actor-Critic
@@ -49,16 +46,20 @@ class ScoreFunctionEstimator:
         critic: Critic,
         *,
         gae_lambda: float = 0.9,
-        units: tuple[float, float] = RAW_UNITS,
+        units: tuple[float, float] = (0.0, 1.0),
         pool_rewards: bool = False,
         seed: int = 0,
     ) -> None:
         self.sampler, self.critic, self.gae_lambda = sampler, critic, gae_lambda
-        self.units, criterion = Units(*units), sampler.criterion
+        criterion, self._episode_steps = sampler.criterion, 0
         self.chains = sampler.start_states(sampler.chains, seed)
         self.pool: Floats | None = None
         if pool_rewards and sampler.pairs and criterion.name == "average" and not criterion.tail:
             self.pool = np.zeros((3, sampler.pairs))
+        self._set_units(Units(*units))
+
+    def _set_units(self, units: Units) -> None:
+        self.units, criterion = units, self.sampler.criterion
         # From the critic's units back to the user's, a statistic at a time.
         shift, costs = self.units.mean * criterion.total_weight, len(criterion.costs)
         shifts, powers = [shift, 0.0, *[0.0] * costs], [1, 2, *[0] * costs]
@@ -68,6 +69,20 @@ class ScoreFunctionEstimator:
             shifts.append(shift * tail.is_reward)
             powers.append(int(tail.is_reward))
         self.shifts, self.scales = np.array(shifts), self.units.std ** np.array(powers)
+
+    def calibrate(self, pilot: Pilot, outcomes: Outcomes | None) -> None:
+        self._episode_steps = pilot.episode_steps
+        self._set_units(pilot.units)
+
+    @property
+    def episode_steps(self) -> float:
+        return self._episode_steps
+
+    def batch_for(self, wanted: int) -> int:
+        criterion, is_linear = self.sampler.criterion, isinstance(self.sampler.policy, LinearPolicy)
+        whole = FEWEST_TRAJECTORIES * (1 if criterion.name == "episodic" else criterion.length())
+        fewest = FEWEST_LINEAR_STEPS if is_linear else FEWEST_NETWORK_STEPS
+        return max(wanted, fewest, whole, 2 * self._episode_steps)
 
     def collect(self, steps: int, seed: int, scores_only: bool = False) -> Transitions:
         """Sample about `steps` transitions, in whole trajectories or from where the chains are.
@@ -83,7 +98,7 @@ class ScoreFunctionEstimator:
             steps = max(steps // length, 2) * length
         return sampler.transitions(steps, length, seed, None, scores_only)
 
-    def estimate(self, batch: Transitions) -> ScoreEstimate:
+    def estimate(self, batch: Transitions, progress: float = 1.0) -> AdvantageEstimate:
         """Compute a batch's statistics, their advantages, and the critic's targets."""
         rewards, left_out = self._pooled(batch, (batch.rewards - self.units.mean) / self.units.std)
         values, last = self.critic.values(batch.states), self.critic.values(batch.last_states)
@@ -94,24 +109,21 @@ class ScoreFunctionEstimator:
         )
         scaled = found.actor * self.scales[:, None]
         delta, epsilon = (math.sqrt(errors @ errors / len(errors)) for errors in found.errors[:2])
-        return ScoreEstimate(
-            statistics=(found.statistics * self.scales + self.shifts).tolist(),
+        statistics = (found.statistics * self.scales + self.shifts).tolist()
+        return AdvantageEstimate(
+            statistics=statistics,
             surrogate=partial(weighted_scores, self.sampler.policy, batch, scaled),
             steps=len(rewards),
             curves={
                 "td_error/value": delta * self.units.std,
                 "td_error/square": epsilon * self.units.std**2,
             },
-            batch=batch,
+            choices=batch.choices,
+            actions=batch.actions,
             advantages=scaled,
             targets=Targets(batch.states, values, found.critic),
+            feedback=Feedback(statistics),
         )
-
-    def fit_critic(
-        self, estimate: ScoreEstimate, timescale: Timescale, seed: int = 0, progress: float = 0.0
-    ) -> None:
-        """Step the critic towards an estimate's targets. `seed` shuffles the minibatches."""
-        self.critic.fit(estimate.targets, partial(timescale.step, progress), seed)
 
     def _pooled(self, batch: Transitions, rewards: Floats) -> tuple[Floats, Floats | float]:
         """Give each step its pair's mean reward, and the variance that this leaves out.
@@ -137,7 +149,7 @@ class ScoreFunctionEstimator:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.critic.load_state_dict(state["critic"])
         self.chains[:] = state["chains"].numpy()
-        if self.pool is not None and "pool" in state:
+        if self.pool is not None:
             self.pool[:] = state["pool"].numpy()
         if self.recent:
             self.recent.draws = state["tail"].numpy()

@@ -9,9 +9,9 @@ from torch import Tensor
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import FLOAT, FLOATS, FLOATS_2D, INTS, INTS_2D, VOID, kernel
 from rlrisk.models.policy import ONE, LinearPolicy, offset_scale
+from rlrisk.models.trainable import TrainablePolicy
 from rlrisk.problems.simulator import FIXED
 from rlrisk.rollouts.batches import Transitions
-from rlrisk.rollouts.sampler import Trainable
 
 # Steps whose features stay in the processor's cache for a pass over each column.
 STRETCH = 128
@@ -61,7 +61,7 @@ class _Scored(torch.autograd.Function):
         return torch.from_numpy(sums), *[None] * len(context.given)
 
 
-def weighted_scores(policy: Trainable, batch: Transitions, weights: Floats) -> Tensor:
+def weighted_scores(policy: TrainablePolicy, batch: Transitions, weights: Floats) -> Tensor:
     """A number for each row of `weights`, whose gradient in θ is Σ w·∇log μ over the batch."""
     if not isinstance(policy, LinearPolicy):
         return torch.from_numpy(weights) @ policy.log_prob(batch.choices, batch.actions)

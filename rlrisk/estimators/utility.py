@@ -10,19 +10,28 @@ Where risk is that of single rewards, a step simply pays u(r). The risk of a nam
 alike, with that cost's total so far and its own critics.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+import torch
 from scipy import special
+from torch import Tensor
 
 from rlrisk.arrays import Floats
+from rlrisk.estimators.estimate import AdvantageEstimate, AdvantageEstimator
+from rlrisk.estimators.experience import Experience, Levels
+from rlrisk.estimators.pilot import Pilot
 from rlrisk.models.critic import Targets
 from rlrisk.models.network_critic import NetworkCritic
-from rlrisk.objectives.cost_risks import CostRisk
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.objectives.tails import Risk
+from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.continuing import Rollout
+from rlrisk.rollouts.network_sampler import NetworkSampler
 
+# The smallest, the usual and the largest batch. The gradient of a risk needs the larger usual one.
+SMALLEST_BATCH, USUAL_BATCH, RISK_BATCH, LARGEST_BATCH = 256, 2048, 8192, 16_384
+# To reach its usual size, a batch may be this many times as large as the trainer asks for.
+MOST_GROWTH = 5
 # Episodes are discounted from the first length on, and fully from the second.
 LONG_EPISODES, EPISODIC_DISCOUNT = (50, 150), 0.995
 # Under `average`, the steps that count at the start and at the end of a run. A short horizon
@@ -33,32 +42,34 @@ FULL_LAMBDA_FROM, LARGEST_POWER = 100, 5.0
 NODES = special.ndtri((np.arange(16) + 0.5) / 16)
 
 
-class Levels(NamedTuple):
-    """What the utilities hold still, from recent outcomes."""
-
-    statistics: Floats
-    tail: Risk | None
-    threshold: float
-    lowest: float
-    highest: float
-    cost_risks: tuple[tuple[CostRisk, float], ...] = ()
-    """Each as it is trained on, with its threshold."""
-
-
-class UtilityEstimator:
+class UtilityEstimator(AdvantageEstimator):
     """Generalised advantage estimation (Schulman and others, 2016) for each statistic.
 
+    Its batches have a fixed length, and episodes go on from one to the next. This is the estimator
+    that `train` gives to `PPO` with a network.
+
     Args:
-        criterion: With the costs and the tail that are wanted.
-        critic: With the outputs that `critic_outputs` counts.
+        sampler: From `make_sampler`, for a `NetworkPolicy`.
+        critic: A `NetworkCritic`. With `with_risk` it needs `accumulated=True` unless the criterion
+            is `average`. Without it, it needs one output fewer than there are statistics.
         gae_lambda: From 0, which trusts the critic, to 1, which trusts the sampled rewards.
         with_risk: Whether the variance and the tail are wanted, or only the mean and the costs.
     """
 
+    sampler: NetworkSampler
+    critic: NetworkCritic
+
     def __init__(
-        self, criterion: Criterion, critic: NetworkCritic, gae_lambda: float, with_risk: bool
+        self,
+        sampler: NetworkSampler,
+        critic: NetworkCritic,
+        *,
+        gae_lambda: float = 0.9,
+        with_risk: bool = True,
     ) -> None:
-        self.criterion, self.critic, self.gae_lambda = criterion, critic, gae_lambda
+        self.sampler, self.critic, self.gae_lambda = sampler, critic, gae_lambda
+        self.criterion = criterion = sampler.criterion
+        self.experience = Experience(sampler)
         self.with_risk, self.places = with_risk, places(criterion, with_risk)
         self._first_cost = 1 + with_risk
         self._of_cost_risks = np.zeros(critic_outputs(criterion, with_risk), bool)
@@ -74,10 +85,63 @@ class UtilityEstimator:
             return self.gae_lambda
         return self.gae_lambda ** min(max(FULL_LAMBDA_FROM / episode_steps, 1.0), LARGEST_POWER)
 
-    def estimate(
-        self, rollout: Rollout, levels: Levels, episode_steps: float, progress: float = 1.0
+    def batch_for(self, wanted: int) -> int:
+        usual = RISK_BATCH if self.with_risk else USUAL_BATCH
+        batch = max(wanted, min(MOST_GROWTH * wanted, usual), SMALLEST_BATCH)
+        return min(batch, LARGEST_BATCH, self.sampler.largest_batch)
+
+    def calibrate(self, pilot: Pilot, outcomes: Outcomes | None) -> None:
+        self.experience.calibrate(pilot, outcomes)
+
+    @property
+    def episode_steps(self) -> float:
+        return self.experience.episode_steps
+
+    @property
+    def saw_outcomes(self) -> bool:
+        return self.experience.saw_outcomes
+
+    def collect(self, steps: int, seed: int, scores_only: bool = False) -> Rollout:
+        """Take about `steps`, from where the last batch left each copy of the problem."""
+        return self.experience.collect(steps, seed)
+
+    def estimate(self, batch: Rollout, progress: float = 1.0) -> AdvantageEstimate:
+        """Compute the recent statistics, a batch's advantages, and the critic's targets."""
+        experience, policy, steps = self.experience, self.sampler.policy, batch.over.size
+        levels = experience.levels(progress)
+        advantages, targets, errors = self.advantages(batch, levels, progress)
+        choices = policy.seen(targets.states, batch.masks.reshape(steps, -1))
+        actions = batch.actions.reshape(steps, -1)
+        # The gradient of a total is a sum over an episode's steps, and that of an average a mean.
+        advantages *= (1 if self.criterion.name == "average" else experience.episode_steps) / steps
+
+        def surrogate() -> Tensor:
+            return torch.from_numpy(advantages) @ policy.log_prob(choices, actions)
+
+        return AdvantageEstimate(
+            statistics=experience.statistics.tolist(),
+            surrogate=surrogate,
+            steps=steps,
+            curves=error_curves(np.sqrt(np.mean(errors**2, 1)).tolist(), self.with_risk),
+            choices=choices,
+            actions=actions,
+            advantages=advantages,
+            targets=targets,
+            feedback=experience.feedback(),
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"critic": self.critic.state_dict(), "experience": self.experience.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.critic.load_state_dict(state["critic"])
+        self.experience.load_state_dict(state["experience"])
+
+    def advantages(
+        self, rollout: Rollout, levels: Levels, progress: float
     ) -> tuple[Floats, Targets, Floats]:
         """Give advantages as [statistic, step], the critic's targets, and its TD errors."""
+        episode_steps = self.experience.episode_steps
         ticks, count = rollout.over.shape
         size = (ticks + 1) * count
         rows = np.concatenate([rollout.seen.reshape(size, -1), rollout.last_seen])
@@ -162,6 +226,12 @@ class UtilityEstimator:
         totals = means + np.sqrt(np.maximum(variances, 0.0)) * NODES[:, None, None]
         totals = totals.clip(levels.lowest, levels.highest)
         return levels.tail.terms(totals, levels.threshold).mean(0)
+
+
+def error_curves(errors: list[float], with_variance: bool) -> dict[str, float]:
+    """Name the size of the TD errors of the mean and, if it is learned, of the variance."""
+    tags = ("td_error/value", "td_error/square")[: 1 + with_variance]
+    return dict(zip(tags, errors, strict=False))
 
 
 def places(criterion: Criterion, with_risk: bool) -> list[int]:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.models.critic import Critic, Targets
 from rlrisk.models.encoder import Encoder, Moments
 from rlrisk.models.networks import Maker, checked_network, mlp
-from rlrisk.models.perceptron import blocks, perceptron_of, torch_trainer
 from rlrisk.models.task import Task
 
 TARGETS_RENEWED = 0.1
@@ -64,39 +64,28 @@ class NetworkCritic(Critic):
         outputs = outputs or criterion.statistics
         self.targets, self.epochs, self.minibatches = Moments(outputs), epochs, minibatches
         self.network = checked_network(network, self.encoder.width, outputs).to(device)
-        self._perceptron = perceptron_of(self.network, self.device)
-        self._layers = tuple(self.network.parameters())
 
-    def forward(self, states: Floats) -> Tensor:
-        """[statistic, step], from a batch's `states`."""
-        standardised = self._standardised(self.encoder.inputs(states, self.device))
-        shift, scale = self.targets.shift[:, None], self.targets.scale[:, None]
-        return shift + scale * standardised.cpu().T.contiguous()
+    def forward(self, observation: Tensor, context: Tensor, memory: Tensor | None = None) -> Tensor:
+        """[row, statistic], in the units of the standardised targets.
 
-    def _standardised(self, inputs: Tensor) -> Tensor:
-        return self._perceptron(inputs, *self._layers) if self._perceptron else self.network(inputs)
+        `context` has the clock and the totals so far. This critic has no memory of its own.
+        """
+        return self.network(self.encoder(observation, context).to(self.device))
 
     @torch.no_grad()
     def values(self, states: Floats) -> Floats:
-        return self(states).numpy()
+        standardised = self(*self.encoder.split(states)).cpu()
+        return (self.targets.shift + self.targets.scale * standardised).T.contiguous().numpy()
 
     def fit(self, targets: Targets, step: Callable[[], None], seed: int) -> None:
-        states, raw, random = (
-            targets.states,
-            targets.values + targets.residuals,
-            np.random.default_rng(seed),
-        )
-        self.encoder.absorb(states)
-        self.targets.absorb(raw.T, np.arange(len(raw)), TARGETS_RENEWED)
-        shift, scale = self.targets.shift.numpy()[:, None], self.targets.scale.numpy()[:, None]
-        wanted = np.ascontiguousarray(((raw - shift) / scale).T, np.float32)
-        inputs, passes = self.encoder.compiled()(states), torch_trainer(self.network, self.device)
-        if self._perceptron:
-            passes = self._perceptron.trainer(self._layers)
+        raw, random = torch.from_numpy(targets.values + targets.residuals).T, default_rng(seed)
+        self.encoder.absorb(targets.states)
+        self.targets.absorb(raw, TARGETS_RENEWED)
+        wanted = ((raw - self.targets.shift) / self.targets.scale).float().contiguous()
+        columns = (*self.encoder.split(targets.states), wanted)
         for _ in range(self.epochs):
-            for rows in minibatch_rows(len(states), self.minibatches, random):
-                for block, share in blocks(rows):
-                    outputs, back = passes(inputs.take(block, 0))
-                    # The gradient of the mean squared error.
-                    back((outputs - wanted.take(block, 0)) * (2 * share / outputs.size))
+            for rows in minibatch_rows(len(raw), self.minibatches, random):
+                index = torch.from_numpy(rows)
+                observation, context, target = (each.index_select(0, index) for each in columns)
+                mse_loss(self(observation, context), target.to(self.device)).backward()
                 step()

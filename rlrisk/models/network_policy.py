@@ -1,4 +1,4 @@
-"""Policies that are torch networks."""
+"""A policy that is a torch network."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -9,13 +9,21 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from rlrisk.arrays import Bools, Floats, Ints, Singles
-from rlrisk.models.distributions import Categorical, Gaussian
+from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.compiled.random import Stream
+from rlrisk.models.distributions import (
+    Categorical,
+    Distribution,
+    Gaussian,
+    draw_choices,
+    draw_reals,
+)
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.networks import Maker, Mlp, checked_network, mlp
-from rlrisk.models.perceptron import Passes, perceptron_of, torch_trainer
 from rlrisk.models.policy import NEVER
 from rlrisk.models.task import Task
+from rlrisk.models.trainable import NO_BOUNDS, TrainablePolicy
+from rlrisk.problems.spaces import LARGEST
 
 FIRST_LOG_STD = -0.5
 # A policy without noise has this log-deviation, or its logits multiplied by this.
@@ -24,30 +32,22 @@ LEAST_LOG_STD, SHARPENING = -20.0, 1000.0
 SHARPENED, RESTORED_LOG_STD = 25.0, -1.5
 
 Acting = Callable[[Floats, Ints], Floats]
-"""From raw rows, and the row of θ that each obeys, to the network's outputs."""
+"""From raw rows, and the row of θ that each obeys, to what `NetworkPolicy.draw` takes."""
 
 
 class Seen(NamedTuple):
-    inputs: Tensor
+    """What a policy is given at each step of a batch."""
+
+    observation: Tensor
+    context: Tensor
     masks: Tensor
 
     def take(self, rows: Ints, steps: int) -> "Seen":
-        index = torch.from_numpy(rows).to(self.inputs.device)
-        return Seen(self.inputs.index_select(0, index), self.masks.index_select(0, index))
+        index = torch.from_numpy(rows)
+        return Seen._make(each.index_select(0, index) for each in self)
 
 
-class _WithStds(nn.Module):
-    def __init__(self, means: nn.Module, heads: int) -> None:
-        super().__init__()
-        self.means = means
-        # Checkpoints know the logarithms of the standard deviations by this name.
-        self.log_spreads = nn.Parameter(torch.full((heads,), FIRST_LOG_STD, dtype=torch.float32))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([self.means(inputs), self.log_spreads.expand(inputs.shape[0], -1)], 1)
-
-
-class NetworkPolicy(nn.Module):
+class NetworkPolicy(TrainablePolicy):
     """A policy that is any torch network: a masked softmax over choices, or a diagonal Gaussian.
 
     The network's inputs are the observation's real parts, then the time and the reward so far if
@@ -68,6 +68,7 @@ class NetworkPolicy(nn.Module):
     """Where states are listed, the mask last seen in each."""
     masked: Tensor
     """Whether any choice has been masked."""
+    bounded: Tensor
 
     def __init__(
         self,
@@ -85,33 +86,35 @@ class NetworkPolicy(nn.Module):
             clock = criterion == "finite-horizon" or (accumulated and criterion == "discounted")
         self.spaces, self.device = spaces, torch.device(device)
         self.encoder = Encoder(spaces, normalise, clock, accumulated)
-        self.distribution = Gaussian() if spaces.continuous else Categorical(spaces.slots)
-        made = checked_network(network, self.encoder.width, spaces.heads * max(spaces.slots, 1))
-        self.network = (_WithStds(made, spaces.heads) if spaces.continuous else made).to(device)
-        trained = ((n, each) for n, each in self.network.named_parameters() if each.requires_grad)
-        self._shapes = {name: each.shape for name, each in trained}
+        outputs = spaces.heads * max(spaces.slots, 1)
+        self.network = checked_network(network, self.encoder.width, outputs).to(device)
+        if spaces.continuous:
+            like: dict[str, Any] = {"dtype": torch.float32, "device": device}
+            self.log_stds = nn.Parameter(torch.full((outputs,), FIRST_LOG_STD, **like))
+            bounded = np.abs(spaces.action_scaling[2:]).max(0) < LARGEST
+            self.register_buffer("bounded", torch.tensor(bounded, **like), persistent=False)
         states = spaces.levels[0] * spaces.listed
         self.register_buffer("legal", torch.ones(states, spaces.slots, dtype=torch.bool))
         self.register_buffer("masked", torch.tensor(False))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """From [rows, inputs] to logits, or to real actions' means and then log-deviations."""
-        return self.network(inputs)
+    def forward(
+        self, observation: Tensor, context: Tensor, memory: Tensor | None = None
+    ) -> tuple[Distribution, Tensor | None]:
+        """Give the distribution over actions in each row, and the memory for the next step.
 
-    def log_prob(self, seen: Seen, actions: Any) -> Tensor:
-        """[step], from a batch's `choices` and `actions`."""
-        return self.log_prob_and_barrier(seen, actions)[0].double()
+        `context` has the clock and the reward so far. This policy has no memory of its own.
+        """
+        outputs = self.network(self.encoder(observation, context).to(self.device))
+        if self.spaces.continuous:
+            return Gaussian(outputs, self.log_stds, self.bounded), memory
+        return Categorical(outputs.reshape(-1, self.spaces.heads, self.spaces.slots)), memory
 
-    def log_prob_and_barrier(self, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
-        return self.measure(self(seen.inputs), seen, actions)
+    def distribution(self, choices: Seen) -> Distribution:
+        distribution, _ = self(choices.observation, choices.context)
+        return distribution.masked(choices.masks)
 
-    def measure(self, outputs: Tensor, seen: Seen, actions: Any) -> tuple[Tensor, Tensor]:
-        """The same, from the network's outputs."""
-        taken = torch.from_numpy(actions)
-        # Some devices, such as mps, have no float64.
-        taken = (taken.float() if self.spaces.continuous else taken).to(self.device)
-        log_probs, log_barrier = self.distribution.measure(outputs, seen.masks, taken)
-        return log_probs.cpu(), log_barrier.cpu()
+    def seen(self, rows: Floats, masks: Bools) -> Seen:
+        return Seen(*self.encoder.split(rows), torch.from_numpy(masks))
 
     def probs(self, observations: Any, time: int = 0, accumulated: float = 0.0) -> Floats:
         """`behaviour` in some observations, each flattened to a row of plain numbers.
@@ -124,55 +127,72 @@ class NetworkPolicy(nn.Module):
             masks = self.legal.numpy()[rows[:, 0].astype(np.int64) - self.spaces.starts[0]]
         return self.behaviour(np.c_[rows, np.tile([time, accumulated], (len(rows), 1))], masks)
 
-    def flat_parameters(self) -> Tensor:
-        """θ, with its gradient."""
-        return torch.cat([self.network.get_parameter(n).ravel() for n in self._shapes]).cpu()
-
-    @property
-    def theta_array(self) -> Floats:
-        return self.flat_parameters().detach().numpy()
-
-    def _named(self, thetas: Tensor) -> dict[str, Tensor]:
-        parts = thetas.to(self.device).split([size.numel() for size in self._shapes.values()], -1)
-        return {
-            name: part.view((*thetas.shape[:-1], *shape))
-            for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
-        }
-
-    def seen(self, rows: Floats, masks: Bools) -> Seen:
-        return Seen(self.encoder.inputs(rows, self.device), torch.from_numpy(masks).to(self.device))
-
-    def acting(self, thetas: Floats) -> Acting:
-        """Fix some values of θ, and the normaliser, to act with."""
-        table = torch.from_numpy(np.array(thetas, np.float32).reshape(len(thetas), -1))
-        encode, first = self.encoder.compiled(), self._network_at(table[0])
-        each_its_own = vmap(lambda named, row: functional_call(self.network, named, row[None])[0])
-
-        @torch.no_grad()
-        def outputs(rows: Floats, owners: Ints) -> Floats:
-            inputs = torch.from_numpy(encode(rows)).to(self.device)
-            if len(table) == 1:
-                found = first(inputs)
-            else:
-                found = each_its_own(self._named(table[owners]), inputs)
-            return np.ascontiguousarray(found.cpu().numpy(), np.float64)
-
-        return outputs
-
-    def _network_at(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
-        if torch.equal(theta, self.flat_parameters()):
-            return self.network
-        return lambda inputs: functional_call(self.network, self._named(theta), inputs)
-
     @torch.no_grad()
     def behaviour(self, rows: Floats, masks: Bools) -> Floats:
         """Probabilities as [row, head, choice], or real actions' means and log-deviations."""
-        seen = self.seen(rows, masks)
-        outputs = self(seen.inputs).cpu().double()
-        if isinstance(self.distribution, Categorical):
-            log_probs = self.distribution.log_probs(outputs, seen.masks.cpu())
-            outputs = log_probs.exp().permute(1, 2, 0)
-        return outputs.numpy()
+        distribution = self.distribution(self.seen(rows, masks))
+        if isinstance(distribution, Gaussian):
+            return distribution.outputs.cpu().double().numpy()
+        precise = Categorical(distribution.logits.cpu().double()).masked(torch.from_numpy(masks))
+        return precise.log_probs.exp().permute(1, 2, 0).numpy()
+
+    def acting(self, thetas: Floats) -> Acting:
+        """Give the function that acts with these values of θ, one a row."""
+        is_own = len(thetas) == 1 and np.array_equal(np.ravel(thetas), self.theta_array)
+        table = self._by_name(torch.tensor(thetas, dtype=torch.float32).flatten(1))
+
+        def with_own_theta(theta: dict[str, Tensor], *inputs: Tensor) -> Tensor:
+            distribution, _ = functional_call(self, theta, tuple(each[None] for each in inputs))
+            return distribution.outputs[0]
+
+        def outputs(rows: Floats, owners: Ints) -> Floats:
+            with torch.no_grad():
+                if is_own:
+                    found = self(*self.encoder.split(rows))[0].outputs
+                else:
+                    theirs = {name: each[owners] for name, each in table.items()}
+                    found = vmap(with_own_theta)(theirs, *self.encoder.split(rows))
+            return found.cpu().numpy().astype(np.float64, order="C")
+
+        return outputs
+
+    def _by_name(self, thetas: Tensor) -> dict[str, Tensor]:
+        """Cut rows of θ into the parameters' shapes."""
+        named = {name: each for name, each in self.named_parameters() if each.requires_grad}
+        parts = thetas.to(self.device).split([each.numel() for each in named.values()], 1)
+        return {
+            name: part.view(len(thetas), *parameter.shape)
+            for (name, parameter), part in zip(named.items(), parts, strict=True)
+        }
+
+    def draw(self, outputs: Floats, masks: Bools, streams: Stream, copies: Ints) -> Any:
+        """Draw each copy's action from its own random stream."""
+        if self.spaces.continuous:
+            return draw_reals(outputs, streams, copies)
+        return draw_choices(outputs, masks, self.spaces.slots, streams, copies)
+
+    @torch.no_grad()
+    def remove_noise(self, bounds: tuple[float, float] = NO_BOUNDS) -> bool:
+        """A user's module that makes choices keeps its noise, since its last layer is unknown."""
+        if self.spaces.continuous:
+            self.log_stds.fill_(max(LEAST_LOG_STD, bounds[0]))
+        elif isinstance(self.network, Mlp):
+            room = min(-bounds[0], bounds[1]) / (self.network.largest_last_weight() or 1.0)
+            self.network.scale_outputs(min(max(room, 1.0), SHARPENING))
+        return self.spaces.continuous or isinstance(self.network, Mlp)
+
+    @torch.no_grad()
+    def restore_noise(self) -> None:
+        if self.spaces.continuous:
+            self.log_stds[self.log_stds <= LEAST_LOG_STD] = RESTORED_LOG_STD
+        elif isinstance(self.network, Mlp) and self.network.largest_last_weight() > SHARPENED:
+            self.network.scale_outputs(1 / self.network.largest_last_weight())
+
+    def set_table(self, probs: Floats) -> None:
+        """Make a linear policy on listed states take these probabilities, [state, action]."""
+        probs = probs.reshape(self.legal.shape).T
+        logits = np.log(probs, out=np.full(probs.shape, NEVER), where=probs > 0)
+        self.set_theta(np.r_[logits.ravel(), np.zeros(len(probs))])
 
     def get_extra_state(self) -> dict[str, Any]:
         return asdict(self.spaces)
@@ -180,106 +200,3 @@ class NetworkPolicy(nn.Module):
     def set_extra_state(self, state: Any) -> None:
         if state != asdict(self.spaces):
             raise RuntimeError("the spaces differ from those that the policy was trained on")
-
-
-class PackedNetworkPolicy(NetworkPolicy):
-    """The same with its parameters in the one vector θ, which a search can set and average.
-
-    θ stays on the CPU. The network's own parameters are only a copy to act with.
-    """
-
-    def __init__(self, task: Task, network: Maker = mlp, **options: Any) -> None:
-        super().__init__(task, network, **options)
-        self.theta = nn.Parameter(super().flat_parameters().detach())
-        self.network.requires_grad_(False)
-        self._perceptron = perceptron_of(getattr(self.network, "means", self.network), self.device)
-        # The log-deviations lead θ.
-        self._stds = self.spaces.heads * self.spaces.continuous
-
-    def flat_parameters(self) -> Tensor:
-        return self.theta
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        if not self._perceptron:
-            return functional_call(self.network, self._named(self.theta), inputs)
-        if not self._stds:
-            return self._perceptron(inputs, self.theta)
-        means = self._perceptron(inputs, self.theta[self._stds :])
-        return torch.cat([means, self.theta[: self._stds].expand_as(means)], 1)
-
-    @property
-    def log_stds(self) -> Singles:
-        """Of real actions. For choices there are none."""
-        return self.theta.detach().numpy()[: self._stds]
-
-    def _without_stds(self, inputs: Tensor) -> Tensor:
-        return self(inputs)[:, : self._stds or None]
-
-    @torch.no_grad()
-    def outputs(self, inputs: Singles) -> Singles:
-        """Logits, or real actions' means."""
-        found = self._without_stds(torch.from_numpy(inputs).to(self.device))
-        return np.ascontiguousarray(found.cpu().numpy())
-
-    def trainer(self) -> Callable[[Singles], Passes]:
-        """A function that gives `outputs`, and the way back from their gradients to θ's."""
-        if self._perceptron:
-            return self._perceptron.trainer([self.theta], self._stds)
-        return torch_trainer(self._without_stds, self.device)
-
-    def _network_at(self, theta: Tensor) -> Callable[[Tensor], Tensor]:
-        for name, values in self._named(theta).items():
-            self.network.get_parameter(name).copy_(values)
-        return self.network
-
-    def acting(self, thetas: Floats) -> Acting:
-        if not (perceptron := self._perceptron) or len(thetas) > 1:
-            return super().acting(thetas)
-        theta, encode = torch.tensor(thetas, dtype=torch.float32).ravel(), self.encoder.compiled()
-        self._network_at(theta)
-        log_stds = theta[: self._stds].numpy()
-        network = perceptron.fixed(perceptron.layers([theta[self._stds :]]))
-
-        def outputs(rows: Floats, _: Ints) -> Floats:
-            means = network(encode(rows))
-            found = np.empty((len(rows), means.shape[1] + self._stds))
-            found[:, : means.shape[1]], found[:, means.shape[1] :] = means, log_stds
-            return found
-
-        return outputs
-
-    def without_noise(self, theta: Floats, bounds: tuple[float, float] = (-1e6, 1e6)) -> Floats:
-        """The θ within `bounds` that comes nearest to always taking the likeliest action.
-
-        It is `theta` itself for choices made by a user's module, whose last layer is unknown.
-        """
-        quiet = theta.copy()
-        if self._stds:
-            quiet[: self._stds] = max(LEAST_LOG_STD, bounds[0])
-        elif isinstance(self.network, Mlp):
-            last = self._last_layer(quiet)
-            room = min(-bounds[0], bounds[1]) / (float(np.abs(last).max()) or 1.0)
-            last *= min(max(room, 1.0), SHARPENING)
-        else:
-            return theta
-        return quiet
-
-    def restore_noise(self) -> None:
-        """Let a policy that was saved without its noise explore again, or it could not learn."""
-        theta = self.theta_array
-        if self._stds:
-            theta[: self._stds][theta[: self._stds] <= LEAST_LOG_STD] = RESTORED_LOG_STD
-        elif isinstance(self.network, Mlp):
-            last = self._last_layer(theta)
-            if (size := np.abs(last).max()) > SHARPENED:
-                last /= size
-
-    def _last_layer(self, theta: Floats) -> Floats:
-        assert isinstance(self.network, Mlp)
-        return theta[-sum(each.numel() for each in self.network[-1].parameters()) :]
-
-    def set_table(self, probs: Floats) -> None:
-        """Make a linear policy on listed states take these probabilities, [state, action]."""
-        probs = probs.reshape(self.legal.shape).T
-        logits = np.log(probs, out=np.full(probs.shape, NEVER), where=probs > 0)
-        self.theta_array[:] = np.r_[logits.ravel(), np.zeros(len(probs))]

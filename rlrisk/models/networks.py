@@ -1,7 +1,8 @@
 """Makers of the torch modules inside a neural policy and its critic."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import count, pairwise
+from typing import Any
 
 import torch
 from torch import nn
@@ -19,6 +20,14 @@ Maker = Callable[[int, int], nn.Module]
 class Mlp(nn.Sequential):
     """Linear layers with one kind of activation between them."""
 
+    def largest_last_weight(self) -> float:
+        return max(each.abs().max().item() for each in self[-1].parameters())
+
+    @torch.no_grad()
+    def scale_outputs(self, factor: float) -> None:
+        for each in self[-1].parameters():
+            each.mul_(factor)
+
 
 def mlp(
     inputs: int, outputs: int, hidden: Sequence[int] = (64, 64), activation: str = "tanh"
@@ -34,11 +43,15 @@ def mlp(
 
 
 def seeded(maker: Maker, seed: int, name: str = "network") -> Maker:
-    """The maker with first parameters that follow from `seed`, leaving torch's generator alone."""
+    """The maker with first parameters that follow from `seed`, leaving torch's generator alone.
+
+    Each module that it makes gets the next seed.
+    """
+    seeds = count(seed)
 
     def make(inputs: int, outputs: int) -> nn.Module:
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+            torch.default_generator.manual_seed(next(seeds))
             return checked_network(maker, inputs, outputs, name)
 
     return make
@@ -87,6 +100,14 @@ def _rows_are_independent(module: nn.Module, inputs: int) -> bool:
             each.zero_()
     rounding = 1e-4 * float(together.nan_to_num().abs().max()) + 1e-7
     return torch.allclose(apart, together, rtol=0, atol=rounding, equal_nan=True)
+
+
+def load_if_alike(module: nn.Module, state: dict[str, Any]) -> bool:
+    """Load another module's `state_dict` if it has the same form, and say whether it has."""
+    ours, theirs = ({k: v.shape for k, v in each.items()} for each in (module.state_dict(), state))
+    if ours == theirs:
+        module.load_state_dict(state)
+    return ours == theirs
 
 
 def checked_device(name: str) -> torch.device:

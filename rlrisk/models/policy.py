@@ -11,8 +11,10 @@ from rlrisk.compiled.kernel import (
     kernel,
 )
 from rlrisk.compiled.random import Stream, uniform
+from rlrisk.models.distributions import Categorical
 from rlrisk.models.features import Features, linear
 from rlrisk.models.task import Task
+from rlrisk.models.trainable import TrainablePolicy
 from rlrisk.problems.simulator import FIXED
 
 ONE = np.uint64(1)
@@ -20,7 +22,7 @@ ONE = np.uint64(1)
 NEVER = -1000.0
 
 
-class LinearPolicy(nn.Module):
+class LinearPolicy(TrainablePolicy):
     """The Boltzmann policy μ(a|x) ∝ exp(θᵀφ(x, a)) on a built-in problem's features.
 
     On a table it has one logit for each state and action, and under `finite-horizon` each stage
@@ -60,20 +62,9 @@ class LinearPolicy(nn.Module):
         blocks = np.minimum(features.blocks, len(self.theta))
         return linear(torch.cat([self.theta, one]), features._replace(blocks=blocks), self.slots)
 
-    def log_prob(self, features: Features, actions: Ints) -> Tensor:
-        """log μ(a|x) of each step. Its gradient is the compatible feature ψ."""
-        return self._chosen(self(features), actions)
-
-    def log_prob_and_barrier(self, features: Features, actions: Ints) -> tuple[Tensor, Tensor]:
-        log_probs = self(features)
-        return self._chosen(log_probs, actions), self.heads * log_probs[log_probs.isfinite()].mean()
-
-    def _chosen(self, log_probs: Tensor, actions: Ints) -> Tensor:
-        chosen = log_probs.gather(0, torch.from_numpy(actions).view(1, -1))
-        return chosen.view(-1, self.heads) @ chosen.new_ones(self.heads)
-
-    def flat_parameters(self) -> Tensor:
-        return self.theta.view(-1)
+    def distribution(self, choices: Features) -> Categorical:
+        logits = self(choices) if self.offset else self._logits(choices)
+        return Categorical(logits.view(self.slots, -1, self.heads).permute(1, 2, 0))
 
     @property
     def theta_array(self) -> Floats:

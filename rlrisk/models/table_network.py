@@ -1,11 +1,10 @@
 """A table written into a built-in network whose one input is a discrete observation."""
 
 import numpy as np
-import torch
 from torch import nn
 
 from rlrisk.arrays import Floats
-from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.networks import Mlp
 
 LEAST_PROB = 1e-13
@@ -13,7 +12,7 @@ LEAST_PROB = 1e-13
 LOW, HIGH = 0.1, 0.5
 
 
-def can_hold_table(policy: PackedNetworkPolicy) -> bool:
+def can_hold_table(policy: NetworkPolicy) -> bool:
     """Whether it sees only a listed state, and each layer has a unit for every action."""
     network, spaces = policy.network, policy.spaces
     if not (isinstance(network, Mlp) and spaces.listed) or policy.encoder.extras:
@@ -28,7 +27,7 @@ class TableNetwork:
     passes them through each later layer. The other units keep their parameters, but are not heard.
     """
 
-    def __init__(self, policy: PackedNetworkPolicy) -> None:
+    def __init__(self, policy: NetworkPolicy) -> None:
         assert can_hold_table(policy)
         self.policy = policy
 
@@ -40,7 +39,15 @@ class TableNetwork:
         """Make the network take these probabilities, which have each state's actions in turn."""
         policy, actions = self.policy, self.policy.spaces.slots
         logits = np.log(np.maximum(probs.reshape(-1, actions).T, LEAST_PROB))
-        first, *others = (weight[:actions] for weight in self._cleared_weights())
+        layers = [each.detach().cpu().numpy().copy() for each in policy.network.parameters()]
+        for each in layers:
+            each[:actions] = 0
+        self._write(logits, *(weight[:actions] for weight in layers[::2]))
+        policy.set_theta(np.concatenate([each.ravel() for each in layers]))
+
+    def _write(self, logits: Floats, first: Floats, *others: Floats) -> None:
+        """Fill the actions' units in each layer's weights."""
+        policy, actions = self.policy, len(logits)
         if not others:
             first[:] = logits
             return
@@ -53,12 +60,3 @@ class TableNetwork:
             weight[:, :actions] = gain * np.eye(actions)
             values = undo(values) / gain
         first[:] = undo(values)
-
-    def _cleared_weights(self) -> list[Floats]:
-        """Each layer's weights as a view of θ, with nothing left in the actions' units."""
-        shapes = [each.shape for each in self.policy.network.parameters()]
-        parts = torch.from_numpy(self.theta_array).split([each.numel() for each in shapes])
-        views = [part.view(shape).numpy() for part, shape in zip(parts, shapes, strict=True)]
-        for view in views:
-            view[: self.policy.spaces.slots] = 0
-        return views[::2]

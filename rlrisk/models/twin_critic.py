@@ -1,19 +1,20 @@
 """Two networks that each learn the action values of every statistic."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
 
-from rlrisk.arrays import Singles
-from rlrisk.models.encoder import Encoder, Moments
-from rlrisk.models.networks import Maker, Mlp
-from rlrisk.models.perceptron import Passes, perceptron_of, torch_trainer
-from rlrisk.problems.spaces import Spaces
+from rlrisk.arrays import Floats
+from rlrisk.models.encoder import Moments
+from rlrisk.models.network_critic import TARGETS_RENEWED, critic_encoder
+from rlrisk.models.networks import Maker, Mlp, checked_network, mlp
+from rlrisk.models.task import Task
 
-TARGETS_RENEWED = 0.1
+RELU_MLP = partial(mlp, activation="relu")
 
 
 class TwinCritic(nn.Module):
@@ -26,39 +27,42 @@ class TwinCritic(nn.Module):
     choice, as in Sunehag and others' value decomposition (2017), so that many heads stay cheap.
 
     Args:
-        encoder: Of the states.
-        spaces: The problem's.
-        networks: They make the two twins, from the numbers of inputs and outputs.
-        outputs: How many statistics it learns.
-        device: Where the networks run.
+        task: From `make_task`.
+        network: Makes each twin from the numbers of inputs and outputs. By default it has two relu
+            layers of 64.
+        with_variance: Whether the objective or a limit needs the variance.
+        normalise, accumulated, device: As for `NetworkCritic`.
     """
 
     def __init__(
         self,
-        encoder: Encoder,
-        spaces: Spaces,
-        networks: Sequence[Maker],
-        outputs: int,
-        device: torch.device,
+        task: Task,
+        network: Maker = RELU_MLP,
+        *,
+        with_variance: bool = True,
+        normalise: bool = True,
+        accumulated: bool = False,
+        device: torch.device | str = "cpu",
     ) -> None:
         super().__init__()
-        self.encoder, self.targets, self.device = encoder, Moments(outputs), device
+        spaces, outputs = task.environment.spaces, task.criterion.statistics - (not with_variance)
+        self.encoder, self.targets = critic_encoder(task, normalise, accumulated), Moments(outputs)
+        self.with_variance, self.device = with_variance, torch.device(device)
         self.heads, self.slots = spaces.heads, spaces.slots
         self.shape = outputs, 1 + self.heads * self.slots
-        widths = encoder.width + self.heads * spaces.continuous, outputs * self.shape[1]
-        self.twins = nn.ModuleList(_ending_linear(each(*widths), widths[1]) for each in networks)
-        self.twins.to(device)
+        widths = self.encoder.width + self.heads * spaces.continuous, outputs * self.shape[1]
+        twins = (_ending_linear(checked_network(network, *widths), widths[1]) for _ in range(2))
+        self.twins = nn.ModuleList(twins).to(device)
         self.averaged = deepcopy(self.twins).requires_grad_(False)
-        self._perceptron = perceptron_of(self.twins[0], device)
-        self._layers = {each: tuple(each.parameters()) for each in (*self.twins, *self.averaged)}
+
+    def inputs(self, rows: Floats) -> Tensor:
+        """Encode raw rows once, for the several passes that a round makes over them."""
+        return self.encoder(*self.encoder.split(rows))
 
     def _terms(self, inputs: Tensor) -> Tensor:
         """[twin, output, term, row]: torch is slow along a short last axis."""
-        if self._perceptron:
-            found = [self._perceptron(inputs, *self._layers[twin]).T for twin in self.averaged]
-        else:
-            found = [twin(inputs.to(self.device)).cpu().T for twin in self.averaged]
-        return torch.stack(found).unflatten(1, self.shape)
+        found = [twin(inputs.to(self.device)).T for twin in self.averaged]
+        return torch.stack(found).cpu().unflatten(1, self.shape)
 
     def _counted(self, actions: Tensor) -> Tensor:
         """[row, term]: 1 for the state's term and for each of the choices taken."""
@@ -78,24 +82,16 @@ class TwinCritic(nn.Module):
 
         Gives the size of each output's errors at the last step.
         """
-        wanted, counted = self._standardised(targets).T.numpy(), self._counted(actions).numpy()
-        seen, trainers = self._with_actions(inputs, actions).numpy(), self._trainers()
-        for first in range(0, len(seen), rows):
-            part, errors = slice(first, first + rows), []
-            for passes in trainers:
-                outputs, back = passes(seen[part])
-                terms = outputs.reshape(-1, *self.shape)
-                errors.append(np.einsum("rot,rt->ro", terms, counted[part]) - wanted[part])
-                # The gradient of the mean squared error over both twins.
-                of_terms = np.einsum("ro,rt->rot", errors[-1] / errors[-1].size, counted[part])
-                back(np.ascontiguousarray(of_terms.reshape(outputs.shape)))
+        seen, counted = self._with_actions(inputs, actions), self._counted(actions)[:, None]
+        columns = (seen, counted, self._standardised(targets).T.contiguous())
+        minibatches = zip(*(each.to(self.device).split(rows) for each in columns), strict=True)
+        for some_inputs, terms_taken, wanted in minibatches:
+            terms = torch.stack([twin(some_inputs) for twin in self.twins]).unflatten(2, self.shape)
+            values = (terms * terms_taken).sum(3)
+            mse_loss(values, wanted.expand_as(values)).backward()
             step()
-        return (np.sqrt(np.mean(np.square(errors), (0, 1))) * self.targets.scale.numpy()).tolist()
-
-    def _trainers(self) -> list[Callable[[Singles], Passes]]:
-        if self._perceptron:
-            return [self._perceptron.trainer(self._layers[twin]) for twin in self.twins]
-        return [torch_trainer(twin, self.device) for twin in self.twins]
+        errors = (values.detach() - wanted).square().mean((0, 1)).sqrt().cpu()
+        return (errors * self.targets.scale).tolist()
 
     def of_actions(self, inputs: Tensor, actions: Tensor) -> Tensor:
         """[twin, output, 1, 1, row]."""
@@ -132,8 +128,9 @@ class TwinCritic(nn.Module):
         """
         moments, is_first = self.targets, not self.targets.count
         shift, scale = moments.shift.clone(), moments.scale.clone()
-        moments.absorb(targets.T.numpy(), np.arange(len(shift)), TARGETS_RENEWED)
-        for *_, weight, bias in () if is_first else self._layers.values():
+        moments.absorb(targets.T, TARGETS_RENEWED)
+        for twin in () if is_first else (*self.twins, *self.averaged):
+            *_, weight, bias = twin.parameters()
             ratio = (scale / moments.scale).float().to(self.device)[:, None]
             weight.view(len(shift), -1).mul_(ratio)
             terms = bias.view(self.shape).mul_(ratio)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from rlrisk.errors import RlriskError
 from rlrisk.optim.projections import positive_definite
@@ -32,24 +33,27 @@ class NewtonPreconditioner:
 
     def __init__(
         self,
-        theta: Tensor,
+        parameters: list[Tensor],
         bounds: tuple[float, float],
         make_timescale: Callable[[list[Tensor]], Timescale],
         floor: float,
     ) -> None:
-        check_hessian_fits(theta.numel())
-        self.theta, self.bounds, self.floor = theta, bounds, floor
-        self.hessian = torch.zeros(theta.numel(), theta.numel(), dtype=torch.float64)
+        check_hessian_fits(size := sum(each.numel() for each in parameters))
+        self.parameters, self.bounds, self.floor = parameters, bounds, floor
+        self.hessian = torch.zeros(size, size, dtype=torch.float64)
         self.timescale = make_timescale([self.hessian])
 
     def precondition(self, estimate: Tensor, progress: float) -> None:
         """Take in an estimate of the Hessian, and put the direction in place of θ's gradient."""
-        assert self.theta.grad is not None
         if estimate.isfinite().all():
             self.update(estimate, progress)
-        theta, gradient = self.theta.detach().view(-1), self.theta.grad.view(-1)
+        gradients = [each.grad for each in self.parameters if each.grad is not None]
+        theta = parameters_to_vector(self.parameters).detach().cpu()
         free = (theta > self.bounds[0]) & (theta < self.bounds[1])
-        gradient.copy_(self.direction(gradient.double(), free))
+        direction = self.direction(parameters_to_vector(gradients).cpu().double(), free)
+        parts = direction.split([each.numel() for each in gradients])
+        for gradient, part in zip(gradients, parts, strict=True):
+            gradient.copy_(part.view_as(gradient))
 
     def update(self, estimate: Tensor, progress: float) -> None:
         self.hessian.grad = self.hessian - estimate

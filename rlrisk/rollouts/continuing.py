@@ -34,7 +34,7 @@ class Rollout(NamedTuple):
     """A row for each cut, in their order."""
     last_masks: Bools
     """A row for each copy where it was left, then one for each cut."""
-    wandering: int
+    random_copies: int
     """So many of the first copies acted at random. They have no part in the outcomes."""
     outcomes: Outcomes
     """Of the episodes that ended or, under `average`, of each copy's ticks."""
@@ -62,7 +62,7 @@ def _add_up(
 
 
 class ContinuingRollouts:
-    """Step `count` of a sampler's copies. Nothing else may use them between two rollouts.
+    """Step `count` of a sampler's copies. If something else has used them, new episodes begin.
 
     An environment's state need not be one that can be saved. A checkpoint then keeps each open
     episode's seed and actions, and resuming plays them again.
@@ -83,7 +83,15 @@ class ContinuingRollouts:
         self.history: list[Any] = []
         """The latest rollouts' actions, back to the start of the oldest open episode."""
 
-    def collect(self, ticks: int, seed: int, wandering: int = 0) -> Rollout:
+    @property
+    def begun(self) -> bool:
+        return self._begun_at == self.stepper.runs
+
+    @begun.setter
+    def begun(self, has_begun: bool) -> None:
+        self._begun_at = self.stepper.runs if has_begun else None
+
+    def collect(self, ticks: int, seed: int, random_copies: int = 0) -> Rollout:
         stepper, rows, policy = self.stepper, self.rows, self.sampler.policy
         outputs = policy.acting(policy.theta_array[None])
         length = sys.maxsize if self.endless else self.criterion.length()
@@ -94,7 +102,7 @@ class ContinuingRollouts:
         for waiting in self._ticks(ticks):
             seen, masks = self._seen(rows), self.copies.masks.take(rows, 0)
             preferences = outputs(seen, rows)
-            preferences[:wandering] = 0.0
+            preferences[:random_copies] = 0.0
             actions = stepper.draw(preferences, seen, masks, rows)
             signals, terminal, truncated = self.copies.step(rows, actions)
             stepper.check(signals)
@@ -109,7 +117,7 @@ class ContinuingRollouts:
                     last_masks.append(self.copies.masks[rows[cut]])
                     last_so_far.append(self.totals[cut][:, risky])
                 if not self.endless:
-                    ended.append(self._close(done, cut[done])[done >= wandering])
+                    ended.append(self._close(done, cut[done])[done >= random_copies])
                 self._begin(done, seed, started)
                 started += len(done)
             taken.append((seen, masks, actions, signals, weights, over, cut))
@@ -123,7 +131,7 @@ class ContinuingRollouts:
             *(seen, masks, actions, signals, weights, over & (not self.endless), cut),
             last_seen=np.concatenate([seen[0, :0], *last_seen]),
             last_masks=np.concatenate([self.copies.masks[rows], *last_masks]),
-            wandering=wandering,
+            random_copies=random_copies,
             outcomes=self._of_ticks(signals) if self.endless else self._of_episodes(ended),
             costs_so_far=np.concatenate(so_far + last_so_far) if risky else None,
         )

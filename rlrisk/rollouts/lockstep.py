@@ -20,11 +20,11 @@ class LockstepRollouts(ContinuingRollouts):
     learned from. Copies share a generator, so resuming plays every tick since they were all reset.
     """
 
-    def collect(self, ticks: int, seed: int, wandering: int = 0) -> Rollout:
+    def collect(self, ticks: int, seed: int, random_copies: int = 0) -> Rollout:
         if self._history_is_full():
             self.history, self.begun = [], self.endless
         self._idle: list[Bools] = []
-        rollout = super().collect(ticks, seed, wandering)
+        rollout = super().collect(ticks, seed, random_copies)
         idle = np.stack([*self._idle, self._waiting()])
         return (
             self._without(idle, rollout, ticks)

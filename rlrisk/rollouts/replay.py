@@ -21,7 +21,7 @@ class Replayed(NamedTuple):
     next_masks: Bools
     over: Bools
     cut: Bools
-    wandered: Bools
+    at_random: Bools
     """Whether the step was not the run's own policy's."""
 
 
@@ -35,13 +35,13 @@ def transitions_of(rollout: Rollout) -> Replayed:
     next_masks = np.concatenate([rollout.masks[1:], rollout.last_masks[None, : len(next_seen[0])]])
     next_seen[rollout.cut] = last_seen
     next_masks[rollout.cut] = rollout.last_masks[len(next_seen[0]) :]
-    wandered = np.zeros_like(rollout.over)
-    wandered[:, : rollout.wandering] = True
+    at_random = np.zeros_like(rollout.over)
+    at_random[:, : rollout.random_copies] = True
     fields = (
         *(seen[:-1], rollout.masks, rollout.actions, rollout.signals, rollout.weights),
-        *(next_seen, next_masks, rollout.over, rollout.cut, wandered),
+        *(next_seen, next_masks, rollout.over, rollout.cut, at_random),
     )
-    return Replayed._make(each.reshape(wandered.size, *each.shape[2:]) for each in fields)
+    return Replayed._make(each.reshape(at_random.size, *each.shape[2:]) for each in fields)
 
 
 class ReplayBuffer:

@@ -1,13 +1,13 @@
 """What learners and evaluation need of a policy on a problem, compiled or stepped."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from rlrisk.arrays import Floats, Ints
 from rlrisk.errors import RlriskError, suggestion
+from rlrisk.models.trainable import TrainablePolicy
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.batches import Totals, Transitions
@@ -18,23 +18,6 @@ BATCH_BYTES = 2**28
 def derive_seed(*keys: int) -> int:
     """Derive a seed from keys, such as the run's seed and a purpose, so no state need be saved."""
     return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> np.uint64(1))
-
-
-class Trainable(Protocol):
-    """A policy whose parameters can be seen as one vector θ."""
-
-    def flat_parameters(self) -> Tensor: ...
-
-    @property
-    def theta_array(self) -> Floats: ...
-
-    def log_prob(self, choices: Any, actions: Any, /) -> Tensor: ...
-
-    def log_prob_and_barrier(self, choices: Any, actions: Any, /) -> tuple[Tensor, Tensor]:
-        """Each step's log-probability, and the batch's log-barrier.
-
-        That is the mean log-probability of the legal choices, or a Gaussian's log-deviation.
-        """
 
 
 class Sums(NamedTuple):
@@ -51,7 +34,7 @@ class Sums(NamedTuple):
 class Sampler(ABC):
     """Runs a policy on a problem. Every sample comes from one of these."""
 
-    policy: Trainable
+    policy: TrainablePolicy
     chains = 4
     """How many a batch runs side by side under `average`."""
     pairs = 0

@@ -117,6 +117,8 @@ class Stepper:
         self.copies, self.policy, self.criterion = copies, policy, criterion
         self.source, self.signals = source, signals
         self.choosers = np.zeros(len(copies.masks), np.uint64)
+        self.runs = 0
+        """How often `run` has taken the copies, and so ended whatever episodes they were in."""
 
     def run(
         self,
@@ -134,7 +136,7 @@ class Stepper:
         Nor is the step of a copy that is waiting for its episode.
         """
         copies, count, gamma = self.copies, len(seeds) * each, self.criterion.gamma
-        outputs = self.policy.acting(thetas)
+        outputs, self.runs = self.policy.acting(thetas), self.runs + 1
 
         def begin(rows: Ints, numbers: Ints) -> None:
             worlds = _start(self.choosers, rows, seeds[numbers // each], numbers % each)
@@ -206,7 +208,7 @@ class Stepper:
             raise RlriskError(
                 f"the network's output is not finite. Lower algorithm.actor.rate. {KEPT}"
             )
-        actions = self.policy.distribution.draw(outputs, masks, self.choosers, rows)
+        actions = self.policy.draw(outputs, masks, self.choosers, rows)
         if _any_masked(masks, spaces.existing):
             if actions.min() < 0:
                 raise RlriskError(

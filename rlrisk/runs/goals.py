@@ -15,7 +15,7 @@ from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Objective
 from rlrisk.objectives.tails import REPORTED_LEVEL
-from rlrisk.optim.multiplier import tangent
+from rlrisk.optim.lagrangian import tangent
 from rlrisk.settings.goals import CriterionSettings, UtilitySettings
 from rlrisk.settings.levels import checked_level, written
 from rlrisk.settings.own import OwnObjective

@@ -9,7 +9,7 @@ from rlrisk.estimators.perturbations import SIDES
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import BATCH_BYTES
 from rlrisk.runs.setup import Setup
-from rlrisk.settings.algorithms import ActorCriticSettings, PerturbationSettings, ScoreSettings
+from rlrisk.settings.algorithms import PerturbationSettings, ScoreSettings
 
 MOST_UPDATE_BYTES = 16_000_000_000
 LENGTH_KEYS = {"finite-horizon": "horizon", "episodic": "max_steps", "discounted": "gamma"}
@@ -49,20 +49,13 @@ def _available() -> tuple[int, str]:
 
 
 def _need_of_stages(setup: Setup) -> Need | None:
-    """A table's exact statistics hold two numbers for each outcome at each stage.
-
-    Where the actor-critic differentiates them, autograd keeps at least six more.
-    """
+    """A table's exact statistics hold two numbers for each outcome at each stage."""
     model, stages = setup.problem.model, setup.criterion.stages
     if not model or stages == 1 or setup.config.policy.accumulated:
         return None
-    settings, outcomes = setup.config.algorithm, len(model.probability)
-    is_pooled = isinstance(settings, ActorCriticSettings) and settings.pools_samples(
-        setup.config.traits
-    )
-    numbers = 8 if is_pooled and not setup.criterion.tail else 2
+    outcomes = len(model.probability)
     return Need(
-        8 * numbers * stages * outcomes,
+        8 * 2 * stages * outcomes,
         f"A horizon of {stages:,} stages, with {outcomes:,} outcomes in each,",
         "Shorten criterion.horizon, or use criterion average or discounted",
     )

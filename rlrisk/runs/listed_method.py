@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rlrisk.algorithms.method import Method
-from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.table_network import can_hold_table
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.runs.parts import Setup
@@ -27,7 +27,7 @@ def lists_observations(setup: Setup) -> bool:
     """Whether the run first tries a table's plan. One observation tells no states apart."""
     config, policy = setup.config, setup.policy
     wanted = isinstance(config.problem, GymnasiumSettings) and config.problem.pool
-    if not (wanted and isinstance(policy, PackedNetworkPolicy) and can_hold_table(policy)):
+    if not (wanted and isinstance(policy, NetworkPolicy) and can_hold_table(policy)):
         return False
     if config.risk_limits or has_long_tail(config.traits):
         return False
@@ -42,7 +42,7 @@ def lists_observations(setup: Setup) -> bool:
 
 
 def listed_method(setup: Setup, direct_method: Callable[[Setup], Method]) -> Method:
-    from rlrisk.search.listed_training import ListedTraining
+    from rlrisk.tabular.model_based.on_environments import ListedTraining
 
     config, sampler = setup.config, setup.sampler
     assert isinstance(sampler, NetworkSampler) and config.steps and config.policy.box

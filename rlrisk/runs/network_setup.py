@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 from rlrisk.config.schema import Config
-from rlrisk.models.network_critic import NetworkCritic, critic_encoder
-from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.network_critic import NetworkCritic
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.networks import Maker, checked_device, mlp, seeded
 from rlrisk.models.task import Task
 from rlrisk.models.twin_critic import TwinCritic
@@ -16,7 +16,7 @@ from rlrisk.settings.policies import NetworkSettings
 from rlrisk.settings.references import resolve
 
 # Training's seeds use small keys.
-POLICY, CRITIC, TWIN = 2000, 2001, 2002
+POLICY, CRITIC = 2000, 2001
 
 
 def network_sampler(config: Config, task: Task) -> NetworkSampler:
@@ -26,7 +26,7 @@ def network_sampler(config: Config, task: Task) -> NetworkSampler:
     network = _maker(config, "module", settings.hidden, POLICY)
     if config.policy.name == "linear" and (own := hooks_of(config.problem).linear_network(config)):
         network, options = own
-    policy = PackedNetworkPolicy(task, network, device=checked_device(config.device), **options)
+    policy = NetworkPolicy(task, network, device=checked_device(config.device), **options)
     return NetworkSampler(task.environment, task.criterion, policy)
 
 
@@ -38,13 +38,17 @@ def network_critic(config: Config, task: Task, **passes: Any) -> NetworkCritic:
     return NetworkCritic(task, network, device=checked_device(config.device), **options)
 
 
-def twin_critic(config: Config, task: Task, outputs: int) -> TwinCritic:
+def twin_critic(config: Config, task: Task, with_variance: bool) -> TwinCritic:
     """Make `sac`'s critics. They see the time, where it matters, even if the policy does not."""
-    settings, spaces = _network_settings(config), task.environment.spaces
-    encoder = critic_encoder(task, settings.normalise, settings.accumulated)
-    hidden = settings.hidden or [64, 64]
-    makers = [_maker(config, "critic_module", hidden, each, "relu") for each in (CRITIC, TWIN)]
-    return TwinCritic(encoder, spaces, makers, outputs, checked_device(config.device))
+    settings = _network_settings(config)
+    return TwinCritic(
+        task,
+        _maker(config, "critic_module", settings.hidden or [64, 64], CRITIC, "relu"),
+        with_variance=with_variance,
+        normalise=settings.normalise,
+        accumulated=settings.accumulated,
+        device=checked_device(config.device),
+    )
 
 
 def _network_settings(config: Config) -> NetworkSettings:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rlrisk.config.schema import Config
 from rlrisk.errors import doubt
-from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.task import Task
 from rlrisk.models.total_policy import TotalPolicy
@@ -27,7 +27,7 @@ class Setup:
     problem: Problem | Environment
     task: Task
     goal: Goal
-    policy: LinearPolicy | PackedNetworkPolicy | TotalPolicy | RulePolicy
+    policy: LinearPolicy | NetworkPolicy | TotalPolicy | RulePolicy
     sampler: CompiledSampler | NetworkSampler | TotalSampler
     doubts: tuple[str, ...] = ()
     """Those that were raised while the parts were built."""

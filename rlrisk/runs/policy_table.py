@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from rlrisk.errors import warn
-from rlrisk.exact.moments import policy_table
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.models.total_table import TotalTable
@@ -15,6 +14,7 @@ from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.lookup import write_lookup
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import Tables
+from rlrisk.tabular.exact.moments import policy_table
 
 # A table that sees the total is written in full up to the first, and at all up to the second.
 FULL_LINES, MOST_LINES = 200_000, 1_000_000

@@ -4,9 +4,9 @@ import numpy as np
 
 from rlrisk.models.policy import NEVER, LinearPolicy
 from rlrisk.problems.problem import Problem
-from rlrisk.runs.learners import pools_samples
 from rlrisk.runs.setup import Setup
 from rlrisk.settings.algorithms import LearnerSettings
+from rlrisk.settings.model_based import ModelBasedSettings
 
 # Odds beside the state's likeliest action.
 NEGLIGIBLE = 1e-6
@@ -25,7 +25,8 @@ def prune(setup: Setup, steps: int) -> bool:
     if not (isinstance(policy, LinearPolicy) and isinstance(problem, Problem)) or policy.offset:
         return False
     # A search gives exact zeros, and needs whatever small probabilities it leaves.
-    if (pair_state := problem.simulator.state_of_parameter) is None or pools_samples(setup):
+    is_searched = isinstance(setup.config.algorithm, ModelBasedSettings)
+    if (pair_state := problem.simulator.state_of_parameter) is None or is_searched:
         return False
     logits = policy.theta_array.reshape(-1, len(pair_state))
     _, firsts, group = np.unique(pair_state, return_index=True, return_inverse=True)

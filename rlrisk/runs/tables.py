@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Bools, Floats, Ints
 from rlrisk.estimators.intervals import Interval
-from rlrisk.exact.moments import policy_table, table_costs, table_moments
-from rlrisk.exact.risks import table_risk, table_var
 from rlrisk.models.features import Features
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
@@ -24,9 +21,12 @@ from rlrisk.problems.vector_env import Environment
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.rules.policy import RulePolicy
 from rlrisk.settings.exact import ExactSettings
+from rlrisk.tabular.exact.moments import policy_table, table_costs, table_moments
+from rlrisk.tabular.exact.risks import table_risk, table_var
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 if TYPE_CHECKING:
-    from rlrisk.exact.totals.law import TotalEvaluation
+    from rlrisk.tabular.exact.totals.law import TotalEvaluation
 
 STATES_AT_ONCE = 500
 
@@ -97,7 +97,7 @@ class Tables:
         model, policy = self.setup.problem.model, self.setup.policy
         if model is None or not isinstance(policy, TotalPolicy):
             return None
-        from rlrisk.exact.totals.evaluating import evaluate_total_table
+        from rlrisk.tabular.exact.totals.evaluating import evaluate_total_table
 
         return evaluate_total_table(model, self.setup.criterion, policy.table)
 

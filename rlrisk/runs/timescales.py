@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from functools import partial
 
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import SGD, Optimizer
 
 from rlrisk.optim.multiplier import Multiplier
-from rlrisk.optim.optimisers import ADAM_BETAS, adam, sgd
+from rlrisk.optim.optimisers import ADAM_BETAS, adam
 from rlrisk.optim.projections import Projection
 from rlrisk.optim.schedules import annealed, step_size
 from rlrisk.optim.timescale import Timescale
@@ -51,4 +51,4 @@ def _optimiser(
 ) -> Optimizer:
     if settings.optimiser == "adam":
         return adam(parameters, settings.rate, betas, damping)
-    return sgd(parameters, settings.rate)
+    return SGD(parameters, settings.rate)

@@ -8,7 +8,8 @@ import torch
 
 from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.errors import RlriskError, warn
-from rlrisk.models.network_policy import NetworkPolicy, PackedNetworkPolicy
+from rlrisk.models.distributions import Distribution, Gaussian
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.optim.optimisers import STEADY_BETAS, adam
 from rlrisk.rollouts.network_sampler import NetworkSampler
@@ -73,8 +74,9 @@ def _copied(setup: Setup, source: Setup) -> bool:
             return False
     elif setup.config.problem.name != source.config.problem.name:
         return False
-    ours, theirs = (getattr(each, "theta", None) for each in (policy, other))
-    if ours is None or theirs is None or ours.shape != theirs.shape:
+    if not isinstance(policy, LinearPolicy | NetworkPolicy) or isinstance(policy, RulePolicy):
+        return False
+    if policy.theta_array.shape != other.theta_array.shape:
         return False
     policy.load_state_dict(other.state_dict())
     return True
@@ -123,11 +125,11 @@ def _imitated(setup: Setup, source: Setup) -> bool:
     This is DAgger (Ross, Gordon and Bagnell, 2011).
     """
     policy, sampler = setup.policy, setup.sampler
-    if not (isinstance(policy, PackedNetworkPolicy) and isinstance(sampler, NetworkSampler)):
+    if not (isinstance(policy, NetworkPolicy) and isinstance(sampler, NetworkSampler)):
         return False
     if (teacher := _teacher(policy, source)) is None:
         return False
-    optimiser, spaces = adam([policy.theta], RATE, STEADY_BETAS), policy.spaces
+    optimiser, spaces = adam(policy.trained_parameters(), RATE, STEADY_BETAS), policy.spaces
     length = min(setup.criterion.length() or ROUND_STEPS, ROUND_STEPS // 10)
     visits = []
     for number in range(ROUNDS):
@@ -139,14 +141,15 @@ def _imitated(setup: Setup, source: Setup) -> bool:
         seen, targets = policy.seen(rows, masks), torch.from_numpy(wanted).float().to(policy.device)
         for _ in range(EPOCHS):
             for some in minibatch_rows(len(rows), MINIBATCHES, random):
-                inputs, legal = seen.take(some, len(rows))
+                distribution = policy.distribution(seen.take(some, len(rows)))
                 optimiser.zero_grad()
-                _loss(policy, policy(inputs), legal, targets[some]).backward()
+                _loss(distribution, targets[some]).backward()
                 optimiser.step()
     optimiser.zero_grad()
     sampler.adapting = False
     if spaces.continuous:
-        policy.theta_array[: spaces.heads] = np.maximum(wanted[0, spaces.heads :], LEAST_LOG_STD)
+        log_stds = np.maximum(wanted[0, spaces.heads :], LEAST_LOG_STD)
+        policy.log_stds.detach().copy_(torch.from_numpy(log_stds))
     return True
 
 
@@ -165,11 +168,10 @@ def _teacher(policy: NetworkPolicy, source: Setup) -> Any:
     return look_up
 
 
-def _loss(policy: NetworkPolicy, outputs: Any, legal: Any, targets: Any) -> torch.Tensor:
-    heads, distribution = policy.spaces.heads, policy.distribution
-    if not hasattr(distribution, "log_probs"):
-        return torch.nn.functional.mse_loss(outputs[:, :heads], targets[:, :heads])
-    log_probs = distribution.log_probs(outputs, legal).permute(1, 2, 0)
-    allowed = legal.view(targets.shape)
+def _loss(distribution: Distribution, targets: torch.Tensor) -> torch.Tensor:
+    if isinstance(distribution, Gaussian):
+        return torch.nn.functional.mse_loss(distribution.means, targets.chunk(2, 1)[0])
+    log_probs, allowed = distribution.log_probs.permute(1, 2, 0), distribution.masks
+    assert allowed is not None
     smoothed = (targets + EXPLORATION * allowed / allowed.sum(-1, keepdim=True)) * allowed
     return -(smoothed * log_probs.where(allowed, 0.0)).sum(-1).mean()

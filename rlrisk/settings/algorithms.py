@@ -6,9 +6,9 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from rlrisk.settings.fields import Count, Fraction, NonNegative, Positive, Section, Whole
+from rlrisk.settings.references import Reference
 from rlrisk.settings.sections import AlgorithmSection, under
 from rlrisk.settings.traits import (
-    DEFAULT_BOX,
     REPLAY_STEPS,
     AlgorithmTraits,
     Defaults,
@@ -19,14 +19,7 @@ from rlrisk.settings.traits import (
 Optimiser = Literal["adam", "sgd"]
 ScheduleName = Literal["anneal", "constant", "power", "harmonic", "inverse-square", "log"]
 EXPLORATION = 0.05
-# Beyond this discount, the search spends minutes on the distribution of each policy's total.
-LONGEST_POOLED_TAIL = 0.99
-TRIALS, TABLE_SCOUTS, TABLE_CHECK = 4, 10, 0.6
-
-
-def has_long_tail(traits: Traits) -> bool:
-    """Whether the objective needs the tail of a total that is too long for the search."""
-    return traits.needs_tail and (traits.gamma or 0.0) > LONGEST_POOLED_TAIL
+TRIALS, TABLE_SCOUTS = 4, 10
 
 
 class ScheduleSettings(Section):
@@ -67,17 +60,28 @@ class MultiplierSettings(TimescaleSettings):
     maximum: Positive = 1000.0
 
 
-class LearnerSettings(AlgorithmSection):
-    maker = "rlrisk.runs.learners:make_method"
-    estimator_kind: ClassVar[Estimator]
-    actor: ActorSettings = ActorSettings()
-    critic: CriticSettings = CriticSettings()
+class TrainerSettings(AlgorithmSection):
+    """The keys of every algorithm that is a learner inside the trainer."""
+
+    maker = "rlrisk.runs.learners:make_trainer"
+    learner: Reference | None = None
+    actor: TimescaleSettings = TimescaleSettings()
+    critic: TimescaleSettings = TimescaleSettings()
     multiplier: MultiplierSettings = MultiplierSettings()
     normalise: bool = True
     smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    trials: Annotated[Whole, Field(le=100)] = TRIALS
+    trials: Annotated[Whole, Field(le=100)] = 0
     scouts: Annotated[Whole, Field(le=100)] | None = None
     check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
+
+
+class LearnerSettings(TrainerSettings):
+    """Those of the learners that can also train a linear policy."""
+
+    estimator_kind: ClassVar[Estimator]
+    actor: ActorSettings = ActorSettings()
+    critic: CriticSettings = CriticSettings()
+    trials: Annotated[Whole, Field(le=100)] = TRIALS
 
     def timescales(self) -> dict[str, TimescaleSettings]:
         """Those in use, fastest first."""
@@ -94,22 +98,11 @@ class LearnerSettings(AlgorithmSection):
             uses_adam=self.actor.optimiser == "adam",
         )
 
-    def pools_samples(self, traits: Traits) -> bool:
-        """Whether the run pools its samples in a table, and searches what they estimate."""
-        problem, (low, high) = traits.problem, traits.box or DEFAULT_BOX
-        plain = problem.has_model and not (problem.changes or problem.ordered_actions)
-        free = low <= DEFAULT_BOX[0] and high >= DEFAULT_BOX[1] and not traits.offset
-        wanted = self.normalise and self.trials > 0
-        if has_long_tail(traits):
-            wanted &= traits.accumulated
-        return traits.uses_table and plain and free and wanted
-
     def conflict(self, traits: Traits) -> str | None:
-        if traits.accumulated and not (traits.uses_network or self.pools_samples(traits)):
+        if traits.accumulated and not traits.uses_network:
             return (
-                "a table that sees the total so far comes from the search of the pooled samples. "
-                "Leave algorithm.trials, algorithm.normalise, algorithm.update and policy.box at "
-                "their defaults, on a model that does not change, or remove policy.accumulated."
+                f"algorithm '{self.name}' cannot train a table that sees the total so far. Use "
+                "algorithm model-based or policy mlp, or remove policy.accumulated."
             )
         return None
 
@@ -127,8 +120,6 @@ class LearnerSettings(AlgorithmSection):
         elif table and traits.needs_many_returns:
             # The check's margin is paid for in mean, and the price of variance can be steep.
             values |= under("algorithm", check=0.3)
-        if self.pools_samples(traits):
-            values |= under("algorithm", check=TABLE_CHECK)
         return values
 
 
@@ -144,11 +135,6 @@ class ScoreSettings(LearnerSettings):
     trace: Fraction | None = None
     pool_rewards: bool = True
 
-    @property
-    def critic_passes(self) -> tuple[int, int]:
-        """A neural critic's epochs over a batch, and the minibatches of each."""
-        return 1, 8
-
     def defaults(self, traits: Traits) -> Defaults:
         values = super().defaults(traits)
         if traits.uses_network:
@@ -158,7 +144,7 @@ class ScoreSettings(LearnerSettings):
             values |= under("algorithm", trace=0.5 if traits.criterion == "average" else 0.9)
         else:
             values |= under("algorithm", trace=0.97)
-        if traits.needs_many_returns and not self.pools_samples(traits):
+        if traits.needs_many_returns:
             values["steps"] = 150_000_000 if traits.uses_table else 30_000_000
         return values
 
@@ -171,20 +157,11 @@ class PpoSettings(ScoreSettings):
     exploration: NonNegative = EXPLORATION
 
     @property
-    def critic_passes(self) -> tuple[int, int]:
-        return min(self.epochs, 4), self.minibatches
-
-    @property
     def traits(self) -> AlgorithmTraits:
         return replace(super().traits, clips_ratios=True)
 
-    def trains_in_one_run(self, traits: Traits) -> bool:
-        """A network does. But trials, and raw units, belong to the plan of phases."""
-        in_phases = traits.problem.trains_in_phases or self.trials or self.scouts
-        return traits.uses_network and self.normalise and not in_phases
-
     def holds_cost_risk(self, traits: Traits) -> bool:
-        return self.trains_in_one_run(traits)
+        return traits.uses_network
 
     def defaults(self, traits: Traits) -> Defaults:
         values = super().defaults(traits)
@@ -202,12 +179,6 @@ class PpoSettings(ScoreSettings):
 class ActorCriticSettings(ScoreSettings):
     name: Literal["actor-critic"] = "actor-critic"
     update: Literal["batch", "per-step"] = "batch"
-
-    # With a network it is `ppo` with one step a batch, which no clip can reach.
-    epochs: ClassVar[int] = 1
-    minibatches: ClassVar[int] = 1
-    clip: ClassVar[float] = 0.2
-    exploration: ClassVar[float] = EXPLORATION
 
     def preset(self) -> Defaults:
         """`per-step` takes the published settings."""
@@ -248,23 +219,18 @@ class ActorCriticSettings(ScoreSettings):
         return None
 
 
-class SacSettings(AlgorithmSection):
-    maker = "rlrisk.runs.network_method:sac_method"
+class SacSettings(TrainerSettings):
     needs_network = True
+    most_default_steps = REPLAY_STEPS
     name: Literal["sac"] = "sac"
-    actor: TimescaleSettings = TimescaleSettings()
-    critic: TimescaleSettings = TimescaleSettings()
-    multiplier: MultiplierSettings = MultiplierSettings()
     batch: Count | None = None
     minibatch: Annotated[Count, Field(ge=3, le=65_536)] = 192
     replay: Annotated[Positive, Field(le=100)] = 1.0
     memory: Annotated[Positive, Field(le=1e6)] = 256.0
-    smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    check: Annotated[float, Field(ge=0, le=0.9)] = 0.2
 
     @property
     def traits(self) -> AlgorithmTraits:
-        return AlgorithmTraits(name=self.name, takes_any_policy=True, replays=True)
+        return AlgorithmTraits(name=self.name, takes_any_policy=True)
 
     def holds_cost_risk(self, traits: Traits) -> bool:
         return True
@@ -275,7 +241,7 @@ class SacSettings(AlgorithmSection):
         rate = 0.001 if traits.may_have_limits else 0.003
         values = under("algorithm.actor", optimiser="adam", rate=rate)
         values |= under("algorithm.critic", optimiser="adam", rate=0.002)
-        return values | under("algorithm.multiplier", rate=0.4) | {"steps": REPLAY_STEPS}
+        return values | under("algorithm.multiplier", rate=0.4)
 
     def conflict(self, traits: Traits) -> str | None:
         if traits.policy != "mlp":
@@ -313,7 +279,7 @@ class PerturbationSettings(LearnerSettings):
             deep = traits.policy == "mlp"
             values |= under("algorithm", size=0.02 if deep else 0.1, widening=4.0)
             values |= under("algorithm.actor", rate=0.02 if deep else 0.2)
-        elif not self.pools_samples(traits):
+        else:
             many = 200_000_000 if traits.uses_table else 100_000_000
             values["steps"] = many if traits.needs_many_returns else 30_000_000
         return values

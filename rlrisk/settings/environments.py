@@ -70,6 +70,4 @@ class CompiledSettings(OwnProblemSettings):
 
 def python_steps(traits: Traits) -> Defaults:
     """Give fewer steps to an environment written in Python, where each is dear."""
-    if traits.algorithm.replays:
-        return {}
     return {"steps": 1_000_000 if traits.is_neutral else 3_000_000}

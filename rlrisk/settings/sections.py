@@ -1,5 +1,6 @@
 """What the whole config asks of a problem's and an algorithm's settings."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -29,8 +30,6 @@ class ProblemSection(NamedSection):
     default_algorithm: ClassVar[str] = "actor-critic"
     default_policy: ClassVar[str] = "linear"
     is_environment: ClassVar[bool] = False
-    trains_in_phases: ClassVar[bool] = False
-    """Whether a network's `ppo` keeps the plan of phases, to which its defaults are tuned."""
     _stored_format: int | None = None
 
     @property
@@ -42,7 +41,6 @@ class ProblemSection(NamedSection):
             can_end=self.can_end,
             is_environment=self.is_environment,
             starts_anywhere=self.has_model,
-            trains_in_phases=self.trains_in_phases,
         )
 
     def bind(self, traits: Traits) -> None:
@@ -90,6 +88,8 @@ class AlgorithmSection(NamedSection):
     """Whether it takes the problem's `default_policy`. Otherwise its default is linear."""
     needs_network: ClassVar[bool] = False
     """Whether its default policy is mlp on every problem."""
+    most_default_steps: ClassVar[float] = math.inf
+    """A method that learns from each step many times needs fewer than a problem would give it."""
 
     @property
     def traits(self) -> AlgorithmTraits:

@@ -34,7 +34,6 @@ class ProblemTraits:
     ordered_actions: bool = False
     """Its actions are points of a range, so neighbours have similar values."""
     has_workers: bool = False
-    trains_in_phases: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +46,6 @@ class AlgorithmTraits:
     takes_features: bool = False
     """It trains a linear policy on the problem's features, not only a table."""
     clips_ratios: bool = False
-    replays: bool = False
-    """It learns from each step many times, and so needs fewer."""
     normalises: bool = False
     uses_adam: bool = False
     follows_changes: bool = False

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Floats
 from rlrisk.config.defaults import conflict
 from rlrisk.config.schema import Config
@@ -15,7 +14,6 @@ from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.evaluation.assessment import exact_statistics
 from rlrisk.evaluation.groups import grouped
 from rlrisk.evaluation.plots import colour, legend_below
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.goals import Goal
 from rlrisk.runs.goals import criterion_of, goal_of
 from rlrisk.runs.hooks import hooks_of
@@ -25,6 +23,8 @@ from rlrisk.settings.exact import ExactSettings
 from rlrisk.settings.goals import VarianceConstrainedSettings
 from rlrisk.settings.policies import LinearSettings
 from rlrisk.settings.traits import DEFAULT_BOX
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 # Beyond these many parameters the exact frontier would take longer than the sweep.
 MOST_FOR_PROGRAMS, MOST_FOR_SEARCH = 20_000, 200

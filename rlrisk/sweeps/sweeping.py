@@ -17,10 +17,10 @@ from rlrisk.config.loading import ConfigSource, load_config, read_config
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.runs.directory import RunDirectory
-from rlrisk.runs.learners import grow_default_steps
 from rlrisk.runs.migration import earlier_defaults
+from rlrisk.runs.model_based import grow_default_steps
 from rlrisk.runs.setup import set_up
-from rlrisk.settings.algorithms import LearnerSettings
+from rlrisk.settings.model_based import ModelBasedSettings
 from rlrisk.sweeps.bounds import Limit, automatic_points, limit_at
 from rlrisk.sweeps.cluster import run_on_cluster
 from rlrisk.sweeps.grid import BOUND, Point, axes_of, name_of, points_of
@@ -128,8 +128,7 @@ class _Configs:
 
     def _grow_steps(self, config: Config, point: Point) -> None:
         """Give a large table more steps. It is built once, for all the points that share it."""
-        method = config.algorithm
-        if not (isinstance(method, LearnerSettings) and method.pools_samples(config.traits)):
+        if not isinstance(config.algorithm, ModelBasedSettings):
             return
         table = {key: point[key] for key in point if key.startswith(("problem", "criterion"))}
         if (key := (name_of(table), config.steps)) not in self._grown_steps:

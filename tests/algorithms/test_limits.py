@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import rlrisk
-from rlrisk.estimators.estimate import Units
 from rlrisk.estimators.intervals import quantile_interval
+from rlrisk.estimators.pilot import Units
 from rlrisk.estimators.simultaneous import PerturbationEstimator
-from rlrisk.exact.moments import exact_moments, long_run_states, policy_table
 from rlrisk.objectives.tails import Tail
+from rlrisk.tabular.exact.moments import exact_moments, long_run_states, policy_table
 from tests.helpers import (
     CONTINUING,
     CRITERIA,

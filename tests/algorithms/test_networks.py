@@ -12,11 +12,11 @@ from torch import nn
 import rlrisk
 from rlrisk.cli import main
 from rlrisk.config.loading import load_config
-from rlrisk.exact.moments import exact_moments
 from rlrisk.problems.simulator_env import shown
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
+from rlrisk.tabular.exact.moments import exact_moments
 from tests.environments import Aim, Needle, Nested, own
 from tests.helpers import (
     CONTINUING,

@@ -22,9 +22,9 @@ from rlrisk.domains.logged.loading import checked_log
 from rlrisk.domains.logged.reading import read_steps
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskError, kept_doubts
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.readers.tables import READING_VERSION
+from rlrisk.tabular.exact.moments import table_moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::rlrisk.errors.RlriskWarning")
 TWO_STEPS = Criterion("finite-horizon", horizon=2)

@@ -11,7 +11,6 @@ import pytest
 import rlrisk
 from benchmarks.logs import in_true_model, logged_steps
 from benchmarks.textbook import SUITE
-from rlrisk.algorithms.exact import SolverOptions
 from rlrisk.domains.logged import reading
 from rlrisk.domains.logged.choosing import choose
 from rlrisk.domains.logged.evidence import Evidence
@@ -19,10 +18,11 @@ from rlrisk.domains.logged.log import log_of
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskError, RlriskWarning
 from rlrisk.estimators import counting
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Chance
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.solver import SolverOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::rlrisk.errors.RlriskWarning")
 HEADER = "state,action,next_state,reward"

@@ -17,7 +17,7 @@ from rlrisk.domains.portfolio.funds import WARM_UP, best_ratio
 from rlrisk.domains.portfolio.holdings import policy_holdings
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.setup import open_run, set_up
-from rlrisk.search.training import Training
+from rlrisk.training.trainer import Trainer
 from tests.helpers import limited
 
 RETURNS = stormy_returns(200, 3, seed=1)

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from rlrisk.estimators.estimate import Units
 from rlrisk.estimators.evaluators import TemporalDifferenceEvaluator
-from rlrisk.exact.moments import exact_moments
+from rlrisk.estimators.pilot import Units
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.optim.newton import NewtonPreconditioner
 from rlrisk.optim.schedules import step_size
@@ -16,6 +15,7 @@ from rlrisk.optim.timescale import Timescale
 from rlrisk.runs.learners import perturbation_estimator
 from rlrisk.runs.timescales import timescale_of
 from rlrisk.settings.algorithms import HessianSettings
+from rlrisk.tabular.exact.moments import exact_moments
 from tests.helpers import (
     CRITERIA,
     HEADER,

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from rlrisk.exact.dynamic_programming import policy_iteration, value_iteration
-from rlrisk.exact.moments import table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.exact.dynamic_programming import policy_iteration, value_iteration
+from rlrisk.tabular.exact.moments import table_moments
 from tests.helpers import HEADER, model_of
 
 

@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 import rlrisk
 from benchmarks.random_models import random_model
-from rlrisk.algorithms.exact import SolverOptions, best_mean, solve_exactly
 from rlrisk.domains.maintenance import model as maintenance
 from rlrisk.domains.maintenance.settings import MaintenanceSettings
-from rlrisk.exact import linear_systems
-from rlrisk.exact.moments import exact_moments, policy_table, table_moments
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.exact import linear_systems
+from rlrisk.tabular.exact.moments import exact_moments, policy_table, table_moments
+from rlrisk.tabular.solver import SolverOptions, best_mean, solve_exactly
 from tests.helpers import CRITERIA, HEADER, MACHINE_CSV, model_of, sampler_for, small_sampler
 
 AVERAGE, DISCOUNTED = Criterion("average"), Criterion("discounted", 0.9)

@@ -10,9 +10,9 @@ from scipy import optimize
 import rlrisk
 from benchmarks.phantom_paper import LIMITED
 from benchmarks.random_models import random_model, with_costs
-from rlrisk.algorithms.exact import best_mean, solve_exactly
-from rlrisk.exact.moments import table_costs, table_moments
 from rlrisk.objectives.goals import Goal
+from rlrisk.tabular.exact.moments import table_costs, table_moments
+from rlrisk.tabular.solver import best_mean, solve_exactly
 from tests.helpers import CRITERIA, limited, policy_rows, tabular
 
 HEADER = "state,action,next_state,probability,reward,constraint_fuel,constraint_noise\n"

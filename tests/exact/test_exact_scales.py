@@ -8,14 +8,14 @@ from scipy import stats
 
 import rlrisk
 from benchmarks.random_models import random_model, with_costs
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.config.loading import load_config
 from rlrisk.errors import RlriskWarning
-from rlrisk.exact import linear_programs
-from rlrisk.exact.moments import table_costs, table_moments
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
 from rlrisk.sweeps import frontier
+from rlrisk.tabular.exact import linear_programs
+from rlrisk.tabular.exact.moments import table_costs, table_moments
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 from tests.helpers import CRITERIA, HEADER, limited, model_of, policy_rows, tabular
 
 pytestmark = [

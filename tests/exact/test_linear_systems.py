@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.sparse import linalg
 
-from rlrisk.exact.chain_sweeps import ChainSweep
-from rlrisk.exact.linear_systems import System
-from rlrisk.exact.sparse_rows import Rows, by_rows
+from rlrisk.tabular.exact.chain_sweeps import ChainSweep
+from rlrisk.tabular.exact.linear_systems import System
+from rlrisk.tabular.exact.sparse_rows import Rows, by_rows
 
 SIZE = 500
 
@@ -34,7 +34,7 @@ def test_one_sweep_solves_a_chain_that_never_slips():
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize(("slip", "gamma"), [(0.001, 0.95), (0.2, 0.9), (0.01, 0.999), (0.5, 0.99)])
 def test_a_large_system_is_solved_to_rounding_without_factors(slip, gamma, transposed, monkeypatch):
-    monkeypatch.setattr("rlrisk.exact.linear_systems.DIRECT_UP_TO", SIZE - 1)
+    monkeypatch.setattr("rlrisk.tabular.exact.linear_systems.DIRECT_UP_TO", SIZE - 1)
     monkeypatch.delattr(linalg, "spsolve")
     *matrix, dense, right = chain(slip, gamma)
     found = System(*matrix, dense.sum(1)).solve(right, transposed)

@@ -11,15 +11,15 @@ import torch
 
 import rlrisk
 from benchmarks.random_models import random_model
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.errors import RlriskWarning
-from rlrisk.exact.gradients import RiskGrid, staged_moments
-from rlrisk.exact.moments import exact_moments, table_moments
-from rlrisk.exact.risks import table_risk, table_var
-from rlrisk.exact.scoring import Scorer
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Chance, Entropic, Tail
+from rlrisk.tabular.exact.gradients import RiskGrid, staged_moments
+from rlrisk.tabular.exact.moments import exact_moments, table_moments
+from rlrisk.tabular.exact.risks import table_risk, table_var
+from rlrisk.tabular.exact.scoring import Scorer
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 from tests.exact.seats import seats
 from tests.helpers import CRITERIA, ENDING, HEADER, limited, model_of, tabular
 

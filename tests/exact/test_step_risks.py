@@ -8,11 +8,11 @@ from scipy import optimize
 
 from benchmarks.random_models import random_model, with_costs
 from rlrisk import RlriskError
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
-from rlrisk.exact.moments import table_costs, table_moments
-from rlrisk.exact.risks import table_risk, table_var
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Chance, Entropic, Tail
+from rlrisk.tabular.exact.moments import table_costs, table_moments
+from rlrisk.tabular.exact.risks import table_risk, table_var
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 from tests.helpers import CRITERIA, HEADER, model_of
 
 AVERAGE = CRITERIA["average"]

@@ -8,11 +8,11 @@ import pytest
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
-from rlrisk.exact.totals.solving import solve_with_total
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.exact.totals.solving import solve_with_total
 
 STEPS, LEVEL = 3, 0.3
 FINITE, EPISODIC = Criterion("finite-horizon", horizon=STEPS), Criterion("episodic", horizon=100)

@@ -5,13 +5,13 @@ import pytest
 
 from benchmarks.totals import random_model, seats
 from rlrisk.errors import RlriskError
-from rlrisk.exact.moments import table_moments
-from rlrisk.exact.totals.evaluating import CHEAP, evaluate_total_table, plain_table
-from rlrisk.exact.totals.grid import lattice_step
-from rlrisk.exact.totals.solving import solve_with_total
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Tail
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.exact.totals.evaluating import CHEAP, evaluate_total_table, plain_table
+from rlrisk.tabular.exact.totals.grid import lattice_step
+from rlrisk.tabular.exact.totals.solving import solve_with_total
 from tests.helpers import model_of
 
 HEADER = "state,action,next_state,probability,reward\n"

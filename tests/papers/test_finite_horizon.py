@@ -17,10 +17,10 @@ from benchmarks.finite_horizon import (
     trained,
 )
 from rlrisk.config.loading import load_config
-from rlrisk.exact.dynamic_programming import backward_induction
 from rlrisk.optim.projections import simplex
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
+from rlrisk.tabular.exact.dynamic_programming import backward_induction
 from tests.helpers import ENDING, HEADER, MACHINE_CSV, policy_rows, tabular
 
 NAMES = ["aca", "dpafa", "rpafa", "p-aca", "samw"]

@@ -8,11 +8,11 @@ from rlrisk.compiled.threads import own_threads
 from rlrisk.config.loading import load_config
 from rlrisk.estimators.intervals import mean_interval
 from rlrisk.estimators.scores import weighted_scores
-from rlrisk.exact.moments import policy_table
 from rlrisk.models.features import Features, linear
 from rlrisk.rollouts.measuring import measure
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
+from rlrisk.tabular.exact.moments import policy_table
 from tests.helpers import CRITERIA, HEADER, model_of, sampler_for, small_sampler, true_moments
 
 

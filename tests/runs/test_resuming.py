@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 import rlrisk
 from benchmarks.breaking import limit_file_size, logged_steps, outcome, start_training
 from rlrisk.cli import BAD_INPUT
-from rlrisk.search.table_training import TableTraining
+from rlrisk.tabular.model_based.method import TableTraining
 from tests.helpers import ROOT, limited, train_until_interrupted
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has loaded torch")

@@ -11,8 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rlrisk
 from rlrisk.runs import files
-from rlrisk.search.table_training import TableTraining
-from rlrisk.search.training import Training
+from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.training.trainer import Trainer
 from tests.helpers import HEADER, MACHINE_CSV, ROOT, limited, policy_rows, tabular
 
 QUICK = {"objective": limited(4), "steps": 3e5}

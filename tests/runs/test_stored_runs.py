@@ -6,10 +6,10 @@ import shutil
 
 import numpy as np
 import pytest
+from rlrisk.search import training
 
 import rlrisk
 from rlrisk.config.loading import load_config
-from rlrisk.search import training
 from rlrisk.settings.algorithms import LearnerSettings
 from tests.helpers import HEADER, MACHINE_CSV, ROOT, policy_rows
 

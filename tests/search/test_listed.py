@@ -11,13 +11,13 @@ from benchmarks.tables import judged_in_gymnasium
 from benchmarks.textbook import SUITE, TextbookEnv
 from rlrisk.config.loading import load_config
 from rlrisk.estimators.counting import MOST_OUTCOMES
-from rlrisk.exact.moments import table_moments
 from rlrisk.models.table_network import TableNetwork
 from rlrisk.runs.listed_method import lists_observations
 from rlrisk.runs.setup import set_up
-from rlrisk.search.environment_pool import EnvironmentPool
-from rlrisk.search.exact import EstimatedModel
-from rlrisk.search.listed_training import ListedTraining
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.model_based.environment_pool import EnvironmentPool
+from rlrisk.tabular.model_based.estimated_model import EstimatedModel
+from rlrisk.tabular.model_based.on_environments import ListedTraining
 
 
 class Lock(gymnasium.Env):

@@ -6,8 +6,8 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
-from rlrisk.search.network_check import FinalCheck
-from rlrisk.search.trials import Evidence, Trial
+from rlrisk.training.candidates import Evidence, Trial
+from rlrisk.training.final_check import FinalCheck
 from tests.algorithms.test_network_training import method_of
 from tests.helpers import tabular
 

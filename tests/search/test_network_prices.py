@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from rlrisk.search.network_prices import WIDE_TAIL_UNTIL, Prices, updates_to_mix
 
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.optim.multiplier import Multiplier
 from rlrisk.optim.schedules import annealed
-from rlrisk.search.network_prices import WIDE_TAIL_UNTIL, Prices, updates_to_mix
 
 UPDATES = 300
 

@@ -8,14 +8,14 @@ import rlrisk
 from benchmarks.judging import prepared
 from benchmarks.tables import judged
 from benchmarks.textbook import AVERAGE, SUITE, discounted, unfolded
-from rlrisk.exact.moments import table_moments
 from rlrisk.models.total_table import TotalTable
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.learners import grow_default_steps
-from rlrisk.search.exact import EstimatedModel
-from rlrisk.search.pool import COUNT, SimulatorPool
+from rlrisk.tabular.exact.moments import table_moments
+from rlrisk.tabular.model_based.estimated_model import EstimatedModel
+from rlrisk.tabular.model_based.pool import COUNT, SimulatorPool
 from tests.helpers import HEADER, MACHINE_CSV, limited, tabular
 
 

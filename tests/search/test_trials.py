@@ -5,7 +5,7 @@ import pytest
 
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.outcomes import Outcomes
-from rlrisk.search.trials import Trial, evidence_of
+from rlrisk.training.candidates import Trial, evidence_of
 
 FIRST, LATER, REPEATS = 100, 900, 600
 

@@ -11,7 +11,6 @@ from rlrisk.domains.flow_control.exact import backward_induction, chain_of
 from rlrisk.domains.flow_control.risk_search import QueueSearch
 from rlrisk.domains.flow_control.settings import FlowControlSettings
 from rlrisk.domains.flow_control.simulator import rate_grid, rate_name
-from rlrisk.exact.moments import table_moments
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.papers.finite_horizon.samplers import ContinuousSampler, StagedSampler
@@ -19,6 +18,7 @@ from rlrisk.problems.problem import Problem
 from rlrisk.problems.simulator_env import shown
 from rlrisk.runs.tables import Listing, Tables, linear_log_probs, sees_accumulated
 from rlrisk.settings.exact import ExactSettings
+from rlrisk.tabular.exact.moments import table_moments
 
 # The grid that stands in for continuous rates, by the dimension of an action. With the default
 # limits the first puts rates 0.01 apart.

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from rlrisk.domains.hedging.settings import HedgingSettings
 from rlrisk.domains.hedging.simulator import DAYS_A_YEAR
-from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.task import Task
 
 
@@ -25,8 +25,8 @@ class DeltaRule(nn.Module):
         return 2 * held.clamp(delta - self.band, delta + self.band) - 1
 
 
-def delta_policy(settings: HedgingSettings, task: Task, band: float = 0.0) -> PackedNetworkPolicy:
+def delta_policy(settings: HedgingSettings, task: Task, band: float = 0.0) -> NetworkPolicy:
     rule = DeltaRule(settings, band)
-    policy = PackedNetworkPolicy(task, lambda *_: rule, normalise=False, clock=False)
-    policy.theta_array[:] = policy.without_noise(policy.theta_array)
+    policy = NetworkPolicy(task, lambda *_: rule, normalise=False, clock=False)
+    policy.remove_noise()
     return policy

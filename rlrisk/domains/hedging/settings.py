@@ -21,4 +21,4 @@ class HedgingSettings(OwnProblemSettings):
     cost: Annotated[float, Field(ge=0, lt=1)] = 0.01
 
     def defaults(self, traits: Traits) -> Defaults:
-        return {} if traits.algorithm.replays else {"steps": 3_000_000}
+        return {"steps": 3_000_000}

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlrisk.algorithms.exact import SolverOptions, solve_exactly
 from rlrisk.arrays import Bools, Floats
 from rlrisk.domains.logged.evidence import Evidence, Repeat
 from rlrisk.domains.logged.log import Log
@@ -16,6 +15,7 @@ from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import reachable, state_graph
+from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 REPEATS = 8
 # A repeat needs only to be drawn to the same luck, so it gets a share of the solver's work.

@@ -14,11 +14,11 @@ from rlrisk.domains.logged.measures import Measure, goal_measure, reported_measu
 from rlrisk.errors import RlriskError
 from rlrisk.estimators.intervals import CONFIDENCE, Interval
 from rlrisk.evaluation.verdicts import ROUNDING, Finding, LimitEvidence, verdict_on
-from rlrisk.exact.moments import occupancy_of
 from rlrisk.objectives.criteria import MEASURING_TAIL, Criterion
 from rlrisk.objectives.objectives import Constraint
 from rlrisk.objectives.tails import Chance
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.exact.moments import occupancy_of
 
 DRAWS, BATCHES = 100, 10
 ONE_SIDE = (1 - CONFIDENCE) / 2

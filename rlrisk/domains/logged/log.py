@@ -13,10 +13,10 @@ from rlrisk.domains.logged.reading import Steps
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskError, warn
 from rlrisk.estimators.counting import Outcomes, counted
-from rlrisk.exact.moments import chain_system
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_checks import PAYOFFS, Rows, check_counts, note_typos
 from rlrisk.problems.structure import closed_classes, reachable, state_graph
+from rlrisk.tabular.exact.moments import chain_system
 
 # States are ranked by their value at this discount, whatever the criterion.
 RANKING_GAMMA = 0.99

@@ -9,10 +9,10 @@ import torch
 from rlrisk.arrays import Floats, Ints
 from rlrisk.compiled.kernel import FLOAT, FLOATS, INT, INTS, VOID, kernel
 from rlrisk.compiled.random import start_streams, uniform
-from rlrisk.exact.moments import exact_moments, occupancy_of, with_rewards
 from rlrisk.objectives.criteria import MEASURING_TAIL, Criterion
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.model import TabularModel
+from rlrisk.tabular.exact.moments import exact_moments, occupancy_of, with_rewards
 
 Measure = Callable[[TabularModel, Floats, int], Floats]
 """Statistics of the reward from a model, a policy [stage, pair] and a batch of random numbers."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from rlrisk.algorithms.exact import SolverOptions
 from rlrisk.arrays import Floats
 from rlrisk.domains.logged.choosing import choose
 from rlrisk.domains.logged.evidence import Evidence
@@ -20,6 +19,7 @@ from rlrisk.problems.problem import Problem
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.tables import Tables
 from rlrisk.settings.exact import ExactSettings
+from rlrisk.tabular.solver import SolverOptions
 from rlrisk.text import normal_name
 
 

@@ -17,7 +17,6 @@ class PortfolioSettings(TableSettings):
     domain = "rlrisk.domains.portfolio.domain:PortfolioDomain"
     # Paired runs through the same dates cancel the market's noise, which drowns a score function.
     default_algorithm = "spsa"
-    trains_in_phases = True
     name: Literal["portfolio"] = "portfolio"
     values: Literal["prices", "returns", "percent"] | None = None
     columns: list[Label] | dict[Label, Label] | None = None

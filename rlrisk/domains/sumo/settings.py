@@ -17,7 +17,6 @@ FileName = Annotated[Label, Field(min_length=1)]
 class SumoSettings(OwnProblemSettings):
     domain = "rlrisk.domains.sumo.domain:SumoDomain"
     default_policy = "linear"
-    trains_in_phases = True
     name: Literal["sumo"] = "sumo"
     sumocfg: FileName | None = None
     network: FileName | None = None

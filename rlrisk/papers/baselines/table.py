@@ -7,7 +7,7 @@ import torch
 
 from rlrisk.algorithms.method import Method
 from rlrisk.arrays import Bools, Floats, Ints
-from rlrisk.models.network_policy import PackedNetworkPolicy
+from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
 from rlrisk.rollouts.compiled_sampler import CompiledSampler, derive_seed
 from rlrisk.rollouts.network_sampler import NetworkSampler
@@ -63,7 +63,7 @@ class TableMethod(Method):
         scores = np.where(tried, scores, -np.inf).reshape(-1, self.pairs)
         best = scores == np.maximum.reduceat(scores, self.first_pair, axis=1)[:, self.owner]
         ties = np.add.reduceat(best, self.first_pair, axis=1, dtype=np.float64)
-        assert isinstance(self.sampler.policy, LinearPolicy | PackedNetworkPolicy)
+        assert isinstance(self.sampler.policy, LinearPolicy | NetworkPolicy)
         self.sampler.policy.set_table(best / ties[:, self.owner])
 
     def state_dict(self) -> dict[str, Any]:

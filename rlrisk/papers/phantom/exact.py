@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rlrisk.exact.moments import long_run_states
 from rlrisk.papers.phantom.coordinates import project
 from rlrisk.papers.phantom.handlers import handle
 from rlrisk.papers.phantom.method import Phantom
 from rlrisk.papers.phantom.settings import PhantomSettings
 from rlrisk.problems.model import TabularModel
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.tabular.exact.moments import long_run_states
 
 # What stands for a standard error in `margin`, as a share of a cost's standard deviation.
 CONVERGED = 1e-4

@@ -32,8 +32,7 @@ class Network(nn.Module):
 
     def __init__(self, policy: NetworkPolicy, setup: Setup) -> None:
         super().__init__()
-        policy.acting(policy.theta_array[None])
-        self.encoder, self.network, self.spaces = policy.encoder, policy.network, policy.spaces
+        self.policy, self.encoder, self.spaces = policy, policy.encoder, policy.spaces
         self.clock, self.sign = setup.criterion.clock, setup.problem.sign
         self.register_buffer("existing", torch.from_numpy(self.spaces.existing))
         self.register_buffer("packed", self.existing.cumsum(0) - 1)
@@ -43,10 +42,10 @@ class Network(nn.Module):
 
     def forward(self, observation: Tensor, mask: Tensor | None = None) -> Any:
         rows, width, spaces = observation.double(), len(self.spaces.levels), self.spaces
+        context = rows[:, width:]
         if self.encoder.extras:
-            past = rows[:, width:]
-            rows = torch.cat([rows[:, :width], self.clock(past[:, :1]), self.sign * past[:, 1:]], 1)
-        outputs = self.network(self.encoder(rows))
+            context = torch.cat([self.clock(context[:, :1]), self.sign * context[:, 1:]], 1)
+        outputs = self.policy(rows[:, :width], context)[0].outputs
         if spaces.continuous:
             (means, log_stds), (shift, scale) = outputs.double().chunk(2, 1), self.scaling
             return shift + scale * means, scale * log_stds.exp()

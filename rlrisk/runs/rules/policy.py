@@ -1,7 +1,7 @@
 """A rule in a network's place, so that any problem steps it on the usual random streams."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -34,23 +34,6 @@ class _NoNetwork(nn.Module):
         return self.outputs.expand(len(inputs), -1)
 
 
-class _Draws:
-    """Stands for the distribution, and gets raw rows where that gets a network's outputs."""
-
-    def __init__(
-        self, behaviour: Callable[[Floats, Bools, Ints], Floats], distribution: Any
-    ) -> None:
-        self.behaviour, self.distribution = behaviour, distribution
-
-    def draw(self, seen: Floats, masks: Bools, streams: Stream, rows: Ints) -> Any:
-        found = self.behaviour(seen, masks, rows)
-        if found.ndim == 2:
-            return np.ascontiguousarray(np.split(found, 2, 1)[0])
-        probs = found.reshape(len(rows), -1)
-        logits = np.log(probs, out=np.zeros_like(probs), where=probs > 0)
-        return self.distribution.draw(logits, probs > 0, streams, rows)
-
-
 class RulePolicy(NetworkPolicy):
     """Calls a function at every step, or looks the state up if it has been given a table.
 
@@ -65,7 +48,6 @@ class RulePolicy(NetworkPolicy):
     ) -> None:
         super().__init__(task, _NoNetwork, normalise=False)
         self.problem, self.criterion, self.function = problem, task.criterion, function
-        self.distribution = _Draws(self._in_copies, self.distribution)  # type: ignore[assignment]
         stages = task.criterion.stages * isinstance(problem, Environment)
         self.register_buffer("table", torch.zeros(stages, *self.legal.shape, dtype=torch.float64))
         self._given: RuleTable | None = None
@@ -111,6 +93,15 @@ class RulePolicy(NetworkPolicy):
 
     def acting(self, thetas: Floats) -> Acting:
         return lambda rows, _: rows
+
+    def draw(self, outputs: Floats, masks: Bools, streams: Stream, copies: Ints) -> Any:
+        """Ask the rule. It needs the masks, so `acting` has only passed the raw rows on."""
+        found = self._in_copies(outputs, masks, copies)
+        if self.spaces.continuous:
+            return np.ascontiguousarray(np.split(found, 2, 1)[0])
+        probs = found.reshape(len(copies), -1)
+        logits = np.log(probs, out=np.zeros_like(probs), where=probs > 0)
+        return super().draw(logits, probs > 0, streams, copies)
 
     def remembers(self) -> bool:
         """Whether the function has a memory, where states are listed."""

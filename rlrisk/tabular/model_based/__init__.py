@@ -1,0 +1,1 @@
+"""Explore, count what happens, and solve the model that the counts estimate."""

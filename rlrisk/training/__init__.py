@@ -1,0 +1,1 @@
+"""How a run spends its steps round a learner: starts, one long optimisation, and a check."""

@@ -1,5 +1,4 @@
 import csv
-from functools import partialmethod
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,9 +17,8 @@ from rlrisk.optim.timescale import Timescale
 from rlrisk.problems.model_file import read_model
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
+from rlrisk.runs import session
 from rlrisk.tabular.exact.moments import exact_moments, policy_table
-from rlrisk.tabular.model_based.method import TableTraining
-from rlrisk.training.trainer import Trainer
 
 ROOT = Path(__file__).parent.parent
 HEADER = "state,action,next_state,probability,reward\n"
@@ -116,14 +114,19 @@ def assert_unbiased(samples, truth, bias=0.0, resolution=0.1):
 def train_until_interrupted(config, folder, steps):
     """As if by Ctrl-C, in the first update after so many steps."""
 
-    def update(training, real):
-        if training.steps > steps:
-            raise KeyboardInterrupt
-        return real(training)
+    def learn(setup, method, *others, **options):
+        real = method.update
+
+        def update():
+            if method.steps > steps:
+                raise KeyboardInterrupt
+            return real()
+
+        method.update = update
+        return session.learn(setup, method, *others, **options)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        for kind in (Training, TableTraining):
-            patch.setattr(kind, "update", partialmethod(update, kind.update))
+        patch.setattr("rlrisk.api.learn", learn)
         rlrisk.train(config, folder)
 
 

@@ -95,7 +95,7 @@ def advantages(
     tail_gae_lambda: float,
 ) -> Advantages:
     """The batch and the `recent` tail must be in the same units."""
-    if criterion.name == "average":
+    if criterion.long_run:
         parts = _long_run(batch, gae_lambda, recent)
     else:
         parts = _of_trajectories(batch, criterion, gae_lambda, recent, tail_gae_lambda)

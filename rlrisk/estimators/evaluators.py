@@ -39,7 +39,7 @@ class MonteCarloEvaluator:
         self, sampler: Sampler, trajectories: int | None, length: int | None, seed: int
     ) -> None:
         self.sampler = sampler
-        self.chained = sampler.criterion.name == "average"
+        self.chained = sampler.criterion.long_run
         self.trajectories = trajectories or (1 if self.chained else TRAJECTORIES)
         self.length = length or sampler.criterion.length() or CHAIN_LENGTH
         self.memory = sampler.start_states(64, seed)
@@ -96,7 +96,7 @@ class TemporalDifferenceEvaluator:
         criterion, (reward_mean, std) = self.sampler.criterion, self.units
         rates = self.schedule(np.arange(1.0, length + 1), progress)
         thetas = thetas.reshape(-1, *self.sampler.policy.theta.shape)
-        if criterion.name == "average":
+        if criterion.long_run:
             found = self._running_averages(thetas, seeds.ravel(), rates)
         else:
             found = td_evaluate(

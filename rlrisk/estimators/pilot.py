@@ -47,7 +47,7 @@ def run_pilot(
     # Where episodes can end, a constant added to the rewards changes the problem.
     reward_mean = 0.0 if sampler.can_end else mean / sampler.criterion.total_weight
     # Under `average` an outcome is the mean of many steps, which hides their variance.
-    pooled = steps / len(outcomes.values) if sampler.criterion.name == "average" else 1
+    pooled = sampler.criterion.steps_averaged(steps, len(outcomes.values))
     cost_stds = [
         float(max(costs.std() * pooled**0.5, abs(costs.mean() - level))) or abs(level) or 1.0
         for costs, level in zip(outcomes.costs, cost_levels, strict=True)

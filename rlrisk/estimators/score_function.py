@@ -54,7 +54,7 @@ class ScoreFunctionEstimator(AdvantageEstimator):
         criterion, self._episode_steps = sampler.criterion, 0
         self.chains = sampler.start_states(sampler.chains, seed)
         self.pool: Floats | None = None
-        if pool_rewards and sampler.pairs and criterion.name == "average" and not criterion.tail:
+        if pool_rewards and sampler.pairs and criterion.long_run and not criterion.tail:
             self.pool = np.zeros((3, sampler.pairs))
         self._set_units(Units(*units))
 
@@ -80,7 +80,7 @@ class ScoreFunctionEstimator(AdvantageEstimator):
 
     def batch_for(self, wanted: int) -> int:
         criterion, is_linear = self.sampler.criterion, isinstance(self.sampler.policy, LinearPolicy)
-        whole = FEWEST_TRAJECTORIES * (1 if criterion.name == "episodic" else criterion.length())
+        whole = FEWEST_TRAJECTORIES * (1 if criterion.must_end else criterion.length())
         fewest = FEWEST_LINEAR_STEPS if is_linear else FEWEST_NETWORK_STEPS
         return max(wanted, fewest, whole, 2 * self._episode_steps)
 
@@ -90,7 +90,7 @@ class ScoreFunctionEstimator(AdvantageEstimator):
         The next call may write over them. `scores_only` saves memory, but rules out `log_prob`.
         """
         sampler, steps = self.sampler, min(steps, self.sampler.largest_batch)
-        if sampler.criterion.name == "average":
+        if sampler.criterion.long_run:
             length = max(steps // len(self.chains), 1)
             return sampler.transitions(steps, length, seed, self.chains, scores_only)
         length = sampler.criterion.length()

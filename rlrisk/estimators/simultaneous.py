@@ -74,7 +74,7 @@ class PerturbationEstimator:
         self.baseline = [0.0, 0.0]
         # Only episodes that can end early make this less than 1.
         self.share_of_length = 1.0
-        if not self.by_td and sampler.criterion.name == "episodic":
+        if not self.by_td and sampler.criterion.must_end:
             self.share_of_length = min(20 / self.evaluate.length, 1.0)
 
     @property

@@ -180,8 +180,7 @@ def cost_tail(axes: Axes, runs: Runs, name: str) -> None:
 
 def _outcome(runs: Runs, cost: str = "") -> str:
     setup = runs[0].setup
-    kind = {"average": "one-step", "discounted": "discounted"}.get(setup.criterion.name, "total")
-    return f"{kind} {cost or setup.quantity}"
+    return f"{setup.criterion.outcome_word} {cost or setup.quantity}"
 
 
 def _bin_count(draws: Floats, span: float) -> int:

@@ -80,7 +80,7 @@ def total_map(axes: Axes, setup: Setup) -> None:
     sizes = sizes if sizes is not None and sizes.shape[1] == 1 else None
     # Nothing has accumulated at stage 0. Without a horizon, the early stages matter most.
     stages = (some(max(table.layers - 1, 1), PANELS) + (table.layers > 1)).tolist()
-    if setup.criterion.name != "finite-horizon" and table.layers > 2:
+    if not setup.criterion.staged and table.layers > 2:
         stages = sorted({round(each) for each in np.geomspace(1, (table.layers - 1) / 2, PANELS)})
     maps = []
     for stage in stages:

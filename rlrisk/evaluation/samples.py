@@ -56,9 +56,7 @@ class Sample:
     @property
     def unended(self) -> int:
         """The episodes that were cut at `max_steps`."""
-        if self.criterion.name != "episodic":
-            return 0
-        return self.trajectories - int(self.totals.signals["ended"])
+        return self.criterion.unended(self.trajectories, self.totals.signals["ended"])
 
     @cached_property
     def value_at_risk(self) -> float:
@@ -135,7 +133,7 @@ def draw_sample(
 ) -> Sample:
     """Sample about `steps` in all. Trajectories are added to `earlier` ones; chains start again."""
     criterion = sampler.criterion
-    if criterion.name == "average":
+    if criterion.long_run:
         return Sample(criterion, *measure_chains(sampler, theta, steps, seed))
     parts = [earlier.totals] if earlier else []
     wanted = steps - sum(part.steps for part in parts)

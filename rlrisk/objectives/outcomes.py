@@ -66,7 +66,7 @@ class Outcomes(NamedTuple):
     def cost_draws(self, criterion: Criterion, name: str) -> Floats:
         """What `draws` is for the reward: the cost's total or, under `average`, single steps'."""
         number = criterion.costs.index(name)
-        if criterion.name != "average":
+        if not criterion.long_run:
             return self.costs[number, None]
         assert self.step_costs is not None
         return self.step_costs[number]

@@ -54,8 +54,7 @@ VERDICT_FACTOR = 4
 def make_trainer(setup: Setup) -> Trainer:
     config, settings, criterion = setup.config, setup.config.algorithm, setup.criterion
     assert isinstance(settings, TrainerSettings) and config.steps and config.policy.box
-    tail_of_total = criterion.tail and criterion.name != "average"
-    is_sampled = tail_of_total or criterion.cost_risks or config.policy.accumulated
+    is_sampled = criterion.tail_of_total or criterion.cost_risks or config.policy.accumulated
     is_exact = config.problem.has_model and not is_sampled
     return Trainer(
         make_learner(setup),
@@ -217,7 +216,7 @@ def _utility_estimator(
         epochs=min(settings.epochs, 4),
         minibatches=settings.minibatches,
         outputs=critic_outputs(criterion, with_risk),
-        accumulated=(with_risk and criterion.name != "average") or config.policy.accumulated,
+        accumulated=(with_risk and not criterion.long_run) or config.policy.accumulated,
     )
     return UtilityEstimator(sampler, critic, gae_lambda=settings.trace, with_risk=with_risk)
 

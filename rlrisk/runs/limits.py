@@ -12,7 +12,6 @@ from rlrisk.runs.setup import Setup
 from rlrisk.settings.algorithms import PerturbationSettings, ScoreSettings
 
 MOST_UPDATE_BYTES = 16_000_000_000
-LENGTH_KEYS = {"finite-horizon": "horizon", "episodic": "max_steps", "discounted": "gamma"}
 
 
 class Need(NamedTuple):
@@ -75,7 +74,7 @@ def _need_of_update(setup: Setup) -> Need | None:
         )
     if isinstance(settings, ScoreSettings):
         length, cure = criterion.length(), "Use algorithm spsa"
-        if key := LENGTH_KEYS.get(criterion.name):
+        if key := criterion.length_key:
             cure = f"Shorten trajectories with a lower criterion.{key}, or use algorithm spsa"
         if isinstance(sampler, NetworkSampler):
             spaces = sampler.policy.spaces

@@ -31,7 +31,7 @@ def write_policy_table(setup: Setup, path: Path) -> None:
     if (listing := tables_of(setup).listing()) is None:
         return
     states = [listing.states[state] for state in listing.pair_state.tolist()]
-    first = 0 if setup.criterion.name == "finite-horizon" else 1
+    first = 0 if setup.criterion.staged else 1
     rows = (
         (stage, state, listing.actions[action], prob)[first:]
         for stage, (actions, probs) in enumerate(
@@ -94,7 +94,7 @@ def _write_total_table(setup: Setup, table: TotalTable, path: Path) -> None:
         ],
         "probability": table.probs[row, choice],
     }
-    if table.layers == 1 and setup.criterion.name != "finite-horizon":
+    if table.layers == 1 and not setup.criterion.staged:
         del columns["stage"]
     rows = zip(*(column[order].tolist() for column in columns.values()), strict=True)
     write_csv(path, tuple(columns), rows)

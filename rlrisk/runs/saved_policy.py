@@ -122,7 +122,7 @@ class Policy:
 
     def _stages(self, stage: Any, count: int) -> Ints:
         criterion = self._answers.criterion
-        if criterion.name == "finite-horizon":
+        if criterion.staged:
             end, cure = criterion.stages, f"0 to {criterion.stages - 1}"
         elif self._answers.sees_stage:
             end, cure = 2**62, "the step's number, from 0"

@@ -96,15 +96,14 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
         return None
     with warnings.catch_warnings(action="ignore", category=RlriskWarning):
         model = hooks_of(config.problem).build(config, None).model
-    criterion, average = criterion_of(config.criterion), config.criterion.name == "average"
+    criterion = criterion_of(config.criterion)
     if not model:
         return None
-    size, most = (
-        model.pairs * criterion.stages,
-        MOST_FOR_PROGRAMS if average else MOST_FOR_SEARCH,
-    )
+    # In the long run, one solve by linear programs gives the whole frontier.
+    at_once = criterion.long_run
+    size, most = model.pairs * criterion.stages, MOST_FOR_PROGRAMS if at_once else MOST_FOR_SEARCH
     if size > most:
-        if average or bounds:
+        if at_once or bounds:
             warn(
                 f"the plot has no exact frontier, as the policy has {size:,} probabilities and "
                 f"the most for that is {most:,}. Sweep with algorithm exact to see it."
@@ -113,10 +112,10 @@ def exact_frontier(config: Config, bounds: Sequence[float]) -> tuple[str, Floats
     step = -(-len(bounds) // MOST_SEARCHES) or 1
     points = []
     try:
-        for bound in [1.0] if average else sorted(bounds, reverse=True)[::step]:
+        for bound in [1.0] if at_once else sorted(bounds, reverse=True)[::step]:
             goal = Goal("variance-constrained", bound, costs=config.mean_limits)
             with warnings.catch_warnings(action="ignore", category=RlriskWarning):
-                found = solve_exactly(model, criterion, goal, SEARCH._replace(quiet=not average))
+                found = solve_exactly(model, criterion, goal, SEARCH._replace(quiet=not at_once))
             if found.frontier is not None:
                 efficient = found.frontier[: np.argmin(found.frontier[:, 1]) + 1]
                 return PROVEN, efficient * [model.sign, 1]

@@ -146,7 +146,7 @@ def _ignoring_total(
     table, usable = _uniform(model, criterion, allowed), model
     kept: Bools = np.ones(model.pairs, bool)
     # A best total weighs each penalty at its true size, and so needs no rule about them.
-    if goal.is_neutral and criterion.name != "average":
+    if goal.is_neutral and not criterion.long_run:
         allowed = None
     if allowed is not None:
         if not options.quiet:
@@ -172,7 +172,7 @@ def best_mean(
     options: SolverOptions = USUAL_OPTIONS,
     allowed: Bools | None = None,
 ) -> Solution:
-    if criterion.name == "finite-horizon":
+    if criterion.staged:
         return backward_induction(model, criterion.horizon, allowed=allowed)
     if options.method == "linear-program":
         return linear_program(model, criterion, options.max_iterations)
@@ -198,7 +198,7 @@ class _Solver(NamedTuple):
         units = [self._cost_unit(name, level) for name, level in goal.costs.items()]
         shift = offset * criterion.total_weight
         objective = _centred(goal.objective(std, units), goal, shift)
-        if criterion.name != "average" or goal.name == "mean":
+        if not criterion.long_run or goal.name == "mean":
             return self._of_total(goal, objective, offset, (mean, std), seed)
         if criterion.tail:
             risks = StepRisks(model, criterion, offset, std, self.options.max_iterations)
@@ -228,7 +228,7 @@ class _Solver(NamedTuple):
         criterion, (mean, std), shift = self.criterion, scale, offset * self.criterion.total_weight
         centred = self._replace(model=with_rewards(self.model, self.model.reward - offset))
         best, costs = centred._within_costs(objective, std)
-        if goal.name == "mean" and (best.proven or criterion.name == "average"):
+        if goal.name == "mean" and (best.proven or criterion.long_run):
             return self._labelled(best, goal, shift)
         from rlrisk.tabular.exact.scoring import Scorer
         from rlrisk.tabular.exact.search import Search
@@ -248,7 +248,7 @@ class _Solver(NamedTuple):
             return self._labelled(best, goal, shift)
         # With step costs and a way to dawdle, an episodic model has no worst policy.
         worst = _uniform(self.model, criterion, self.allowed)
-        if criterion.name != "episodic":
+        if not criterion.must_end:
             losses = with_rewards(self.model, -centred.model.reward)
             worst = np.atleast_2d(best_mean(*self._replace(model=losses)).table)
         return self._searched(search, goal, objective, best, worst, seed)

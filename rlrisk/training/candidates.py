@@ -50,7 +50,7 @@ def evidence_of(candidates: Sequence[Candidate], criterion: Criterion) -> dict[C
     found = {}
     for candidate in candidates:
         # Under `average` the first chains are shorter than the others, and would only add noise.
-        short = criterion.name == "average" and candidate in laters
+        short = criterion.long_run and candidate in laters
         terms = laters[candidate] if short else _terms(candidate.parts, criterion)
         statistics, noise = terms.mean(1), _noise(terms)
         own, step_errors = statistics, np.sqrt(noise * candidate.steps)
@@ -68,7 +68,7 @@ def evidence_of(candidates: Sequence[Candidate], criterion: Criterion) -> dict[C
 
 def _terms(parts: Sequence[Outcomes], criterion: Criterion) -> Floats:
     """[statistic, outcome]."""
-    if criterion.name == "average":
+    if criterion.long_run:
         return np.hstack([each.all_terms(criterion) for each in parts])
     return Outcomes.joined(parts).all_terms(criterion)
 

@@ -60,12 +60,9 @@ class FinalCheck:
 
         The candidates come in order of promise. Those that the steps do not reach are left out.
         """
-        limited, is_average = (
-            bool(self.objective.constraints),
-            self.sampler.criterion.name == "average",
-        )
+        limited, long_run = bool(self.objective.constraints), self.sampler.criterion.long_run
         first = steps * (FIRST_SHARE if limited else 1.0)
-        least = FEWEST_CHAINS * FIRST_CHAIN if is_average else FEWEST_EPISODES * episode_steps
+        least = FEWEST_CHAINS * FIRST_CHAIN if long_run else FEWEST_EPISODES * episode_steps
         candidates = offered[: int(first / least)]
         if len(candidates) < 2:
             return offered[0].policy
@@ -182,8 +179,8 @@ class FinalCheck:
         candidate.parts.append(totals.outcomes)
         candidate.steps += totals.steps
         self.steps += totals.steps
-        if sampler.criterion.name == "episodic":
-            candidate.unended += len(totals.outcomes.values) - int(totals.signals["ended"])
+        trajectories = len(totals.outcomes.values)
+        candidate.unended += sampler.criterion.unended(trajectories, totals.signals["ended"])
 
     def _violation(self, candidate: Candidate, margins: Floats) -> float:
         """The largest, if each statistic were worse than its estimate by its margin."""

@@ -10,6 +10,7 @@ from rlrisk.domains.logged.further_columns import Column
 from rlrisk.domains.logged.ordering import in_order, stopping_rows
 from rlrisk.domains.logged.reading import Steps
 from rlrisk.errors import RlriskError, warn
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.readers.names import merged_moves
 from rlrisk.readers.sheet import squeezed
 
@@ -24,13 +25,13 @@ FEW_ROWS = 50
 ROWS_COMPARED = 10_000
 
 
-def arranged(steps: Steps, criterion: str, horizon: int = 0) -> Steps:
-    """Merge spellings, and read counts, order and flags. `horizon` is that of finite-horizon."""
+def arranged(steps: Steps, criterion: Criterion) -> Steps:
+    """Merge spellings, and read counts, order and flags."""
     states, actions, indices = merged_moves(steps.states, steps.actions, steps.indices)
     steps = _with_counts(replace(steps, states=states, actions=actions, indices=indices))
     if steps.counts is None or steps.episodes is not None:
         steps = in_order(steps)
-    return _without_unused_states(with_flags_read(steps, criterion, horizon))
+    return _without_unused_states(with_flags_read(steps, criterion))
 
 
 def may_be_weight(steps: Steps, column: Column) -> bool:

@@ -97,10 +97,10 @@ class _Choices:
             model.pair_state, log.behaviour * ~log.supported, len(model.states)
         )
         self.may_imitate: Bools = unsupported >= UNSUPPORTED_SHARE
-        if criterion.name in ("episodic", "average"):
+        if criterion.must_end or criterion.long_run:
             # The supported actions alone may lead round in a circle that the log did not keep to.
             used = (log.supported | self.may_imitate[model.pair_state])[model.outcome_pair]
-            home = model.terminal if criterion.name == "episodic" else model.start > 0
+            home = model.terminal if criterion.must_end else model.start > 0
             self.may_imitate |= ~reachable(state_graph(model, used).T.tocsr(), home)
         self.may_imitate &= ~model.terminal
         # In the model of choices, imitating is each such state's last action.

@@ -99,7 +99,7 @@ class Evidence:
     def visits(self) -> Floats:
         """The weight of each pair's reward in the outcome."""
         model, table = self.log.model, self.table
-        table = table if self.criterion.name == "finite-horizon" else table[0]
+        table = table if self.criterion.staged else table[0]
         return occupancy_of(model, self.criterion, table).reshape(-1, model.pairs).sum(axis=0)
 
     @cached_property
@@ -168,7 +168,7 @@ class Evidence:
     @cached_property
     def _length(self) -> float:
         # The behaviour's length, so that all policies on one log are simulated alike.
-        if self.criterion.name == "episodic":
+        if self.criterion.must_end:
             return float(occupancy_of(self.log.model, self.criterion, self.log.behaviour).sum())
         return max(self.criterion.length(MEASURING_TAIL), 1)
 
@@ -178,7 +178,7 @@ class Evidence:
         Each change is between two measurements on the same batch of random numbers.
         """
         log, table = self.log, self.table
-        batches = BATCHES if has_tail and self.criterion.name != "average" else 1
+        batches = BATCHES if has_tail and not self.criterion.long_run else 1
         base = np.array([measure(log.model, table, batch) for batch in range(batches)])
         if not np.isfinite(base).all():
             raise RlriskError(
@@ -219,9 +219,7 @@ class Evidence:
         log, model, criterion = self.log, self.log.model, self.criterion
         leverage = (self.visits / log.pair_counts) ** 2
         rows = UNSEEN_EVENTS * leverage / leverage.sum()
-        gamma = criterion.gamma if criterion.name == "discounted" else RANKING_GAMMA
-        if criterion.name == "finite-horizon":
-            gamma = 1 - 1 / criterion.horizon
+        gamma = RANKING_GAMMA if criterion.equivalent_gamma is None else criterion.equivalent_gamma
         ahead = model.reward + gamma * log.values(gamma)[model.next_state]
         surprise = side * (ahead - model.expected(ahead)[model.outcome_pair])
         used = model.reward[self.visits[model.outcome_pair] > 0]

@@ -7,16 +7,17 @@ import numpy as np
 from rlrisk.arrays import Bools, Ints
 from rlrisk.domains.logged.reading import END, Steps
 from rlrisk.errors import doubt, warn
+from rlrisk.objectives.criteria import Criterion
 
 CUT = "(cut)"
 
 
-def with_flags_read(steps: Steps, criterion: str, horizon: int) -> Steps:
+def with_flags_read(steps: Steps, criterion: Criterion) -> Steps:
     """Split the rows, which are in order, at their flags, and mend the flagged next states."""
     flagged = steps.flagged
     if not flagged.any():
         return steps
-    if criterion == "average":
+    if criterion.long_run:
         return _going_on(steps, flagged)
     ended = flagged & (False if steps.ended is None else steps.ended)
     cut = flagged & ~ended
@@ -26,7 +27,7 @@ def with_flags_read(steps: Steps, criterion: str, horizon: int) -> Steps:
     if steps.episodes is not None:
         last[:-1] |= np.diff(steps.episodes) != 0
     episodes: Ints = np.cumsum(last) - last
-    stage = stages(episodes)
+    stage, horizon = stages(episodes), criterion.fixed_horizon
     # Under a horizon, a `done` on the last stage of all is the clock's doing, and not the state's.
     at_limit = (stage == stage.max()) & (0 < horizon <= stage.max() + 1)
     unknown = _goes_on(steps, ended & at_limit) | (cut if _shows_resets(steps, cut) else False)

@@ -18,7 +18,7 @@ def checked_log(rows: Steps, settings: LoggedSettings, criterion: Criterion) -> 
     if not read_as_before(settings):
         return _checked(rows, settings, criterion)
     # A stored policy fits only the states and actions that it was trained on.
-    before = log_of(replace(rows, ended=None, cut=None), settings, criterion.name)
+    before = log_of(replace(rows, ended=None, cut=None), settings, criterion)
     try:
         log = _checked(rows, settings, criterion)
         if (log.model.states, log.model.actions) == (before.model.states, before.model.actions):
@@ -35,9 +35,8 @@ def checked_log(rows: Steps, settings: LoggedSettings, criterion: Criterion) -> 
 
 
 def _checked(rows: Steps, settings: LoggedSettings, criterion: Criterion) -> Log:
-    horizon = criterion.horizon if criterion.name == "finite-horizon" else 0
-    steps = arranged(rows, criterion.name, horizon)
-    log = log_of(steps, settings, criterion.name)
+    steps = arranged(rows, criterion)
+    log = log_of(steps, settings, criterion)
     span = (criterion.length() or len(steps.lines)) if criterion.of_return else 1
     check_premises(steps, span)
     return log

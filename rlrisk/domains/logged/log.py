@@ -13,6 +13,7 @@ from rlrisk.domains.logged.reading import Steps
 from rlrisk.domains.logged.settings import LoggedSettings
 from rlrisk.errors import RlriskError, warn
 from rlrisk.estimators.counting import Outcomes, counted
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.model_checks import PAYOFFS, Rows, check_counts, note_typos
 from rlrisk.problems.structure import closed_classes, reachable, state_graph
@@ -86,17 +87,17 @@ class Log:
         return model
 
 
-def log_of(steps: Steps, settings: LoggedSettings, criterion: str) -> Log:
+def log_of(steps: Steps, settings: LoggedSettings, criterion: Criterion) -> Log:
     """Estimate the model. A move into an unknown state is taken to lead to the worst known one."""
     episodes = Episodes(steps)
-    terminal = episodes.terminal(settings.terminal, criterion == "episodic")
-    starts = None if settings.start or criterion == "average" else episodes.start_counts(terminal)
+    terminal = episodes.terminal(settings.terminal, criterion.must_end)
+    starts = None if settings.start or criterion.long_run else episodes.start_counts(terminal)
     del episodes
     outcomes = counted(steps.indices, steps.amounts, steps.counts)
     _note_typos(steps, outcomes, terminal & (settings.terminal is None and steps.ended is None))
     outcomes = _only(outcomes, ~terminal[outcomes.indices[:, 0]], steps)
     log = _estimated(steps, steps.states, outcomes)
-    if criterion == "episodic" and not terminal.any():
+    if criterion.must_end and not terminal.any():
         raise RlriskError(
             f"{steps.origin.name} shows no terminal state, which criterion episodic needs. Set "
             "problem.terminal, flag each episode's last row in a column 'done', or use another "
@@ -193,9 +194,9 @@ def _without(log: Log, steps: Steps, outcomes: Outcomes, unknown: Bools, worst: 
     return replace(log, unknown=tuple(compress(steps.states, unknown)))
 
 
-def _guessed_start(log: Log, steps: Steps, criterion: str) -> str:
+def _guessed_start(log: Log, steps: Steps, criterion: Criterion) -> str:
     model = log.model
-    if criterion == "average":
+    if criterion.long_run:
         # The long run forgets its start, and the commonest state is surely part of it.
         return model.states[np.bincount(model.pair_state, log.pair_counts).argmax()]
     first = steps.states[steps.indices[0, 0]]

@@ -57,7 +57,7 @@ def _law(
     model: TabularModel, criterion: Criterion, table: Floats, batch: int, wanted: float
 ) -> tuple[Floats, Floats]:
     """Outcomes and their probabilities."""
-    if criterion.name == "average":
+    if criterion.long_run:
         probs = occupancy_of(model, criterion, table[0])[model.outcome_pair] * model.probability
         return model.reward, probs / probs.sum()
     totals = np.zeros(int(np.clip(wanted, FEWEST_TOTALS, MOST_TOTALS)))

@@ -101,7 +101,7 @@ def _within_limit(
 ) -> bool | None:
     """Whether one pass kept the limits. None if they are on sums, of which it has too few."""
     criterion = setup.criterion
-    if criterion.name != "average" or not setup.limits:
+    if not criterion.long_run or not setup.limits:
         return None
 
     def reached(limit: Constraint) -> float:

@@ -18,6 +18,7 @@ from rlrisk.models.networks import Maker
 from rlrisk.models.task import Task
 from rlrisk.problems.spaces import Spaces
 from rlrisk.problems.vector_env import Environment
+from rlrisk.runs.goals import criterion_of
 from rlrisk.runs.hooks import DomainHooks, Measure, Result
 from rlrisk.runs.network_setup import network_sampler
 from rlrisk.runs.parts import Setup
@@ -61,5 +62,4 @@ class SumoDomain(DomainHooks[SumoSettings]):
 def environment_of(config: Config, trained: bool, own_programme: bool = False) -> Environment:
     """Give `build_environment` what it needs from a config."""
     assert isinstance(config.problem, SumoSettings)
-    criterion, horizon = config.criterion.name, getattr(config.criterion, "horizon", 1)
-    return build_environment(config.problem, criterion, horizon, trained, own_programme)
+    return build_environment(config.problem, criterion_of(config.criterion), trained, own_programme)

@@ -17,6 +17,7 @@ from rlrisk.domains.sumo.settings import SumoSettings
 from rlrisk.domains.sumo.signals import GREEN, Signal, read_signals
 from rlrisk.domains.sumo.simulation import Simulation, SumoWarnings
 from rlrisk.errors import RlriskError
+from rlrisk.objectives.criteria import Criterion
 from rlrisk.problems.spaces import Spaces, describe
 from rlrisk.problems.vector_env import Environment, Stepped, VectorEnv
 from rlrisk.problems.workers import WorkerVectorEnv, tell_parent
@@ -238,9 +239,9 @@ def _description(settings: SumoSettings, files: SumoFiles, signals: Sequence[Sig
 
 
 def build_environment(
-    settings: SumoSettings, criterion: str, horizon: int, trained: bool, own_programme: bool
+    settings: SumoSettings, criterion: Criterion, trained: bool, own_programme: bool
 ) -> Environment:
-    """Read and check the files, whose traffic must last for `horizon` steps.
+    """Read and check the files, whose traffic must last for the criterion's stages.
 
     For a policy that is already `trained`, SUMO is not needed until it is stepped.
     """
@@ -250,7 +251,7 @@ def build_environment(
     pair_nema = settings.stored_format is None or settings.stored_format > 2
     signals = read_signals(network, files.cfg.files["additional"], pair_nema)
     _check_interval(signals, settings.interval)
-    steps = _steps(settings, files, horizon)
+    steps = _steps(settings, files, criterion.stages)
     lanes = Lanes(signals, settings)
     on_warning = SumoWarnings()
     if not trained:
@@ -263,7 +264,7 @@ def build_environment(
         gymnasium_spaces.MultiDiscrete([len(signal.phases) for signal in signals]),
         str(network),
     )
-    endless = criterion in ("average", "discounted")
+    endless = criterion.cut_has_future
     scenario = Scenario(settings, files, signals, lanes, spaces, steps, endless, own_programme)
     return Environment(
         source="sumo",
@@ -272,7 +273,7 @@ def build_environment(
         count=settings.copies,
         signals=SIGNALS,
         state_size=int(settings.copies == 1),
-        can_end=criterion == "episodic",
+        can_end=criterion.must_end,
         sign=-1,
         measures=MEASURES,
         description=_description(settings, files, signals),

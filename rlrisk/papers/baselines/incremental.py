@@ -97,7 +97,7 @@ class Incremental(TableMethod):
         basis = polynomials(self.states, np.ones(len(self.states)), self.degree or 0)
         self.memory = blank_memory(
             *(self.method, self.criterion.stages, int(self.choices.max()), basis, self.owner),
-            watch_loops=self.criterion.name == "episodic" and self.settings.impatience > 0,
+            watch_loops=self.criterion.must_end and self.settings.impatience > 0,
         )
         self.average = np.zeros_like(self.memory.values)
         self.tried = np.full(len(self.average), self.method in (rules.LINEAR_Q, rules.ACTOR_CRITIC))
@@ -135,7 +135,7 @@ class Incremental(TableMethod):
         rule = Rule(
             gamma=float(criterion.gamma),
             length=criterion.length(MEASURING_TAIL),
-            stage_pairs=self.pairs * (criterion.name == "finite-horizon"),
+            stage_pairs=self.pairs if criterion.staged else 0,
         )
         if self.piloting:
             return rule
@@ -175,7 +175,7 @@ class Incremental(TableMethod):
         if self.piloting:
             self.reward_mean = mean
         self.reward_std = self.reward_std or variance**0.5
-        if criterion.name == "average":
+        if criterion.long_run:
             self.moments = mean, variance
         elif tallies[RETURNS, 0]:
             self.moments = _moments(tallies[RETURNS])
@@ -185,7 +185,7 @@ class Incremental(TableMethod):
         moments = self.moments or (self.memory.walk["earned"].item(), 0.0)
         bias, noise = _moments(tallies[ERRORS])
         curves = {"td_error/value": (bias * bias + noise) ** 0.5}
-        if criterion.name == "average":
+        if criterion.long_run:
             curves["gain"] = self.sign * (
                 mean if self.piloting else self.memory.walk["gain"].item()
             )
@@ -210,7 +210,7 @@ class Incremental(TableMethod):
         """Every value becomes what the pilot's mean reward would earn, and the clocks go to 0."""
         memory, criterion = self.memory, self.criterion
         level = np.zeros((criterion.stages, 1))
-        if criterion.name == "average":
+        if criterion.long_run:
             memory.walk["gain"] = self.reward_mean
             level += self.reward_mean * (self.method == rules.RELATIVE_Q)
         elif not self.sampler.can_end:

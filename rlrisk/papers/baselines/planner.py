@@ -34,7 +34,7 @@ class Planner(TableMethod):
         self.arguments = (KernelPointer(simulator.step), simulator.reals, simulator.ints, signals)
         self.state_count = simulator.critic_shape[0]
         self.rollout_length = self.criterion.length()
-        if self.criterion.name == "discounted":
+        if self.criterion.discounts:
             self.rollout_length = min(self.rollout_length, max(self.budget // 200, 1))
         self.watched, self.moments = 0, (0.0, 0.0)
 

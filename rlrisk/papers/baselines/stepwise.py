@@ -48,7 +48,7 @@ class StepwiseDriver:
     def __init__(self, sampler: NetworkSampler) -> None:
         self.policy, self.source = sampler.policy, sampler.environment.source
         self.copies = sampler.environment.copies(1, sampler.signals)
-        self.endless = sampler.criterion.name == "average"
+        self.endless = sampler.criterion.long_run
         self.slots, self.lowest = self.policy.spaces.slots, self.policy.spaces.starts[0]
         # A state that has not been seen allows nothing.
         self.allowed = np.zeros(self.policy.legal.shape, bool)

@@ -57,7 +57,7 @@ def _count(width: int) -> int:
 
 def _length(setup: Setup) -> int:
     """The most steps of a trajectory."""
-    return MOST_STATES if setup.criterion.name == "average" else setup.criterion.length()
+    return setup.criterion.length() or MOST_STATES
 
 
 def _some(count: int, width: int) -> Ints:
@@ -66,7 +66,7 @@ def _some(count: int, width: int) -> Ints:
 
 
 def _past_columns(setup: Setup) -> list[dict[str, Any]]:
-    last = setup.criterion.stages - 1 if setup.criterion.name == "finite-horizon" else None
+    last = setup.criterion.stages - 1 if setup.criterion.staged else None
     return [{"name": "stage", "low": 0, "high": last}, {"name": f"accumulated {setup.quantity}"}]
 
 

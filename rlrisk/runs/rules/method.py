@@ -98,7 +98,7 @@ def _set_table(setup: Setup, policy: LinearPolicy) -> None:
     """Refuse a gap that the rule can reach. Any other is filled with the uniform policy."""
     listing, criterion, model = tables_of(setup).listing(), setup.criterion, setup.problem.model
     assert listing
-    horizon = criterion.stages * (criterion.name == "finite-horizon")
+    horizon = criterion.fixed_horizon
     choices = Choices(*listing[:3], listing.pair_action[0], horizon)
     table = _table(setup.config, choices)
     probs = np.broadcast_to(table.probs, listing.probs.shape)

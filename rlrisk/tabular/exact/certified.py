@@ -70,12 +70,12 @@ class Chain:
     """The Markov chain of a deterministic policy."""
 
     def __init__(self, model: TabularModel, criterion: Criterion, chosen: Ints) -> None:
-        self.model, self.average = model, criterion.name == "average"
+        self.model, self.long_run = model, criterion.long_run
         self.table = as_table(model, chosen)
         probs = self.table[model.outcome_pair] * model.probability
-        if criterion.name == "episodic":
+        if criterion.must_end:
             self._check_ends(probs)
-        if not self.average:
+        if not self.long_run:
             self.system = chain_system(model, probs, criterion.gamma)
             return
         self.classes, self.anchors = class_anchors(model, probs)
@@ -96,7 +96,7 @@ class Chain:
 
     def gains(self, earned: Floats) -> Floats:
         """The long-run average from each state, or 0 if the criterion is a total."""
-        if not self.average:
+        if not self.long_run:
             return np.zeros(len(earned))
         of_classes = np.bincount(self.labels, self.shares * earned)[self.labels]
         low, high = of_classes[self.anchors].min(), of_classes[self.anchors].max()
@@ -107,15 +107,15 @@ class Chain:
 
     def values(self, earned: Floats, guess: Floats | None = None) -> Floats:
         """The expected total from each state. Under `average` it stops at an anchor: the bias."""
-        return self.system.solve(earned * ~self.anchors if self.average else earned, guess=guess)
+        return self.system.solve(earned * ~self.anchors if self.long_run else earned, guess=guess)
 
     @cached_property
     def visits(self) -> Floats:
         """The weight of each state's reward in the mean from the start."""
-        if self.average and self.anchors.sum() == 1:
+        if self.long_run and self.anchors.sum() == 1:
             return self.shares
         visits = self.system.solve(self.model.start, transposed=True)
-        if self.average:
+        if self.long_run:
             return self.shares * np.bincount(self.labels, visits * self.anchors)[self.labels]
         return visits * ~self.model.terminal
 

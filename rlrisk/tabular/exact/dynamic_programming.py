@@ -51,24 +51,24 @@ def value_iteration(model: TabularModel, criterion: Criterion, iterations: int) 
     Under `average` it is relative, with half steps so that periodic chains converge too.
     """
     rewards, values = model.expected(model.reward), np.zeros(len(model.states))
-    if criterion.name == "episodic":
+    if criterion.must_end:
         # From above, the values could settle on those of a free loop that never ends.
         ending = towards(model, model.terminal)
         values += Chain(model, criterion, ending).values(of_states(model, rewards, ending))
-    average, size, change = criterion.name == "average", np.abs(rewards).max(), values + np.inf
+    long_run, size, change = criterion.long_run, np.abs(rewards).max(), values + np.inf
     for _ in range(iterations):
         scores = rewards + criterion.gamma * (model.transitions @ values)
         chosen = greedy(model, scores)
         before, change = change, of_states(model, scores, chosen) - values
         tolerance = SOLVE_ERROR * size + ROUNDING * np.abs(values).max()
-        settled = (np.ptp(change) if average else np.abs(change).max()) <= tolerance
+        settled = (np.ptp(change) if long_run else np.abs(change).max()) <= tolerance
         # Gains differ by state, or seem to for now. Only Howard's test can tell which.
-        if settled or (average and np.abs(change - before).max() <= STALLED * np.ptp(change)):
-            if criterion.name == "episodic":
+        if settled or (long_run and np.abs(change - before).max() <= STALLED * np.ptp(change)):
+            if criterion.must_end:
                 tied = scores >= (values + change)[model.pair_state] - 100 * tolerance
                 chosen = towards(model, model.terminal, tied)
             return policy_iteration(model, criterion, iterations, chosen=chosen)
-        values += (change - change[0]) / 2 if average else change
+        values += (change - change[0]) / 2 if long_run else change
     raise capped("Value iteration", iterations)
 
 
@@ -82,8 +82,7 @@ def policy_iteration(
     """Improve on `chosen` until no action has an advantage. `rewards` default to the model's."""
     expected = rewards.expected if rewards else model.expected(model.reward)
     if chosen is None:
-        episodic = criterion.name == "episodic"
-        chosen = towards(model, model.terminal) if episodic else greedy(model, expected)
+        chosen = towards(model, model.terminal) if criterion.must_end else greedy(model, expected)
     # Nearer to 1, the error of a rough solve could pass for an improvement.
     if criterion.gamma < 1 - 1e-6:
         chosen, mean = _discounted(model, criterion.gamma, expected, chosen, iterations)

@@ -59,14 +59,14 @@ def _avoiding(model: TabularModel, criterion: Criterion, penalties: Floats) -> B
         return risks < 1, least * (least >= 1)
 
     rows = []
-    if criterion.name == "finite-horizon":
+    if criterion.staged:
         for _ in range(criterion.horizon):
             clear, ahead = look_back(ahead)
             rows.append(clear | (ahead > 0)[model.pair_state])
     else:
         while True:
             clear, found = look_back(ahead)
-            if criterion.name == "episodic":
+            if criterion.must_end:
                 moves = state_graph(
                     model, (clear | (found > 0)[model.pair_state])[model.outcome_pair]
                 )

@@ -189,7 +189,7 @@ class RiskGrid(NamedTuple):
         if spacing and high - low < MOST_LATTICE_POINTS * spacing:
             grid = spacing * np.arange(round(low / spacing), round(high / spacing) + 2)
         else:
-            if criterion.name == "finite-horizon":
+            if criterion.staged:
                 potential = _values(model, table)[0]
             else:
                 probs = table[0, model.outcome_pair] * model.probability
@@ -219,8 +219,8 @@ class RiskGrid(NamedTuple):
         mass[0, states, below] = model.start * (1 - (place - below))
         arguments = (*_outcomes(model), table, self.criterion.gamma, self.potential, grid, mass)
         _masses(*arguments)
-        law, episodic = mass[:, ended].sum((0, 1)), self.criterion.name == "episodic"
-        if episodic:
+        law, must_end = mass[:, ended].sum((0, 1)), self.criterion.must_end
+        if must_end:
             law[self.unended] += mass[-1, ~ended].sum()
         else:
             law += mass[-1, ~ended].sum(0)
@@ -232,7 +232,7 @@ class RiskGrid(NamedTuple):
         if with_gradient:
             terms[met] -= value
             ahead = np.zeros_like(mass)
-            ahead[-1] = terms[self.unended] if episodic else terms
+            ahead[-1] = terms[self.unended] if must_end else terms
             ahead[:, ended] = terms
             _risk_gradient(*arguments, ahead, gradient)
         return value, gradient
@@ -240,9 +240,9 @@ class RiskGrid(NamedTuple):
 
 def _steps(model: TabularModel, criterion: Criterion, table: Floats) -> int:
     """Enough for most of the total's weight. Other policies' episodes may be longer."""
-    if criterion.name == "finite-horizon":
+    if criterion.staged:
         return criterion.horizon
-    if criterion.name == "discounted":
+    if criterion.discounts:
         return min(criterion.length(NEGLECTED), MOST_STEPS)
     visits, entering, steps = model.start, model.transitions.T, 0
     while visits[~model.terminal].sum() > NEGLECTED**2 and steps < MOST_STEPS:

@@ -165,7 +165,7 @@ class OccupancyProgram:
     def _best_column(self, rewards: Rewards) -> Column:
         model, criterion = self.model, self.criterion
         try:
-            if criterion.name == "finite-horizon":
+            if criterion.staged:
                 best = backward_induction(model, criterion.horizon, rewards.expected, self.allowed)
             else:
                 best = policy_iteration(model, criterion, self.iterations, rewards, self._chosen)
@@ -194,7 +194,7 @@ class OccupancyProgram:
         model, stages = self.model, self.criterion.stages
         rows = zip(*(each.reshape(stages, -1) for each in mixture[:2]), strict=True)
         yield np.stack([policy_of(model, *row) for row in rows])
-        if connection and self.criterion.name in ("average", "episodic"):
+        if connection and (self.criterion.long_run or self.criterion.must_end):
             uniform = occupancy_of(model, self.criterion, model.normalised(np.ones(model.pairs)))
             yield policy_of(model, mixture.occupancy + connection * uniform, mixture.table)[None]
 
@@ -218,15 +218,15 @@ def linear_program(model: TabularModel, criterion: Criterion, iterations: int) -
     leaving = sparse.csr_array((np.ones(model.pairs), places), (len(acting), model.pairs))
     balance = (leaving - criterion.gamma * model.transitions.T.tocsr())[acting]
     right, rewards, chosen = model.start[acting], model.expected(model.reward), None
-    if criterion.name == "average":
+    if criterion.long_run:
         balance, right = sparse.vstack([balance, np.ones((1, model.pairs))]), np.r_[0 * right, 1.0]
     result = optimize.linprog(-rewards / (np.abs(rewards).max() or 1.0), A_eq=balance, b_eq=right)
     if result.success:
         used = result.x > 0
         visited = np.bincount(model.pair_state, used, len(acting)) > 0
-        goal = model.terminal if criterion.name == "episodic" else visited | model.terminal
+        goal = model.terminal if criterion.must_end else visited | model.terminal
         chosen = towards(model, goal, used | ~visited[model.pair_state])
-        if criterion.name == "episodic" and not _ends(model, chosen):
+        if criterion.must_end and not _ends(model, chosen):
             chosen = None
     return policy_iteration(model, criterion, iterations, chosen=chosen)
 

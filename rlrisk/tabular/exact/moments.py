@@ -60,11 +60,11 @@ def exact_moments(
     """NaN under `episodic` for a policy that may never end."""
     probs = at(table, model.outcome_pair) * torch.from_numpy(model.probability)
     rewards, start = torch.from_numpy(model.reward), torch.from_numpy(model.start)
-    if criterion.name == "average":
+    if criterion.long_run:
         frequency = at(long_run_states(model, probs[0]), model.outcome_state) * probs[0]
         mean = frequency @ rewards
         return mean, frequency @ (rewards - mean) ** 2
-    if criterion.name == "finite-horizon":
+    if criterion.staged:
         values = variances = torch.zeros_like(start)
         for stage in probs.flip(0):
             ahead = rewards + at(values, model.next_state)
@@ -104,7 +104,7 @@ def table_moments(model: TabularModel, criterion: Criterion, table: Floats) -> t
 def common_offset(model: TabularModel, criterion: Criterion, probs: Floats) -> float:
     """The part that all likely outcomes' rewards share, if removing it only shifts the mean."""
     rewards, ends = model.reward[probs >= RARE], model.terminal[model.next_state[probs > 0]]
-    if criterion.name == "episodic" or ends.any() or not len(rewards):
+    if criterion.must_end or ends.any() or not len(rewards):
         return 0.0
     return float(np.clip(0.0, rewards.min(), rewards.max()))
 
@@ -127,14 +127,14 @@ def with_amounts(model: TabularModel, **amounts: Any) -> TabularModel:
 
 def occupancy_of(model: TabularModel, criterion: Criterion, table: Floats) -> Floats:
     """The weight of each pair's reward in the mean, stage after stage under finite-horizon."""
-    if criterion.name == "finite-horizon":
+    if criterion.staged:
         occupancy, visits, entering = np.empty_like(table), model.start, model.transitions.T
         for stage, rule in enumerate(table):
             occupancy[stage] = visits[model.pair_state] * rule
             visits = entering @ occupancy[stage]
         return occupancy.ravel()
     probs = table[model.outcome_pair] * model.probability
-    if criterion.name == "average":
+    if criterion.long_run:
         visits = long_run_states(model, torch.from_numpy(probs)).numpy()
     else:
         visits = chain_system(model, probs, criterion.gamma).solve(model.start, transposed=True)

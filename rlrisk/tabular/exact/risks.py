@@ -64,7 +64,7 @@ def table_law(
 ) -> Law | None:
     """The law under `probs[stage, pair]`. None if it must be `cheap` and is not, or has none."""
     probs = np.atleast_2d(probs)
-    if criterion.name == "average":
+    if criterion.long_run:
         shares = occupancy_of(model, criterion, probs[0])[model.outcome_pair] * model.probability
         if not np.isfinite(shares).all():
             return None
@@ -114,11 +114,11 @@ def certainty_equivalent(
 
     None for any other risk, and if it is dear or does not settle.
     """
-    if not isinstance(risk, Entropic) or criterion.name == "average":
+    if not isinstance(risk, Entropic) or criterion.long_run:
         return None
     probs, most = np.atleast_2d(probs), int(BELLMAN_WORK / (len(model.reward) + SWEEP_WORK))
-    episodic = criterion.name == "episodic"
-    if (steps := most if episodic else criterion.length(SETTLED)) > most:
+    must_end = criterion.must_end
+    if (steps := most if must_end else criterion.length(SETTLED)) > most:
         return None
     used = probs.max(0)[model.outcome_pair] > 0
     met = states_in_play(model, used)
@@ -134,10 +134,10 @@ def certainty_equivalent(
         less_one = np.add.reduceat(shares * np.expm1(exponents), first)
         logs = np.log(np.add.reduceat(shares * np.exp(exponents), first))
         values[acting] -= np.log1p(less_one, out=logs, where=less_one > -0.5) / risk.aversion
-        if episodic and np.abs(values - before)[met].max() <= SETTLED * np.abs(values[met]).max():
+        if must_end and np.abs(values - before)[met].max() <= SETTLED * np.abs(values[met]).max():
             break
     else:
-        if episodic:
+        if must_end:
             return None
     value = risk.of(values, model.start)
     return value, value, value

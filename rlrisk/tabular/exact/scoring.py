@@ -30,7 +30,7 @@ class Scorer:
         self.original, self.model = model, with_rewards(model, model.reward - offset)
         self.criterion, self.shift = criterion, offset * criterion.total_weight
         self.costs = [with_rewards(model, model.costs[name]) for name in criterion.costs]
-        self.staged = criterion.name == "finite-horizon"
+        self.staged = criterion.staged
         self.grid: RiskGrid | None = None
         self.bias = 0.0
         """What is added to the grid's statistic to bring it to the proven one."""

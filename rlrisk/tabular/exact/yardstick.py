@@ -37,7 +37,7 @@ class Yardstick(NamedTuple):
         if goal.own or goal.name == "mean" or (criterion.normalised and not criterion.tail):
             return None
         model, criterion = search.scorer.original, replace(criterion, normalised=False)
-        if criterion.name != "finite-horizon":
+        if not criterion.staged:
             effort = min(effort, ENDLESS_EFFORT)
         try:
             solution = solve_with_total(model, criterion, goal, progress=progress, effort=effort)

@@ -70,11 +70,11 @@ def evaluate_total_table(
 
 
 def _stages(model: TabularModel, criterion: Criterion, layers: list[Rows], most: int) -> int:
-    if criterion.name == "finite-horizon":
+    if criterion.staged:
         return criterion.horizon
     if np.isfinite(layers[-1][1]).any():
         raise ValueError("Without a horizon, a table's last layer must ignore the total.")
-    if criterion.name == "discounted":
+    if criterion.discounts:
         return max(len(layers) - 1, criterion.length(LAST_WEIGHT))
     mass = model.start
     for rows in layers[:-1]:

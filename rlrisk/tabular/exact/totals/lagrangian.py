@@ -158,14 +158,14 @@ class Lagrangian:
         masses = np.outer(shares, start.ravel())
         for stage in range(grid.course.stages):
             choices = np.array([policy[stage] for policy in policies])
-            if not self.setting.is_finite and masses.sum() < NO_MASS:
+            if not self.setting.criterion.staged and masses.sum() < NO_MASS:
                 break
             layers.append(self._layer(stage, choices, masses, self.starts[0] + level))
             arrived = np.zeros((len(masses), grid.nodes[stage + 1][0][-1]))
             for each in zip(choices, masses, arrived, strict=True):
                 follow(*grid.stage(stage), *each)
             masses = arrived
-        if not self.setting.is_finite:
+        if not self.setting.criterion.staged:
             layers.append(self._neutral_layer(0))
         states = len(model.states)
         counts = np.concatenate([np.bincount(layer[0], minlength=states) for layer in layers])

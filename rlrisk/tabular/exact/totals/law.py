@@ -44,17 +44,16 @@ class TotalEvaluation:
         self._weights = criterion.gamma ** np.arange(stages + 1)
         self._rest = Rest.nothing(model, criterion)
         self._forward()
-        if criterion.name != "finite-horizon":
+        if not criterion.staged:
             probs = pair_sums(model, layers[-1])
-            if criterion.name == "episodic" and self._going.sum() > 1e-3:
+            if criterion.must_end and self._going.sum() > 1e-3:
                 raise RlriskError(
                     f"{model.source}: this policy's episodes are too long to follow their total. "
                     "Use the `discounted` or the `finite-horizon` criterion."
                 )
             self._rest = Rest.of(model, criterion, probs, self._weights[-1])
         occupancy = self._visits[:, 0] * self._weights[:-1, None]
-        finite = criterion.name == "finite-horizon"
-        self.pair_occupancy = occupancy if finite else occupancy.sum(0, keepdims=True)
+        self.pair_occupancy = occupancy if criterion.staged else occupancy.sum(0, keepdims=True)
         self._summarise()
 
     def _forward(self) -> None:
@@ -63,7 +62,7 @@ class TotalEvaluation:
         self._stops: list[tuple[int, Ints, Ints, Floats]] = []
         mass: Floats = model.start[model.start > 0].astype(np.float64)
         for stage in range(stages + 1):
-            if stage == stages and self._criterion.name == "finite-horizon":
+            if stage == stages and self._criterion.staged:
                 # Nothing follows, so the state no longer matters.
                 _, state, node = grid.entries(stage, grid.stopping(stage))
                 lowest = node.min(initial=0)
@@ -141,7 +140,7 @@ class TotalEvaluation:
         Further down, the policy acts alike and the shortfall grows by what the total falls.
         """
         coarse, model, rest = self._grid, self._model, self._rest
-        if coarse.is_exact or self._criterion.name == "episodic":
+        if coarse.is_exact or self._criterion.must_end:
             return self._at_most(shortfall)
         course, pad = coarse.course, coarse.course.stages * coarse.step
         lowest = np.full((len(self._layers), len(model.states)), np.inf)

@@ -27,7 +27,7 @@ def with_every_total(setting: Setting, table: TotalTable) -> TotalTable:
     reached, places, totals = np.ones(np.count_nonzero(model.start)), [], []
     for stage in range(table.layers):
         state, total = np.flatnonzero(acting), np.zeros(len(ends))
-        if stage < table.layers - (not setting.is_finite):
+        if stage < table.layers - (not setting.criterion.staged):
             entry, own, node = grid.entries(stage, acting)
             met = reached[entry] > 0
             others = np.setdiff1d(state, own[met])

@@ -122,7 +122,7 @@ def _finest(
     def time(grid: Grid) -> float:
         return min(grid.work(outcomes) / PASS_WORK, width(grid) / SLOW_WIDTH) / effort
 
-    if setting.criterion.name != "discounted" and (step := course.lattice(through_zero)):
+    if not setting.criterion.discounts and (step := course.lattice(through_zero)):
         found = make(step, True)
         if found.grid.is_exact and max(memory(found.grid), time(found.grid) / LATTICE_WORTH) <= 1:
             return found
@@ -164,4 +164,4 @@ def entropic_induction(
         values, table[stage, chosen] = of_states(model, scores, chosen), 1.0
     starts = model.start > 0
     value = float(equivalents(values[starts], model.start[starts], np.zeros(1, np.int64))[0])
-    return table if setting.is_finite else np.vstack([table, setting.neutral]), value
+    return table if setting.criterion.staged else np.vstack([table, setting.neutral]), value

@@ -32,10 +32,6 @@ class Setting:
     goal: Goal
     effort: float
 
-    @property
-    def is_finite(self) -> bool:
-        return self.criterion.name == "finite-horizon"
-
     @cached_property
     def allowed(self) -> Bools:
         found = allowed_pairs(self.model, self.criterion, self.goal.costs)
@@ -44,7 +40,7 @@ class Setting:
     @cached_property
     def neutral(self) -> Floats:
         """The policy with the best mean, by stage and pair."""
-        if self.is_finite:
+        if self.criterion.staged:
             check_stages(self.model, self.criterion.horizon)
             return backward_induction(self.model, self.criterion.horizon, None, self.allowed).table
         return self._best_for(self.model.reward)[None]
@@ -59,10 +55,10 @@ class Setting:
     @cached_property
     def course(self) -> Course:
         model, criterion, probs = self.model, self.criterion, self.neutral[0]
-        if self.is_finite:
+        if self.criterion.staged:
             return Course(model, 1.0, list(self.allowed))
         most = max(MOST_MOVES // len(model.reward), 1)
-        if criterion.name == "discounted":
+        if criterion.discounts:
             stages = criterion.length(min(LAST_WEIGHT / self.effort, 1e-2))
             if self.goal.name == "mean" or (self.goal.name == "entropic" and not self.goal.costs):
                 stages = max(stages, min(criterion.length(PLAIN_LAST_WEIGHT), most))
@@ -83,14 +79,14 @@ class Setting:
     @cached_property
     def rest(self) -> Rest:
         """What the neutral policy earns after the last stage. No policy has a higher mean."""
-        if self.is_finite:
+        if self.criterion.staged:
             return Rest.nothing(self.model, self.criterion)
         return Rest.of(self.model, self.criterion, self.neutral[0], self._last_weight)
 
     @cached_property
     def rest_range(self) -> tuple[Floats, Floats]:
         """What any policy earns after the last stage lies within this."""
-        if self.is_finite:
+        if self.criterion.staged:
             return self.rest.low, self.rest.high
         rewards = self.model.reward[self.allowed[0][self.model.outcome_pair]]
         low, high = return_range(self.model, self.criterion.gamma, rewards)
@@ -100,7 +96,7 @@ class Setting:
     def least_costs(self) -> Floats | None:
         """[cost, state] after the last stage. None if one can fall without end."""
         least = self.rest.costs.copy()
-        for number, name in enumerate(() if self.is_finite else self.criterion.costs):
+        for number, name in enumerate(() if self.criterion.staged else self.criterion.costs):
             try:
                 probs = self._best_for(-self.model.costs[name])
             except EndlessGainError:
@@ -113,4 +109,4 @@ class Setting:
     def has_rest(self) -> bool:
         """Whether anything can happen after the last stage."""
         going = ~self.model.terminal[self.model.next_state[self.course.live[-1]]]
-        return not self.is_finite and bool(going.any())
+        return not self.criterion.staged and bool(going.any())

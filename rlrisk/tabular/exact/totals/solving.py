@@ -124,7 +124,7 @@ def _ignoring_total(setting: Setting) -> TotalSolution:
         return _solution(setting, found, found.evaluation.statistics[0])
     probs, value = entropic_induction(setting, goal.aversion)
     found = _judged(setting, plain_table(setting.model, probs))
-    if setting.criterion.name != "episodic" or not setting.has_rest:
+    if not setting.criterion.must_end or not setting.has_rest:
         doubt = float(np.max(setting.rest.high - setting.rest.low)) if setting.has_rest else 0.0
         found = found._replace(risk=Bounded(value, value - doubt, value + doubt))
     return _solution(setting, found, entropic_induction(setting, goal.aversion, hopeful=True)[1])

@@ -23,7 +23,7 @@ from rlrisk.runs.hooks import hooks_of, with_extras
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.migration import earlier_defaults
-from rlrisk.runs.model_based import grow_default_steps
+from rlrisk.runs.model_based import complete_defaults
 from rlrisk.runs.policy_table import write_policy_table, write_table_lookup
 from rlrisk.runs.session import Callback, learn
 from rlrisk.runs.setup import Setup, set_up
@@ -66,9 +66,8 @@ def train(
         warn_about_schedules(settings)
         setup = set_up(settings)
         begun = RunDirectory(Path(out)) if resume and out else None
-        is_new = not (begun and begun.config_file.is_file())
-        if is_new and read_config(config, overrides).data.get("steps") is None:
-            grow_default_steps(setup)
+        if not (begun and begun.config_file.is_file()):
+            complete_defaults(setup, read_config(config, overrides))
         if progress and setup.problem.description:
             print(setup.problem.description, flush=True)
         name = settings.problem.name if isinstance(config, Mapping) else Path(config).stem
@@ -110,7 +109,7 @@ def _settings_of(
     if resume and out is None:
         raise RlriskError("Resuming needs the run's directory. Give it with --out.")
     if resume and out and (begun := RunDirectory(Path(out))).config_file.is_file():
-        kept = earlier_defaults(read_config(config, overrides).data, begun.config())
+        kept = earlier_defaults(read_config(config, overrides), begun.config())
         overrides = {**(overrides or {}), **kept}
     settings = load_config(config, overrides)
     if not isinstance(config, Mapping) and settings.problem.copy_names:

@@ -16,6 +16,7 @@ from functools import reduce
 from typing import Any
 
 from rlrisk.config.schema import Config
+from rlrisk.settings.model_based import ModelBasedSettings
 from rlrisk.settings.registry import KINDS
 from rlrisk.settings.sections import ProblemSection
 from rlrisk.settings.traits import DEFAULT_BOX, Defaults, Traits
@@ -32,6 +33,14 @@ def default_name(section: str, problem: Any, algorithm: Any) -> str | None:
             return "mlp"
         return kind.default_policy if method and method.prefers_network else "linear"
     return {"objective": "mean", "algorithm": kind.default_algorithm}.get(section)
+
+
+def prefer_model_based(config: Config, keys: dict[str, Any]) -> None:
+    """Put `model-based` in the place of the usual learner on a table, if the `keys` allow it."""
+    settings = ModelBasedSettings.with_keys(keys)
+    is_usual = config.problem.default_algorithm == ProblemSection.default_algorithm
+    if settings and is_usual and config.uses_table and not settings.conflict(config.traits):
+        config.algorithm = settings
 
 
 def general_defaults(traits: Traits) -> Defaults:

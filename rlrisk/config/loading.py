@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from rlrisk.config.defaults import conflict, default_name, resolve_defaults
+from rlrisk.config.defaults import conflict, default_name, prefer_model_based, resolve_defaults
 from rlrisk.config.schema import REFERENCES, Config, needs_name
 from rlrisk.config.shipped import find_config
 from rlrisk.errors import RlriskError, suggestion, warn
@@ -49,6 +49,8 @@ class Given(NamedTuple):
     lines: dict[KeyPath, int]
     is_stored: bool
     """Whether these are the settings that a run has kept."""
+    names_algorithm: bool
+    """If not, `data` has the problem's learner, which `model-based` may yet replace."""
 
 
 def read_config(
@@ -98,9 +100,11 @@ def read_config(
     locate(swept, (f"problem.{key}" for key in files))
     locate(swept, ["start_from", *["algorithm.rule"] * is_rule_file(swept.get("algorithm.rule"))])
     _override_all(data, swept)
+    names_algorithm = _name_of(data.get("algorithm") or None) is not None
     for section in ("algorithm", "policy", "objective"):
-        data[section] = data.get(section) or {"name": _default_name(section, data)}
-    return Given(data, origin, folder, lines, is_stored)
+        if isinstance(keys := data.get(section) or {}, dict):
+            data[section] = {"name": _default_name(section, data)} | keys
+    return Given(data, origin, folder, lines, is_stored, names_algorithm)
 
 
 def load_config(
@@ -108,7 +112,7 @@ def load_config(
     overrides: Mapping[str, Any] | None = None,
     point: Mapping[str, Any] | None = None,
 ) -> Config:
-    data, origin, folder, lines, is_stored = read_config(source, overrides, point)
+    data, origin, folder, lines, is_stored, names_algorithm = read_config(source, overrides, point)
     data.pop("sweep", None)
 
     def place(path: KeyPath) -> str:
@@ -138,6 +142,8 @@ def load_config(
         faults = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
         explained = [_explain(fault, data) for fault in faults[:5]]
         raise RlriskError("\n".join(f"{place(at)}: {why}" for at, why in explained)) from None
+    if not names_algorithm:
+        prefer_model_based(config, data["algorithm"])
     try:
         resolve_defaults(config)
     except ValueError as error:
@@ -234,7 +240,9 @@ def _expand_names(data: dict[str, Any]) -> None:
     for section in KINDS:
         if isinstance(data.get(section), str) or callable(data.get(section)):
             data[section] = {"name": data[section]}
-        if (given := data.get(section)) and (name := _default_name(section, data)):
+        # The default algorithm depends on the whole config, so it waits for the overrides.
+        name = section != "algorithm" and _default_name(section, data)
+        if name and (given := data.get(section)):
             data[section] = {"name": name} | given if isinstance(given, dict) else given
 
 
@@ -260,7 +268,8 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
             branch[parent] = {"mean": branch[parent]} if is_mean else {}
         branch = branch[parent]
     if last == "name" and len(parents) == 1 and parents[0] in KINDS:
-        for stale in _stale_keys(KINDS[parents[0]], branch, value):
+        named = {"name": _default_name(parents[0], data)} | branch
+        for stale in _stale_keys(KINDS[parents[0]], named, value):
             branch.pop(stale, None)
     branch[last] = value
     _expand_names(data)

@@ -4,6 +4,7 @@ from typing import Any
 
 from rlrisk.algorithms.method import Method
 from rlrisk.config.defaults import DEFAULT_STEPS
+from rlrisk.config.loading import Given
 from rlrisk.config.schema import Config
 from rlrisk.errors import warn
 from rlrisk.settings.levels import spelt_out
@@ -22,20 +23,28 @@ def _at(settings: Any, key: str) -> Any:
     return settings
 
 
-def earlier_defaults(given: dict[str, Any], stored: Config) -> dict[str, Any]:
+def earlier_defaults(read: Given, stored: Config) -> dict[str, Any]:
     """Overrides that let the config which began a run resume it, though defaults have changed."""
-    settings, earlier = stored.model_dump(), dict(EARLIER_DEFAULTS)
+    given, settings, earlier = read.data, stored.model_dump(), dict(EARLIER_DEFAULTS)
+    chosen = {}
+    if stored.algorithm.name == "model-based" and not read.names_algorithm:
+        chosen = {"algorithm.name": "model-based"}
+        given = given | {"algorithm": given["algorithm"] | {"name": "model-based"}}
     if stored.uses_table and stored.steps and stored.steps > DEFAULT_STEPS:
         # A table's default was once larger, and now grows with its size.
         earlier["steps"] = [stored.steps]
     # A level above a half could once be a plain number.
     levels = {".".join(path): text for path, text in spelt_out(given).items()}
-    return {key: text for key, text in levels.items() if _at(settings, key) == text} | {
-        key: _at(settings, key)
-        for key, values in earlier.items()
-        if _at(given, key) is None and _at(settings, key) in values
-        if _at(given, "algorithm.name") == stored.algorithm.name
-    }
+    return (
+        chosen
+        | {key: text for key, text in levels.items() if _at(settings, key) == text}
+        | {
+            key: _at(settings, key)
+            for key, values in earlier.items()
+            if _at(given, key) is None and _at(settings, key) in values
+            if _at(given, "algorithm.name") == stored.algorithm.name
+        }
+    )
 
 
 def go_on(method: Method, state: dict[str, Any], steps: int) -> None:

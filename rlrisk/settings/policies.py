@@ -54,7 +54,7 @@ class LinearSettings(Section):
                 "under criterion 'average' risk is that of single rewards, so the total so far "
                 "is of no use. Remove policy.accumulated, or use another criterion."
             )
-        if traits.algorithm.estimator not in ("exact", "score"):
+        if traits.algorithm.estimator not in ("exact", "model", "score"):
             return (
                 f"algorithm '{traits.algorithm.name}' cannot make a table that sees the total so "
                 "far. Use exact or actor-critic, or remove policy.accumulated."

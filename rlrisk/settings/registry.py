@@ -84,6 +84,7 @@ KINDS = {
     "algorithm": Kinds(
         "rlrisk.settings",
         {
+            "model-based": "model_based:ModelBasedSettings",
             "actor-critic": "algorithms:ActorCriticSettings",
             "ppo": "algorithms:PpoSettings",
             "sac": "algorithms:SacSettings",

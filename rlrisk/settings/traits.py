@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 Defaults = dict[str, Any]
 """Values by dotted key, such as {"algorithm.actor.rate": 0.1}."""
-Estimator = Literal["score", "perturbation", "exact", "other"]
+Estimator = Literal["score", "perturbation", "exact", "model", "other"]
 DEFAULT_BOX = (-30.0, 30.0)
 REPLAY_STEPS = 300_000
 TAIL_OBJECTIVES = ("cvar-constrained", "cvar", "chance-constrained", "entropic", "utility")

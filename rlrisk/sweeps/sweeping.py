@@ -13,13 +13,14 @@ from tqdm import tqdm
 
 from rlrisk.api import Run
 from rlrisk.compiled.processes import cores
-from rlrisk.config.loading import ConfigSource, load_config, read_config
+from rlrisk.config.loading import ConfigSource, Given, load_config, read_config
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.migration import earlier_defaults
-from rlrisk.runs.model_based import grow_default_steps
+from rlrisk.runs.model_based import complete_defaults
 from rlrisk.runs.setup import set_up
+from rlrisk.settings.environments import GymnasiumSettings
 from rlrisk.settings.model_based import ModelBasedSettings
 from rlrisk.sweeps.bounds import Limit, automatic_points, limit_at
 from rlrisk.sweeps.cluster import run_on_cluster
@@ -110,15 +111,16 @@ class _Configs:
 
     def __init__(self, source: ConfigSource, overrides: Mapping[str, Any] | None) -> None:
         self.source, self.overrides = source, overrides or {}
-        self._grown_steps: dict[tuple[str, int | None], int | None] = {}
+        self._completed: dict[str, Config] = {}
 
     def at(self, point: Point, path: Path) -> Config:
         """Load a point's config. A run that `path` already holds keeps its first defaults."""
-        given, begun = read_config(self.source, self.overrides, point).data, RunDirectory(path)
-        kept = earlier_defaults(given, begun.config()) if begun.config_file.is_file() else {}
+        given, begun = read_config(self.source, self.overrides, point), RunDirectory(path)
+        is_begun = begun.config_file.is_file()
+        kept = earlier_defaults(given, begun.config()) if is_begun else {}
         config = load_config(self.source, {**self.overrides, **kept}, point)
-        if given.get("steps") is None and "steps" not in kept:
-            self._grow_steps(config, point)
+        if not is_begun:
+            self._complete(config, given, point)
         return config
 
     def limit_at(self, point: Point) -> Limit:
@@ -126,20 +128,23 @@ class _Configs:
         name = read_config(self.source, self.overrides, point).data["objective"].get("name")
         return limit_at(point, name, partial(load_config, self.source, self.overrides))
 
-    def _grow_steps(self, config: Config, point: Point) -> None:
-        """Give a large table more steps. It is built once, for all the points that share it."""
-        if not isinstance(config.algorithm, ModelBasedSettings):
+    def _complete(self, config: Config, given: Given, point: Point) -> None:
+        """Set the defaults that need the problem. It is built once for all seeds and bounds."""
+        may_grow = isinstance(config.algorithm, ModelBasedSettings) and not given.data.get("steps")
+        may_change = isinstance(config.problem, GymnasiumSettings) and not given.names_algorithm
+        if not (may_grow or may_change):
             return
-        table = {key: point[key] for key in point if key.startswith(("problem", "criterion"))}
-        if (key := (name_of(table), config.steps)) not in self._grown_steps:
+        key = repr({key: value for key, value in point.items() if key not in ("seed", BOUND)})
+        if key not in self._completed:
             # The run itself reports what is amiss with its problem.
             with (
                 suppress(RlriskError),
                 warnings.catch_warnings(action="ignore", category=RlriskWarning),
             ):
-                grow_default_steps(set_up(config))
-                self._grown_steps[key] = config.steps
-        config.steps = self._grown_steps.get(key, config.steps)
+                complete_defaults(set_up(config), given)
+                self._completed[key] = config
+        completed = self._completed.get(key, config)
+        config.steps, config.algorithm = completed.steps, completed.algorithm
 
 
 def _stored(config: Config, path: Path) -> Config:

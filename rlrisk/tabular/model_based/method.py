@@ -1,36 +1,29 @@
-"""A run on a table: explore, learn, and search the model that all its samples estimate.
+"""The method `model-based`: explore, and search the model that all the samples estimate.
 
-The run first walks to whatever it has seen least. Then the learner improves its policy. A gradient
-stops at local optima, so the rest of the run searches the estimated model for the best policy,
-follows that to test it, and searches again. The last search aims inside each limit by a few of
-the estimate's own standard errors.
+The run first walks to whatever it has seen least. Then it searches the estimated model for the
+best policy, follows that to test it, and searches again. The last search aims inside each limit by
+a few of the estimate's own standard errors.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from rlrisk.algorithms.learner import Learner
-from rlrisk.algorithms.method import Method, Update, check_finite
-from rlrisk.algorithms.natural import NaturalActorCritic, table_of
+from rlrisk.algorithms.method import Method, Update
 from rlrisk.arrays import Floats
 from rlrisk.errors import RlriskError, warn
-from rlrisk.estimators.pilot import Pilot, Units, run_pilot
+from rlrisk.estimators.pilot import Pilot, run_pilot
 from rlrisk.models.total_policy import TotalPolicy
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.objectives import Objective
 from rlrisk.rollouts.sampler import Sampler, derive_seed
-from rlrisk.search.training import Plan
 from rlrisk.tabular.model_based.estimated_model import EstimatedModel, Found, Table
 from rlrisk.tabular.model_based.pool import Pool
 
-PILOT, START, UPDATE, SEARCH, RESAMPLE = range(5)
+PILOT, UPDATE, SEARCH, RESAMPLE = 0, 2, 3, 4
 UPDATES, FEWEST_STEPS = 200, 200
-# The share of the steps before the searches that explores. The learner has the rest.
-EXPLORING = 0.6
 # The probability of a random action while a policy is followed.
 STRAYING = 0.01
 # Exploring trajectories are this many times as long as the discount's own horizon.
@@ -47,11 +40,21 @@ ROUGH = 0.2
 MOST_PAIRS_FOR_FRONTIER = 1000
 ROUNDING = 1e-9
 
-MakeLearner = Callable[[Objective, Units, int], Learner | NaturalActorCritic]
+
+class Budget(NamedTuple):
+    """How a run spends its steps."""
+
+    steps: int
+    searches: int
+    """How often it searches the estimate and follows the result, before the last search."""
+    starts: int
+    """The starting points of a search that is only local."""
+    refining: float
+    """The share of the steps that follows the searches' results. The rest explores."""
 
 
-class TableTraining(Method):
-    """Train a table towards a goal. Without `make_learner` it only explores and searches.
+class ModelBased(Method):
+    """Find the best table for a goal from samples alone.
 
     `policy` takes each table that is found, and is by default the sampler's.
     """
@@ -61,24 +64,24 @@ class TableTraining(Method):
         sampler: Sampler,
         pool: Pool,
         goal: Goal,
-        make_learner: MakeLearner | None,
-        plan: Plan,
+        budget: Budget,
+        *,
+        seed: int = 0,
         policy: Any = None,
     ) -> None:
-        self.sampler, self.goal, self.make_learner, self.plan = sampler, goal, make_learner, plan
+        self.sampler, self.goal, self.shares, self.seed = sampler, goal, budget, seed
         self.policy: Any = policy or sampler.policy
         self.pool, self.accumulated = pool, isinstance(self.policy, TotalPolicy)
-        self.budget, self.criterion = plan.steps, sampler.criterion
+        self.budget, self.criterion = budget.steps, sampler.criterion
         self.batch = max(self.budget // UPDATES, FEWEST_STEPS)
-        levels, seed = list(goal.costs.values()), self._seed(PILOT)
-        self._prepare(run_pilot(sampler, self.policy.theta_array.copy(), self.budget, seed, levels))
+        theta, levels = self.policy.theta_array.copy(), list(goal.costs.values())
+        pilot, _ = run_pilot(sampler, theta, self.budget, self._seed(PILOT), levels)
+        self._calibrate(pilot)
         self.updates, self._findings = 0, dict[str, Any]()
-        self._begin(self.pilot.steps)
+        self._begin(pilot.steps)
 
-    def _prepare(self, pilot: Pilot) -> None:
+    def _calibrate(self, pilot: Pilot) -> None:
         self.pilot, self.objective = pilot, self.goal.objective(pilot.std, pilot.cost_stds)
-        make = self.make_learner
-        self.learner = make(self.objective, pilot.units, self._seed(START)) if make else None
 
     def _begin(self, steps: int) -> None:
         """Spend the steps from here to the budget on the whole plan."""
@@ -88,7 +91,7 @@ class TableTraining(Method):
         """The statistics of the policy that is followed."""
         self.margins = [0.0] * len(self.objective.constraints)
         self.candidates: list[Floats] = []
-        """The learner's policy, and then what each search found."""
+        """The uniform policy, and then what each search found."""
 
     def go_again(self, steps: int, budget: int) -> None:
         """Go through the plan once more between these counts of steps, with all the samples."""
@@ -96,7 +99,7 @@ class TableTraining(Method):
         self._begin(steps)
 
     def _seed(self, *purpose: int) -> int:
-        return derive_seed(self.plan.seed, *purpose)
+        return derive_seed(self.seed, *purpose)
 
     @property
     def steps(self) -> int:
@@ -104,10 +107,8 @@ class TableTraining(Method):
 
     @property
     def _ends(self) -> list[int]:
-        """The steps at which exploring ends, then learning, then each search's turn."""
-        before = 1 - self.plan.check
-        shares = [before * (EXPLORING if self.learner else 1), before]
-        shares += np.linspace(before, 1, self.plan.trials + 1)[1:].tolist()
+        """The steps at which exploring ends, and then each search's turn."""
+        shares = np.linspace(1 - self.shares.refining, 1, self.shares.searches + 1).tolist()
         return [self.began + max(round(each * (self.budget - self.began)), 1) for each in shares]
 
     @property
@@ -116,45 +117,22 @@ class TableTraining(Method):
 
     @property
     def phase_name(self) -> str:
-        return ("explore", "learn", "refine")[min(self._phase, 2)] if self.learning else "check"
+        if not self.learning:
+            return "check"
+        return "refine" if self._phase else "explore"
 
     def update(self) -> Update:
-        phase, ends = self._phase, self._ends
-        steps = min(self.batch, ends[phase] - self.taken)
-        if phase >= 2:
-            if self.searches < phase - 1:
-                self._search_again()
-                self.searches = phase - 1
-            self._sample(self.candidates[-1], steps)
-            update = Update.of(self.latest, steps, {})
-        elif isinstance(self.learner, NaturalActorCritic):
-            self._sample(self._learned() if phase else None, steps)
-            progress = (self.taken - self.began) / (ends[1] - self.began)
-            update = self.learner.step(self.estimate(), steps, progress)
-        elif phase and self.learner and self.taken + self.learner.batch_for(1) <= ends[1]:
-            update = self._own_update(self.learner, (self.taken - ends[0]) / (ends[1] - ends[0]))
-        else:
-            self._sample(None, steps)
-            if not self.latest or np.isnan(self.latest).any():
-                self.latest = self.estimate().statistics(self._learned(), ROUGH * EFFORT).tolist()
-            update = Update.of(self.latest, steps, {})
-        rates = "algorithm.actor.rate"
-        check_finite({"θ": self.policy.theta_array.sum()}, self.taken, rates)
-        self.taken += update.steps
+        phase = self._phase
+        steps = min(self.batch, self._ends[phase] - self.taken)
+        if self.searches < phase:
+            self._search_again()
+            self.searches = phase
+        self._sample(self.candidates[-1] if phase else None, steps)
+        if not phase and (not self.latest or np.isnan(self.latest).any()):
+            self.latest = self.estimate().statistics(self._uniform_table, ROUGH * EFFORT).tolist()
+        self.taken += steps
         self.updates += 1
-        return update
-
-    def _own_update(self, learner: Learner, progress: float) -> Update:
-        """An update of a learner that takes its own samples."""
-        np.clip(self.policy.theta_array, *self.plan.bounds, out=self.policy.theta_array)
-        steps = learner.batch_for((self._ends[1] - self._ends[0]) // UPDATES)
-        try:
-            update = learner.update(steps, self._seed(UPDATE, self.updates), progress)
-        except RlriskError as fault:
-            raise RlriskError(f"Training stopped at step {self.taken:,}: {fault}") from None
-        quantities = {"the mean": update.mean, "the variance": update.variance}
-        check_finite(quantities, self.taken, "algorithm.critic.rate and algorithm.actor.rate")
-        return update
+        return Update.of(self.latest, steps, {})
 
     def _sample(self, probs: Floats | None, steps: int) -> None:
         """Follow a policy, or with None explore."""
@@ -169,9 +147,8 @@ class TableTraining(Method):
     def _uniform(self) -> Floats:
         return 1 / np.diff(self.pool.first_pair)[self.pool.pair_state]
 
-    def _learned(self) -> Floats:
-        if self.learner:
-            return table_of(self.policy, self.pool.pair_state)
+    @property
+    def _uniform_table(self) -> Floats:
         return np.tile(self._uniform, (self.criterion.stages, 1))
 
     def estimate(self) -> EstimatedModel:
@@ -179,12 +156,12 @@ class TableTraining(Method):
 
     def _search(self, estimate: EstimatedModel, margins: list[float], effort: float) -> Found:
         goal = _tightened(self.goal, self.objective, margins)
-        starts, seed = max(self.plan.scouts, 1), self._seed(SEARCH, self.updates)
+        starts, seed = self.shares.starts, self._seed(SEARCH, self.updates)
         return estimate.solve(goal, self.accumulated, starts, effort, seed)
 
     def _margins(self, estimate: EstimatedModel, table: Table, care: float = 1.0) -> list[float]:
         """How far inside each limit this policy's estimate has to lie, in the limit's units."""
-        if not (self.objective.constraints and self.plan.check):
+        if not (self.objective.constraints and self.shares.refining):
             return [0.0] * len(self.objective.constraints)
         errors = estimate.standard_errors(table, round(care * RESAMPLES), self._seed(RESAMPLE))
         limits = self.objective.constraints
@@ -193,7 +170,7 @@ class TableTraining(Method):
     def _search_again(self) -> None:
         """Follow the policy that now looks best. If it only looked so, its samples will show."""
         estimate = self.estimate()
-        self.candidates = self.candidates or [self._learned()]
+        self.candidates = self.candidates or [self._uniform_table]
         try:
             found = self._search(estimate, self.margins, ROUGH * EFFORT)
             self.search_failed = False
@@ -213,8 +190,6 @@ class TableTraining(Method):
             warn(f"no step was left to learn from. Raise `steps`, which is {self.budget:,}.")
             return
         estimate, margins = self.estimate(), self.margins
-        if self.learner and self.candidates:
-            margins = self._margins(estimate, self.candidates[-1])
         judged: list[tuple[tuple[float, float], Table]] = []
         for _ in range(LAST_SEARCHES):
             try:
@@ -227,7 +202,7 @@ class TableTraining(Method):
             if np.allclose(aimed, margins, rtol=1 - ENOUGH, atol=ROUNDING):
                 break
         # A local search can miss what an earlier one found.
-        for table in self.candidates or [self._learned()]:
+        for table in self.candidates or [self._uniform_table]:
             hoped = self._rank(estimate, table, [0.0] * len(margins))
             if all(hoped < rank for rank, _ in judged):
                 judged.append((self._rank(estimate, table, self._margins(estimate, table)), table))
@@ -256,7 +231,6 @@ class TableTraining(Method):
     def state_dict(self) -> dict[str, Any]:
         return {
             "pool": self.pool.state_dict(),
-            "learner": self.learner and self.learner.state_dict(),
             "pilot": list(self.pilot),
             "budget": self.budget,
             "position": [self.taken, self.began, self.updates, self.searches],
@@ -268,23 +242,14 @@ class TableTraining(Method):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """A budget larger than the saved one goes through the plan again, with all the samples."""
-        self._prepare(Pilot(*state["pilot"]))
+        self._calibrate(Pilot(*state["pilot"]))
         self.pool.load_state_dict(state["pool"])
         self.taken, self.began, self.updates, self.searches = state["position"]
         self.latest, self.margins = state["latest"], state["margins"]
         self.search_failed = state["search_failed"]
         self.candidates = [each.numpy() for each in state["tables"]]
-        if self.learner:
-            self.learner.load_state_dict(state["learner"])
         if self.budget > state["budget"]:
             self._begin(self.taken)
-
-    def take_over(self, state: dict[str, Any]) -> bool:
-        """Go on from the policy and the step count of a run that pooled no samples."""
-        if "pool" in state:
-            return False
-        self._begin(state["position"]["steps"])
-        return True
 
     def inherit(self, state: dict[str, Any]) -> None:
         if "pool" in state:

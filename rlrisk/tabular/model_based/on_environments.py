@@ -25,10 +25,9 @@ from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.measuring import measure
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
-from rlrisk.search.training import Plan
 from rlrisk.tabular.model_based.environment_pool import LEAST_WALK, EnvironmentPool
 from rlrisk.tabular.model_based.estimated_model import EstimatedModel
-from rlrisk.tabular.model_based.method import EFFORT, RESAMPLES, ROUGH, TableTraining
+from rlrisk.tabular.model_based.method import EFFORT, RESAMPLES, ROUGH, Budget, ModelBased
 
 # The table's and the learner's seeds use smaller keys.
 TEST = 10
@@ -45,7 +44,7 @@ NOISE = 0.2
 ROUNDING, EDGE_STEPS = 1e-4, 20
 
 
-class ListedTraining(Method):
+class CheckedModelBased(Method):
     """`make_learner` gives the network's own method for a number of steps.
 
     With `keep_start`, that method begins at the present policy and not at the table's.
@@ -55,19 +54,21 @@ class ListedTraining(Method):
         self,
         sampler: NetworkSampler,
         goal: Goal,
+        budget: Budget,
+        *,
+        seed: int,
         make_learner: Callable[[int], Method],
-        plan: Plan,
         keep_start: bool,
     ) -> None:
         assert isinstance(sampler.policy, NetworkPolicy)
-        self.sampler, self.goal, self.make_learner, self.plan = sampler, goal, make_learner, plan
-        self.budget, self.policy = plan.steps, TableNetwork(sampler.policy)
+        self.sampler, self.goal, self.make_learner, self.seed = sampler, goal, make_learner, seed
+        self.budget, self.policy = budget.steps, TableNetwork(sampler.policy)
         self.start = torch.tensor(self.policy.theta_array) if keep_start else None
-        self.pool, first = EnvironmentPool(sampler), round(FIRST_SHARE * plan.steps)
-        short = plan._replace(steps=first)
-        self.table = TableTraining(sampler, self.pool, goal, None, short, self.policy)
+        self.pool, first = EnvironmentPool(sampler), round(FIRST_SHARE * budget.steps)
+        short = budget._replace(steps=first)
+        self.table = ModelBased(sampler, self.pool, goal, short, seed=seed, policy=self.policy)
         self.table.go_again(self.table.steps, self.table.steps + first)
-        self.table.batch = max(plan.steps // UPDATES, LEAST_WALK)
+        self.table.batch = max(budget.steps // UPDATES, LEAST_WALK)
         self.tested, self.before = False, 0
         self.learner: Method | None = None
         """It counts its steps from `before`."""
@@ -94,7 +95,7 @@ class ListedTraining(Method):
     def _test(self) -> Update:
         """Try the table's policy, and give the rest of the steps to the table or to the learner."""
         estimate, theta = self.table.estimate(), self.policy.theta_array
-        steps, seed = round(TEST_SHARE * self.budget), derive_seed(self.plan.seed, TEST)
+        steps, seed = round(TEST_SHARE * self.budget), derive_seed(self.seed, TEST)
         outcomes, steps, _ = measure(self.sampler, theta, steps, seed, longest=steps // 2)
         self.tested, spent = True, self.table.steps + steps
         solved = self._solved(estimate)
@@ -104,7 +105,7 @@ class ListedTraining(Method):
             if self.start is not None:
                 theta[:] = self.start.numpy()
             else:
-                probs = self._patient() if solved is None else solved
+                probs = self._discounted_policy() if solved is None else solved
                 self.policy.set_table((1 - NOISE) * probs + NOISE / self.pool.actions)
             self._hand_over(spent)
         measured = outcomes.terms(self.sampler.criterion.tail).mean(1)
@@ -128,7 +129,7 @@ class ListedTraining(Method):
         if criterion.name == "episodic" and risky and cut > MOST_CUT * (ended + cut):
             return False
         expected = estimate.statistics(probs)
-        errors = estimate.standard_errors(probs, RESAMPLES, derive_seed(self.plan.seed, TEST, 1))
+        errors = estimate.standard_errors(probs, RESAMPLES, derive_seed(self.seed, TEST, 1))
         terms = outcomes.terms(criterion.tail)
         found, low, high = np.transpose([mean_interval(each, CONFIDENCE) for each in terms])
         reach = np.where(expected > found, high - found, found - low)
@@ -138,12 +139,12 @@ class ListedTraining(Method):
         rounding[1] += rounding[0] ** 2
         return bool((np.abs(found - expected) <= allowed + rounding).all())
 
-    def _patient(self) -> Floats:
+    def _discounted_policy(self) -> Floats:
         """The best mean under a discount, for episodes that only a time limit is sure to end."""
         criterion = Criterion("discounted", 1 - 1 / max(self.pool.endings[2], 2))
         estimate, neutral = EstimatedModel(self.pool, criterion, self.goal.sign), Goal()
         try:
-            return estimate.solve(neutral, False, 1, ROUGH * EFFORT, self.plan.seed).probs
+            return estimate.solve(neutral, False, 1, ROUGH * EFFORT, self.seed).probs
         except RlriskError:
             return self.table.candidates[0]
 
@@ -158,18 +159,10 @@ class ListedTraining(Method):
         position = {"tested": self.tested, "before": self.before, "start": self.start}
         return position | {name: self._method.state_dict()}
 
-    def take_over(self, state: dict[str, Any]) -> bool:
-        """A run that began with the learner stays with it, which may have a new plan of its own."""
-        if "tested" in state:
-            return False
-        self._resume_learner(0)
-        take_over = getattr(self.learner, "take_over", None)
-        return bool(take_over and take_over(state))
-
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if "table" not in state:
-            self._resume_learner(state.get("before", 0))
-            self._method.load_state_dict(state.get("network", state))
+            self._resume_learner(state["before"])
+            self._method.load_state_dict(state["network"])
             return
         self.tested, self.start = state["tested"], state["start"]
         self.table.budget = self.budget if self.tested else state["table"]["budget"]
@@ -189,4 +182,4 @@ class ListedTraining(Method):
             self.table.inherit(state["table"])
         else:
             self._hand_over(self.table.steps)
-            self._method.inherit(state.get("network", state))
+            self._method.inherit(state["network"])

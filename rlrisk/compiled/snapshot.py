@@ -157,12 +157,20 @@ def _of_jitted(jitted: Any, within: tuple[int, ...]) -> Snapshot:
     )
     signatures = None if jitted._can_compile else jitted.nopython_signatures
     digest = short_hash(
-        *([*map(_meaning, codes)], _digests(names), closure.digest, defaults.digest),
-        *({key: _constant(each) for key, each in options.items()}, jitted.locals, signatures),
+        [*map(_meaning, codes)],
+        _digests(names),
+        closure.digest,
+        defaults.digest,
+        {key: _constant(each) for key, each in options.items()},
+        jitted.locals,
+        signatures,
     )
     copy = FunctionType(
-        *(function.__code__, _values(names) | {"__name__": __name__}, function.__name__),
-        *(defaults.value, tuple(map(CellType, closure.value))),
+        code=function.__code__,
+        globals=_values(names) | {"__name__": __name__},
+        name=function.__name__,
+        argdefs=defaults.value,
+        closure=tuple(map(CellType, closure.value)),
     )
     # Machine code is linked by name, so two versions of a helper must not share one.
     copy.__qualname__ = f"{function.__name__}_{digest}"
@@ -179,9 +187,17 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 def _meaning(code: CodeType) -> tuple[Any, ...]:
     """All of a code object but its name and its place in a file."""
     return (
-        *(code.co_code, code.co_exceptiontable, code.co_flags, [*map(_constant, code.co_consts)]),
-        *(code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount),
-        *(code.co_names, code.co_varnames, code.co_freevars, code.co_cellvars),
+        code.co_code,
+        code.co_exceptiontable,
+        code.co_flags,
+        [*map(_constant, code.co_consts)],
+        code.co_argcount,
+        code.co_posonlyargcount,
+        code.co_kwonlyargcount,
+        code.co_names,
+        code.co_varnames,
+        code.co_freevars,
+        code.co_cellvars,
     )
 
 

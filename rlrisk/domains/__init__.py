@@ -20,6 +20,6 @@ KINDS["problem"].register(
 
 # Those with a Gymnasium id. Only `phantom` can make a model change as the steps go by.
 ENVIRONMENTS = (
-    *("traffic", "maintenance", "portfolio", "two-state"),
-    *("parking", "flow-control", "inventory"),
-)
+    "traffic", "maintenance", "portfolio", "two-state",
+    "parking", "flow-control", "inventory",
+)  # fmt: skip

@@ -186,7 +186,10 @@ def simulator_environment(simulator: CompiledSimulator, source: str) -> Environm
     """Check a simulator, and make it a problem. `source` names it in messages."""
     check_simulator(simulator)
     return Environment(
-        *(source, simulator._spaces, partial(CompiledVectorEnv, simulator), COPIES),
+        source=source,
+        spaces=simulator._spaces,
+        copies=partial(CompiledVectorEnv, simulator),
+        count=COPIES,
         signals=("reward", *simulator.costs),
         state_size=simulator.state_size,
         sign=1 if simulator.quantity == "reward" else -1,

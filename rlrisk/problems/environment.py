@@ -92,7 +92,10 @@ class GymnasiumProblem:
         elif not known and self.specimen.single:
             count, form = 1, "; one object, so one copy is stepped"
         return Environment(
-            *(self.source, spaces, self.copies, count),
+            source=self.source,
+            spaces=spaces,
+            copies=self.copies,
+            count=count,
             description=f"{self.source}: {spaces.summary}{masks}; costs: {costs}{form}",
             doubts=self.doubts,
             observation_space=lambda: self.specimen.observation_space,

@@ -86,7 +86,10 @@ class TabularModel:
             return self
         pairs, outcomes = kept[self.pair_state], kept[self.outcome_state]
         return type(self)(
-            *(self.source, tuple(compress(self.states, kept)), self.actions, self.sign),
+            source=self.source,
+            states=tuple(compress(self.states, kept)),
+            actions=self.actions,
+            sign=self.sign,
             start=self.start[kept],
             first_pair=np.r_[0, np.cumsum(self.action_counts[kept])],
             pair_action=self.pair_action[pairs],

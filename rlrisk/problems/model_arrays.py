@@ -66,10 +66,13 @@ def model_of_arrays(arrays: Arrays, source: str, episodic: bool, early: bool) ->
         cure = " The discount factor is criterion.gamma." * bool({"beta", "discount"} & {*unused})
         warn(f"{source}: {listing(unused)} went unused.{cure}")
     rows = Rows(
-        source,
-        _labels(arrays, "states", layout.states, source),
-        _labels(arrays, "actions", layout.actions, source),
-        *(layout.indices, layout.probability, "reward", _of_rows(arrays, "R", layout, source)),
+        source=source,
+        states=_labels(arrays, "states", layout.states, source),
+        actions=_labels(arrays, "actions", layout.actions, source),
+        indices=layout.indices,
+        probability=layout.probability,
+        payoff_name="reward",
+        payoff=_of_rows(arrays, "R", layout, source),
         costs={name: _of_rows(arrays, key, layout, source) for name, key in named.items()},
     )
     rewards = dense_or_sparse(arrays, "R", source)

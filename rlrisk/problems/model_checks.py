@@ -102,7 +102,12 @@ def check_rows(rows: Rows) -> None:
 
 def model_of_rows(rows: Rows) -> TabularModel:
     model = TabularModel.from_rows(
-        *(rows.source, rows.states, rows.actions, rows.indices, rows.probability, rows.payoff),
+        source=rows.source,
+        states=rows.states,
+        actions=rows.actions,
+        indices=rows.indices,
+        probability=rows.probability,
+        payoff=rows.payoff,
         sign=PAYOFFS[rows.payoff_name],
         costs=rows.costs,
     )

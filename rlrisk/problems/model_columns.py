@@ -39,9 +39,9 @@ _EITHER_STATE = ("s1", "state1")
 USUAL_NAMES = (*_ROLES, *_EITHER_STATE, *chain(*_OBSERVATIONS.values()))
 # Squeezed names of columns that mark an episode's last step.
 END_FLAGS = (
-    *("done", "dones", "isdone", "terminal", "terminals", "isterminal"),
-    *("terminated", "terminateds", "terminations", "termination", "isterminated", "episodedone"),
-)
+    "done", "dones", "isdone", "terminal", "terminals", "isterminal",
+    "terminated", "terminateds", "terminations", "termination", "isterminated", "episodedone",
+)  # fmt: skip
 _TRUE = re.compile(r"1([.,]0+)?|t(rue)?|y(es)?|wahr|vrai")
 
 

@@ -119,8 +119,13 @@ def rows_of(sheet: Sheet, chosen: Mapping[str, str] | None = None) -> Rows:
     probability, payoff, *costs = sheet.numbers(*numeric, *named.values(), infinite=columns.payoff)
     sheet.warn_of_guess()
     return Rows(
-        *(sheet.path, list(states), list(actions), indices, probability),
-        *(columns.payoff_name, payoff),
+        source=sheet.path,
+        states=list(states),
+        actions=list(actions),
+        indices=indices,
+        probability=probability,
+        payoff_name=columns.payoff_name,
+        payoff=payoff,
         costs=dict(zip(named, costs, strict=True)),
         lines=np.asarray(sheet.lines),
         origin=sheet.origin,

@@ -90,8 +90,14 @@ def as_environment(problem: Problem, name: str) -> Environment:
     simulator, described = problem.simulator, describe(*gymnasium_spaces(problem), name)
     copies = partial(SimulatorVectorEnv, problem, described)
     return Environment(
-        *(name, described, copies, COPIES, simulator.signals),
-        *(simulator.state_size, simulator.can_end, problem.sign),
+        source=name,
+        spaces=described,
+        copies=copies,
+        count=COPIES,
+        signals=simulator.signals,
+        state_size=simulator.state_size,
+        can_end=simulator.can_end,
+        sign=problem.sign,
     )
 
 

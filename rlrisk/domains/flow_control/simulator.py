@@ -213,8 +213,12 @@ def build(settings: FlowControlSettings) -> Problem:
     slots, base = len(names) or 1, levels or CONTINUOUS
     table = settings.features == "table"
     constants = [
-        *(settings.period, settings.uncontrolled_rate, settings.min_rate, settings.max_rate),
-        *(settings.service_rate, settings.max_service_rate or settings.service_rate),
+        settings.period,
+        settings.uncontrolled_rate,
+        settings.min_rate,
+        settings.max_rate,
+        settings.service_rate,
+        settings.max_service_rate or settings.service_rate,
         settings.service_variation or 0.0,
     ]
     sizes = [settings.buffer, len(targets), base, base if settings.max_service_rate else 1]

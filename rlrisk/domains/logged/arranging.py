@@ -16,9 +16,9 @@ from rlrisk.readers.sheet import squeezed
 
 # Squeezed. The second kind may as well be a quantity, such as a load's weight.
 COUNT_NAMES = (
-    *("count", "counts", "cnt", "freq", "frequency", "occurrences", "multiplicity", "repeats"),
-    *("nobs", "nrows", "numrows", "rowcount", "samplecount", "nsamples", "numsamples"),
-)
+    "count", "counts", "cnt", "freq", "frequency", "occurrences", "multiplicity", "repeats",
+    "nobs", "nrows", "numrows", "rowcount", "samplecount", "nsamples", "numsamples",
+)  # fmt: skip
 WEIGHT_NAMES = ("n", "num", "number", "times", "size", "w", "weight", "weights", "sampleweight")
 # A table so short is likely to be one of outcomes, whose weights no test could tell from noise.
 FEW_ROWS = 50

@@ -116,7 +116,9 @@ class _Choices:
         rows = np.r_[own, mixed]
         actions = np.r_[whole.pair_action[pair[own]], np.full(len(mixed), len(whole.actions))]
         model = TabularModel.from_rows(
-            *(whole.source, whole.states, (*whole.actions, "as logged")),
+            source=whole.source,
+            states=whole.states,
+            actions=(*whole.actions, "as logged"),
             indices=np.c_[whole.outcome_state[rows], actions, whole.next_state[rows]],
             probability=whole.probability[rows]
             * np.r_[np.ones(len(own)), log.behaviour[pair[mixed]]],

@@ -21,9 +21,9 @@ CELLS_SAMPLED = 500
 MOST_SPELLED_DATES = 20_000
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TIME_WORDS = {
-    *("t", "ts", "time", "timestamp", "timestep", "step", "stage", "tick", "period", "seq"),
-    *("date", "datetime", "hour", "day", "week", "month", "year", "round", "turn"),
-}
+    "t", "ts", "time", "timestamp", "timestep", "step", "stage", "tick", "period", "seq",
+    "date", "datetime", "hour", "day", "week", "month", "year", "round", "turn",
+}  # fmt: skip
 Kind = Literal["number", "date", "text"]
 
 

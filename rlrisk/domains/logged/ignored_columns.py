@@ -25,9 +25,9 @@ MISSING_ROWS = 10
 AT_EDGE, EDGE_WIDTH = 20, 0.2
 # Columns that are named so are written after the decision, or by whatever made it.
 _LATER_WORDS = {
-    *("action", "actions", "next", "after", "logp", "logprob", "propensity", "advantages"),
-    *("targets", "preds", "return", "returns", "cumulative", "cum"),
-}
+    "action", "actions", "next", "after", "logp", "logprob", "propensity", "advantages",
+    "targets", "preds", "return", "returns", "cumulative", "cum",
+}  # fmt: skip
 
 
 def check_columns(steps: Steps) -> None:

@@ -127,7 +127,10 @@ def _note_typos(steps: Steps, outcomes: Outcomes, guessed_ends: Bools) -> None:
         return
     rows = np.union1d(*(np.unique(steps.indices[:, end], return_index=True)[1] for end in (0, 2)))
     examples = Rows(
-        *(steps.origin.name, steps.states, steps.actions, steps.indices[rows]),
+        source=steps.origin.name,
+        states=steps.states,
+        actions=steps.actions,
+        indices=steps.indices[rows],
         probability=np.ones(len(rows)),
         payoff_name=steps.payoff_name,
         payoff=steps.amounts[rows, 0],
@@ -151,7 +154,12 @@ def _estimated(
     # As costs, these two are put into the model's order along with the rest.
     carried = {_COUNT: outcomes.counts, _LOST: 0.0 * payoff if lost is None else 1.0 * lost}
     model = TabularModel.from_rows(
-        *(steps.origin.name, states, steps.actions, outcomes.indices, outcomes.counts, payoff),
+        source=steps.origin.name,
+        states=states,
+        actions=steps.actions,
+        indices=outcomes.indices,
+        probability=outcomes.counts,
+        payoff=payoff,
         sign=PAYOFFS[steps.payoff_name],
         costs=dict(zip(steps.cost_names, costs, strict=True)) | carried,
     )

@@ -30,9 +30,9 @@ CELLS_AT_ONCE = 1_000_000
 EPISODE_NAMES = ("episode", "episodeid", "episodes", "ep", "trajectory", "trajectoryid", "traj")
 RLLIB_EPISODE = "epsid"
 CUT_FLAGS = (
-    *("truncated", "truncateds", "truncation", "truncations", "istruncated"),
-    *("timeout", "timeouts", "timelimittruncated"),
-)
+    "truncated", "truncateds", "truncation", "truncations", "istruncated",
+    "timeout", "timeouts", "timelimittruncated",
+)  # fmt: skip
 END = "(end)"
 
 

@@ -34,8 +34,12 @@ def build(settings: ParkingSettings) -> TabularModel:
             rows.append((state, DRIVE, state - taken + 3, 1 - free, 0.0))
     table = np.array(rows)
     model = TabularModel.from_rows(
-        *("parking", [*names, "parked"], ("park", "drive"), table[:, :3].astype(np.int64)),
-        *(table[:, 3], table[:, 4]),
+        source="parking",
+        states=[*names, "parked"],
+        actions=("park", "drive"),
+        indices=table[:, :3].astype(np.int64),
+        probability=table[:, 3],
+        payoff=table[:, 4],
         sign=-1,
     ).starting_from({names[0]: free, names[1]: 1 - free})
     if settings.features == "table":

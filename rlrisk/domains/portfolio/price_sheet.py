@@ -24,9 +24,9 @@ DATES_WITHIN_COLUMNS = 10
 DATED_RUN = 5
 # Binance's candles come without a header.
 BINANCE = (
-    *("open_time", "open", "high", "low", "close", "volume", "close_time", "quote_volume"),
-    *("count", "taker_buy_volume", "taker_buy_quote_volume", "ignore"),
-)
+    "open_time", "open", "high", "low", "close", "volume", "close_time", "quote_volume",
+    "count", "taker_buy_volume", "taker_buy_quote_volume", "ignore",
+)  # fmt: skip
 _NUMBER = re.compile(r"\W{0,3}\d[\d.,'\s]*(e[-+]?\d+)?\W{0,3}", re.IGNORECASE)
 
 

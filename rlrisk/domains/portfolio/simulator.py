@@ -184,7 +184,10 @@ def build(settings: PortfolioSettings) -> Portfolio:
     places = AHEAD + np.cumsum([table.size for table in tables[:2]])
     size = SEEN + FEATURES * funds + assets
     simulator = Simulator(
-        *(_reset, _step, _action_features, _state_features),
+        reset=_reset,
+        step=_step,
+        action_features=_action_features,
+        state_features=_state_features,
         reals=np.concatenate([[settings.cost, settings.pace], *map(np.ravel, tables)]),
         ints=np.array([rows, assets, funds, market.refit_every, *places], np.int64),
         state_size=size,
@@ -207,7 +210,10 @@ def build(settings: PortfolioSettings) -> Portfolio:
 
     names = ("cash", *market.fund_names)
     return Portfolio(
-        *(simulator, 1, encode_state, lambda _: names),
+        simulator=simulator,
+        sign=1,
+        encode_state=encode_state,
+        action_names=lambda _: names,
         description=description,
         market=market,
         training_rows=rows,

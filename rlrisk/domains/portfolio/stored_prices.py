@@ -22,9 +22,9 @@ from rlrisk.readers.tables import Table, read_table
 from rlrisk.text import normal_name
 
 VALUE_COLUMNS = (
-    *("adjclose", "adjustedclose", "adjusted", "close", "closelast", "price", "prices"),
-    *("return", "returns", "ret", "value"),
-)
+    "adjclose", "adjustedclose", "adjusted", "close", "closelast", "price", "prices",
+    "return", "returns", "ret", "value",
+)  # fmt: skip
 QUOTE_COLUMNS = {"open", "high", "low", "volume", "vol"}
 
 

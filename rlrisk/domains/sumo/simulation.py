@@ -21,10 +21,10 @@ OWNER = "rlrisk.owner"
 MOST_LETTERS = 400
 # Validation could fetch schemas from the web. The last line keeps statistics of the trips.
 OPTIONS = (
-    *("--no-step-log", "--xml-validation", "never"),
-    *("--xml-validation.net", "never", "--xml-validation.routes", "never"),
-    *("--device.tripinfo.probability", "1", "--precision", "6"),
-)
+    "--no-step-log", "--xml-validation", "never",
+    "--xml-validation.net", "never", "--xml-validation.routes", "never",
+    "--device.tripinfo.probability", "1", "--precision", "6",
+)  # fmt: skip
 # Warnings that differ only in these are of one kind.
 _PARTICULARS = re.compile(r"'[^']*'|[-\d.:]+")
 # The first is about validation, which is off. The second follows a warning of the same teleport.

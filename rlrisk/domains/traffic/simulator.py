@@ -156,12 +156,20 @@ def build(settings: TrafficSettings) -> Problem:
     onward = _next_lanes(settings.rows, settings.columns)
     lanes, graded = len(onward), settings.features == "graded"
     reals = [
-        *(settings.capacity, settings.timer_cap, settings.queue_weight, settings.timer_weight),
-        *(1 / settings.queue_scale, 1 / settings.timer_scale),
-        *(*settings.queue_thresholds, settings.timer_threshold),
-        *(settings.main_rate, settings.side_rate),
-        *(math.exp(-settings.main_rate), math.exp(-settings.side_rate)),
-        *(settings.main_weight, settings.side_weight),
+        settings.capacity,
+        settings.timer_cap,
+        settings.queue_weight,
+        settings.timer_weight,
+        1 / settings.queue_scale,
+        1 / settings.timer_scale,
+        *settings.queue_thresholds,
+        settings.timer_threshold,
+        settings.main_rate,
+        settings.side_rate,
+        math.exp(-settings.main_rate),
+        math.exp(-settings.side_rate),
+        settings.main_weight,
+        settings.side_weight,
     ]
     simulator = Simulator(
         _reset,

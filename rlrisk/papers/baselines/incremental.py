@@ -76,10 +76,7 @@ def _driver(sampler: CompiledSampler | NetworkSampler) -> "SimulatedDriver | Ste
 
 
 class Incremental(TableMethod):
-    scalars = (
-        *("spent", "piloting", "reward_mean", "reward_std", "reference"),
-        *("averaged", "moments"),
-    )
+    scalars = ("spent", "piloting", "reward_mean", "reward_std", "reference", "averaged", "moments")
 
     def __init__(
         self,
@@ -96,7 +93,11 @@ class Incremental(TableMethod):
         self.driver = _driver(sampler)
         basis = polynomials(self.states, np.ones(len(self.states)), self.degree or 0)
         self.memory = blank_memory(
-            *(self.method, self.criterion.stages, int(self.choices.max()), basis, self.owner),
+            method=self.method,
+            stages=self.criterion.stages,
+            slots=int(self.choices.max()),
+            basis=basis,
+            basis_row=self.owner,
             watch_loops=self.criterion.must_end and self.settings.impatience > 0,
         )
         self.average = np.zeros_like(self.memory.values)

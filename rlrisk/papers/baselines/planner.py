@@ -61,8 +61,10 @@ class Planner(TableMethod):
         trajectories = int(CURVE_SHARE * self.spent - self.watched) // self.rollout_length
         if trajectories >= 2 or not self.watched:
             totals = self.sampler.totals(
-                *(self.sampler.policy.theta_array, np.array([self.next_seed(CURVES)])),
-                *(max(trajectories, 2), self.criterion.step_weights(self.rollout_length)),
+                thetas=self.sampler.policy.theta_array,
+                seeds=np.array([self.next_seed(CURVES)]),
+                trajectories=max(trajectories, 2),
+                step_weights=self.criterion.step_weights(self.rollout_length),
             )
             self.spent, self.watched = self.spent + totals.steps, self.watched + totals.steps
             self.moments = totals.outcomes.mean.item(), totals.outcomes.variance.item()

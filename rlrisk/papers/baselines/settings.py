@@ -196,6 +196,12 @@ class PursuitSettings(BaselineSettings):
 
 
 ALGORITHMS: tuple[type[BaselineSettings], ...] = (
-    *(QLearningSettings, SarsaSettings, QPLearningSettings, TabularActorCriticSettings),
-    *(EvolutionSettings, RelativeQSettings, RSmartSettings, PursuitSettings),
+    QLearningSettings,
+    SarsaSettings,
+    QPLearningSettings,
+    TabularActorCriticSettings,
+    EvolutionSettings,
+    RelativeQSettings,
+    RSmartSettings,
+    PursuitSettings,
 )

@@ -159,8 +159,12 @@ class StagedSampler(CompiledSampler):
         super().__init__(simulator, criterion, policy)
         self.layout, self.acting = layout, np.flatnonzero(layout.actions.acting)
         self._world = (
-            *(KernelPointer(simulator.reset), KernelPointer(simulator.step)),
-            *(simulator.reals, simulator.ints, simulator.state_size, len(simulator.signals)),
+            KernelPointer(simulator.reset),
+            KernelPointer(simulator.step),
+            simulator.reals,
+            simulator.ints,
+            simulator.state_size,
+            len(simulator.signals),
         )
 
     def sweep(

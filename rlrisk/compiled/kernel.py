@@ -18,7 +18,6 @@ FLOAT, INT, BOOL, VOID = types.float64, types.int64, types.boolean, types.void
 FLOATS, FLOATS_2D, FLOATS_3D = FLOAT[::1], FLOAT[:, ::1], FLOAT[:, :, ::1]
 INTS, INTS_2D = INT[::1], INT[:, ::1]
 BOOLS, BOOLS_2D = BOOL[::1], BOOL[:, ::1]
-SINGLES, SINGLES_2D = types.float32[::1], types.float32[:, ::1]
 STREAM = types.uint64[::1]
 # Options that change a kernel's results belong here, since these are part of its digest.
 _OPTIONS = {"error_model": "numpy"}

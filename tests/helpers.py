@@ -18,6 +18,8 @@ from rlrisk.problems.model_file import read_model
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.rollouts.compiled_sampler import CompiledSampler
 from rlrisk.runs import session
+from rlrisk.runs.methods import make_method
+from rlrisk.runs.setup import set_up
 from rlrisk.tabular.exact.moments import exact_moments, policy_table
 
 ROOT = Path(__file__).parent.parent
@@ -77,8 +79,9 @@ def true_moments(model, sampler):
 
 
 def jacobian(outputs, theta):
-    rows = [torch.autograd.grad(output, theta, retain_graph=True)[0] for output in outputs]
-    return torch.stack(rows).flatten(1).numpy()
+    """`theta` is one tensor or a list of them."""
+    rows = [torch.autograd.grad(output, theta, retain_graph=True) for output in outputs]
+    return torch.stack([torch.cat([each.ravel() for each in row]) for row in rows]).numpy()
 
 
 def algorithm_settings(kind, **algorithm):
@@ -111,6 +114,18 @@ def assert_unbiased(samples, truth, bias=0.0, resolution=0.1):
     assert np.all(error.max(-1) <= resolution * np.abs(truth).max(-1))
 
 
+def method_of(config):
+    return make_method(set_up(load_config(config)))
+
+
+def rollouts_of(trainer):
+    """The copies of the problem that `ppo` or `sac` steps, as many as its updates would use."""
+    experience = getattr(trainer.learner, "estimator", trainer.learner).experience
+    if not experience.rollouts:
+        experience.collect(trainer.batch, seed=99)
+    return experience.rollouts
+
+
 def train_until_interrupted(config, folder, steps):
     """As if by Ctrl-C, in the first update after so many steps."""
 
@@ -128,6 +143,12 @@ def train_until_interrupted(config, folder, steps):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("rlrisk.api.learn", learn)
         rlrisk.train(config, folder)
+
+
+def saved_parameters(run):
+    """Every tensor of the checkpoint's policy, end to end."""
+    policy = torch.load(Path(run) / "checkpoint.pt", weights_only=True)["policy"]
+    return torch.cat([each.double().ravel() for each in policy.values() if torch.is_tensor(each)])
 
 
 def policy_rows(run):

@@ -113,7 +113,7 @@ def test_a_sampler_serves_any_problem_and_gradients_reach_the_users_own_paramete
     batch = estimator.collect(200, seed=0)
     mean, _, cvar = estimator.estimate(batch).differentiable()
     assert mean.item() == pytest.approx(batch.rewards.sum() / len(batch.ends))
-    assert critic(batch.states).shape == (3, 200) and cvar < mean
+    assert critic.values(batch.states).shape == (3, 200) and cvar < mean
     cvar.backward()
     assert all(each.grad.any() for each in policy.network.parameters())
 

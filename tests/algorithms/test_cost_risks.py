@@ -14,10 +14,9 @@ import rlrisk
 from rlrisk.config.loading import load_config
 from rlrisk.config.schema import KINDS
 from rlrisk.evaluation.rollout_evidence import settle
-from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
 from tests.environments import Arms, own
-from tests.helpers import tabular
+from tests.helpers import method_of, rollouts_of, saved_parameters, tabular
 
 LAPS, SKID = 8, 0.5
 CHANCE, CVAR = {"threshold": 3, "probability": 0.1}, {"cvar": 3.5, "level": 0.2}
@@ -103,11 +102,12 @@ def test_an_episodes_rewards_add_up_to_the_utility_of_its_cost(criterion, object
     """But for a baseline, which is the same for all episodes, since they start alike."""
     limits = {"fuel": 20, "skids": CHANCE | CVAR}
     sections = {"objective": objective, "algorithm": {"name": "ppo", "trace": 1}}
-    method = make_method(set_up(load_config(own(Laps, criterion, constraints=limits, **sections))))
+    method = method_of(own(Laps, criterion, constraints=limits, **sections))
     for _ in range(3):
         method.update()
-    rollout, levels = method.rollouts.collect(40 * LAPS, seed=1), method.recent.levels()
-    advantages = method.learner.estimator.estimate(rollout, levels, 1.0)[0]
+    estimator = method.learner.estimator
+    rollout, levels = rollouts_of(method).collect(40 * LAPS, seed=1), estimator.experience.levels()
+    advantages = estimator.advantages(rollout, levels, 1.0)[0]
     ends = np.flatnonzero(rollout.over[:, 0])
     totals = np.diff((rollout.weights[:, 0] * rollout.signals[:, 0, 2]).cumsum()[ends])
     utilities = np.stack([risk.terms(totals, at) for risk, at in levels.cost_risks])
@@ -187,8 +187,7 @@ def test_curves_report_and_resumption(tmp_path):
     whole = rlrisk.train(config, tmp_path / "whole")
     rlrisk.train(config, tmp_path / "broken", callback=lambda at: at["steps"] > 2000)
     broken = rlrisk.train(config, tmp_path / "broken", resume=True)
-    thetas = [torch.load(run.path / "checkpoint.pt")["policy"]["theta"] for run in (whole, broken)]
-    assert torch.equal(*thetas)
+    assert torch.equal(saved_parameters(whole), saved_parameters(broken))
     tags = set(EventAccumulator(str(whole.path)).Reload().Tags()["scalars"])
     for kind in ("constraint", "bound", "multiplier"):
         assert {f"{kind}/skids{each}" for each in ("", "/cvar", "/chance")} <= tags
@@ -212,7 +211,6 @@ def test_a_method_that_cannot_hold_the_limit_names_one_that_can(machine, name):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"algorithm.trials": 2}, "leave algorithm.trials"),
         ({"algorithm.name": "actor-critic"}, "Use algorithm ppo"),
         ({"constraints.cost": {"threshold": 3}}, "both `threshold` and `probability`"),
         ({"constraints.cost": {"mean": 3, "level": 0.1}}, "needs `cvar`"),

@@ -7,13 +7,11 @@ import torch
 from gymnasium import spaces
 
 import rlrisk
-from rlrisk.config.loading import load_config
-from rlrisk.models import perceptron
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.methods import make_method
-from rlrisk.runs.setup import open_run, set_up
+from rlrisk.runs.setup import open_run
 from tests.environments import Aim, Arms, OneShot, own
-from tests.helpers import CONTINUING, ENDING, tabular
+from tests.helpers import CONTINUING, ENDING, method_of, rollouts_of, saved_parameters, tabular
 
 
 class Bet(OneShot):
@@ -54,10 +52,6 @@ class Unrepeatable(gymnasium.Env):
         return [self.ever], self.np_random.normal(), self.time == 47, False, {}
 
 
-def method_of(config):
-    return make_method(set_up(load_config(config)))
-
-
 @pytest.mark.parametrize("criterion", ["episodic", {"name": "discounted", "gamma": 0.95}])
 @pytest.mark.parametrize(
     "objective",
@@ -70,8 +64,9 @@ def test_an_episodes_rewards_add_up_to_the_utility_of_its_total(tmp_path, criter
     method = method_of(tabular(ENDING, tmp_path, criterion, steps=40_000, **sections))
     for _ in range(3):
         method.update()
-    rollout, levels = method.rollouts.collect(400, seed=1), method.recent.levels()
-    advantages = method.learner.estimator.estimate(rollout, levels, 1.0)[0]
+    estimator = method.learner.estimator
+    rollout, levels = rollouts_of(method).collect(400, seed=1), estimator.experience.levels()
+    advantages = estimator.advantages(rollout, levels, 1.0)[0]
     ends = np.flatnonzero(rollout.over[:, 0])
     paid = rollout.weights[:, 0] * rollout.signals[:, 0, 0]
     totals = np.diff(paid.cumsum()[ends])
@@ -147,21 +142,11 @@ def test_a_policy_without_noise_uses_the_room_that_its_noise_took(tmp_path):
     assert 0.465 < run.summary["mean"] <= 0.5
 
 
-def test_a_minibatch_in_blocks_gives_the_update_of_the_whole(monkeypatch):
-    def updated(block):
-        monkeypatch.setattr(perceptron, "LARGE_BLOCK", block)
-        method = method_of(own(Aim, algorithm={"batch": 500, "epochs": 3, "minibatches": 1}))
-        divergence = method.update().curves["policy/divergence"]
-        return [divergence, method.policy.theta, *method.learner.network.parameters()]
-
-    torch.testing.assert_close(updated(150), updated(500), rtol=1e-3, atol=1e-5)
-
-
 def test_a_late_collapse_costs_nothing():
     method = method_of(own(Arms, steps=6000))
     while method.learning:
         method.update()
-    method.policy.theta_array[-2:] = -50, 50
+    method.policy.set_theta(np.r_[method.policy.theta_array[:-2], -50, 50])
     method.finish()
     assert method.policy.probs([0])[0, 0, 0] > 0.9
 
@@ -177,8 +162,7 @@ def test_resuming_in_the_middle_of_episodes_is_exact(tmp_path, case):
     rlrisk.train(config | limit, tmp_path / "broken", callback=lambda at: at["steps"] > 1000)
     assert not (tmp_path / "broken" / "summary.json").exists()
     broken = rlrisk.train(config | limit, tmp_path / "broken", resume=True)
-    thetas = [torch.load(run.path / "checkpoint.pt")["policy"]["theta"] for run in (whole, broken)]
-    assert torch.equal(*thetas)
+    assert torch.equal(saved_parameters(whole), saved_parameters(broken))
 
 
 def test_episodes_that_cannot_be_replayed_start_again_with_a_warning():

@@ -40,11 +40,12 @@ CRITERIA = {
 
 
 def small_network(kind, folder, **algorithm):
+    algorithm = {"name": "actor-critic"} | algorithm
     text = CONTINUING if kind == "average" else ENDING
     policy = {"name": "mlp", "hidden": [3], "normalise": False}
     config = tabular(text, folder, CRITERIA[kind], policy=policy, algorithm=algorithm, steps=1e5)
     setup = set_up(load_config(config))
-    setup.policy.theta_array[:] = 0.7 * np.sin(1 + 2 * np.arange(len(setup.policy.theta_array)))
+    setup.policy.set_theta(0.7 * np.sin(1 + 2 * np.arange(len(setup.policy.theta_array))))
     return setup
 
 
@@ -54,7 +55,8 @@ def true_moments(setup):
     rows = []
     for stage in range(setup.criterion.stages):
         seen = policy.seen(np.c_[states, [stage] * 2, [0, 0]], masks)
-        rows.append(policy(seen.inputs).where(seen.masks, -torch.inf).softmax(1)[seen.masks])
+        logits = policy.distribution(seen).outputs
+        rows.append(logits.where(seen.masks, -torch.inf).softmax(1)[seen.masks])
     return torch.stack(exact_moments(model, setup.criterion, torch.stack(rows).double()))
 
 
@@ -62,7 +64,7 @@ def true_moments(setup):
 @pytest.mark.quick_sample()
 def test_stepped_rollouts_and_gradients_agree_with_the_exact_ones(tmp_path, kind):
     setup = small_network(kind, tmp_path)
-    truth, theta = true_moments(setup), setup.policy.theta
+    truth, theta = true_moments(setup), setup.policy.trained_parameters()
     terms = measure(setup.sampler, setup.policy.theta_array, 200_000, seed=0).outcomes.terms(None)
     assert_unbiased(terms.T, truth.detach(), resolution=0.02)
     learner = make_method(setup).learner
@@ -75,7 +77,7 @@ def test_stepped_rollouts_and_gradients_agree_with_the_exact_ones(tmp_path, kind
 @pytest.mark.quick_sample()
 def test_perturbed_networks_give_the_exact_gradient(tmp_path):
     setup = small_network("episodic", tmp_path, name="spsa", size=0.1)
-    estimator, theta = make_method(setup).learner.estimator, setup.policy.theta
+    estimator, theta = make_method(setup).learner.estimator, setup.policy.trained_parameters()
     truth = jacobian(true_moments(setup), theta)
     samples = [jacobian(estimator.estimate(40_000, n, 1.0).surrogate(), theta) for n in range(20)]
     assert_unbiased(samples, truth, 0.05 * np.abs(truth).max(1, keepdims=True), resolution=0.15)

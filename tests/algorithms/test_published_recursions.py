@@ -87,4 +87,4 @@ def test_the_protocol_is_500_iterations(name):
     _, training = training_for(name, {})
     while training.learning:
         training.update()
-    assert (training.at.updates, training.check_share) == (500, 0)
+    assert (training.at.updates, training.check_steps) == (500, 0)

@@ -8,11 +8,12 @@ from gymnasium import spaces
 
 import rlrisk
 from benchmarks.simulators import GuardedMaze
+from rlrisk.algorithms.imitation import imitating_theta, updates_to_mix
 from rlrisk.rollouts.replay import ReplayBuffer, transitions_of
 from tests.algorithms.test_cost_risks import CHANCE, CVAR, LAPS, Laps, best_mean, exactly
-from tests.algorithms.test_network_training import Bet, method_of
+from tests.algorithms.test_network_training import Bet
 from tests.environments import Aim, Arms, Constant, Nested, OneShot, own
-from tests.helpers import HEADER, tabular
+from tests.helpers import HEADER, method_of, rollouts_of, tabular
 
 SAC = {"name": "sac", "replay": 0.5}
 # Two tosses of a fair coin for 0 or 4, whatever the actions.
@@ -41,9 +42,9 @@ def test_the_critics_learn_the_statistics_of_a_total(tmp_path, objective, expect
     )
     while method.learning:
         method.update()
-    learner, levels = method.learner, method.recent.levels()
+    learner, levels = method.learner, method.learner.experience.levels()
     start, actions = np.zeros((2, 3)), torch.tensor([[0], [1]])
-    inputs = learner.twins.encoder.inputs(learner.values.from_level(start, levels), "cpu")
+    inputs = learner.twins.inputs(learner.values.from_level(start, levels))
     values = learner.twins.of_actions(inputs, actions).detach()
     levels = levels._replace(statistics=values.mean((0, 4)).ravel().numpy())
     utilities = learner.values.utilities(values, start, torch.ones(2), levels).mean(0)
@@ -78,13 +79,27 @@ def test_it_comes_near_the_best_policy_within_a_limit_on_a_costs_risk(tmp_path, 
     assert mean > 0.85 * best_mean(limit, told=False)
 
 
+@pytest.mark.parametrize(
+    ("violations", "expected"),
+    [
+        ([[1.0]] * 88 + [[-1.0]] * 12, [10, 24]),
+        ([[1.0, 3.0]] * 88 + [[-1.0, -1.0]] * 12, [10, 16]),
+        ([[1.0]] * 95 + [[2.0]] * 5, [10, 30]),
+        ([], []),
+    ],
+    ids=["bold, then safe", "two limits", "never inside", "no limit"],
+)
+def test_a_mixture_reaches_back_as_far_as_keeps_it_inside(violations, expected):
+    assert updates_to_mix(violations) == expected
+
+
 def test_a_mixture_takes_each_action_as_often_as_the_latest_steps_did():
     method = method_of(own(Arms, algorithm="sac", constraints={"cost": 0.3}))
-    steps = transitions_of(method.rollouts.collect(500, seed=0))
+    steps = transitions_of(rollouts_of(method).collect(500, seed=0))
     steps.actions[:, 0] = np.arange(len(steps.actions)) % 4 > 0
     method.learner.buffer.add(steps)
-    (mixture,) = method.learner.mixtures([len(steps.actions) // 10], seed=0)
-    method.policy.theta_array[:] = mixture.numpy()
+    latest, random = len(steps.actions) // 10, np.random.default_rng(0)
+    method.policy.set_theta(imitating_theta(method.policy, method.learner.buffer, latest, random))
     assert method.policy.probs([0]).ravel() == pytest.approx([0.25, 0.75], abs=0.02)
 
 
@@ -128,7 +143,7 @@ def test_a_time_limit_ends_an_episodic_return_but_not_a_discounted_one():
         while method.learning:
             method.update()
         twins, start = method.learner.twins, np.array([[0.0, criterion != "episodic", 0.0]])
-        found = twins.of_actions(twins.encoder.inputs(start, "cpu"), torch.tensor([[0]]))
+        found = twins.of_actions(twins.inputs(start), torch.tensor([[0]]))
         assert found.mean().item() == pytest.approx(value, rel=0.05)
 
 
@@ -159,16 +174,16 @@ def test_values_stay_possible_where_queues_grow_until_each_batch_is_cut():
     method = method_of(config | {"problem": config["problem"] | {"copies": 1}})
     costs, values = [], []
     for _ in range(20):
-        # As in SUMO, whose state cannot be kept.
-        method.rollouts.begun = False
         costs.append(-method.update().mean)
+        # As in SUMO, whose state cannot be kept.
+        rollouts_of(method).begun = False
         values.append(method.learner.twins.targets.shift.item())
     # Over the states that a policy visits, values less its own mean reward average 0.
     assert max(values) < 10 * max(costs)
 
 
 def test_the_buffer_keeps_the_latest_steps_that_fit():
-    steps = transitions_of(method_of(own(Bet, algorithm="sac")).rollouts.collect(50, seed=0))
+    steps = transitions_of(rollouts_of(method_of(own(Bet, algorithm="sac"))).collect(50, seed=0))
     steps.weights[:] = np.arange(count := len(steps.weights))
     buffer, restored = (ReplayBuffer(30 * sum(a[:1].nbytes for a in steps)) for _ in range(2))
     for first in range(0, count, 20):

@@ -18,7 +18,7 @@ from rlrisk.domains.portfolio.holdings import policy_holdings
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.setup import open_run, set_up
 from rlrisk.training.trainer import Trainer
-from tests.helpers import limited
+from tests.helpers import limited, saved_parameters
 
 RETURNS = stormy_returns(200, 3, seed=1)
 # Row 140 of RETURNS is the first of the later period.
@@ -34,10 +34,6 @@ def short(config):
     return config | {"objective": limited(2e-5), "steps": 20_000}
 
 
-def theta(run):
-    return RunDirectory(run.path).checkpoint()["policy"]["theta"]
-
-
 @pytest.mark.quick_sample("linear")
 @pytest.mark.parametrize("policy", ["linear", "mlp"])
 def test_changing_future_prices_changes_no_earlier_decision(tmp_path, policy):
@@ -48,8 +44,8 @@ def test_changing_future_prices_changes_no_earlier_decision(tmp_path, policy):
         return rlrisk.train(config, tmp_path / name)
 
     first, other = trained("first", len(RETURNS)), trained("other", SPLIT)
-    assert theta(first).std() > 0
-    assert torch.equal(theta(first), theta(other))
+    assert saved_parameters(first).std() > 0
+    assert torch.equal(saved_parameters(first), saved_parameters(other))
     assert first.summary["backtest"]["training"] == other.summary["backtest"]["training"]
 
     saved = rlrisk.load_policy(first)
@@ -184,7 +180,7 @@ def test_the_learner_finds_markowitzs_portfolio(tmp_path, goal):
 
 
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path, monkeypatch):
-    def dying(self, real=Training.update):
+    def dying(self, real=Trainer.update):
         if self.steps > 9000:
             raise KeyboardInterrupt
         return real(self)
@@ -192,7 +188,7 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     config = short(config_of(tmp_path, split="2010-07-19"))
     whole = rlrisk.train(config, tmp_path / "whole")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Training, "update", dying)
+        patch.setattr(Trainer, "update", dying)
         rlrisk.train(config, tmp_path / "run")
     assert 0 < open_run(RunDirectory(tmp_path / "run"))[1]["steps"] < 10_000
     config_of(tmp_path, 2 * RETURNS)

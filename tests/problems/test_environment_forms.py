@@ -245,7 +245,6 @@ class OnDevice(torch.Tensor):
 
 def test_no_float64_goes_to_the_device(monkeypatch):
     policy = set_up(load_config(own(Aim))).policy
-    policy._perceptron = None
     monkeypatch.setattr(torch.Tensor, "to", lambda tensor, _: tensor.as_subclass(OnDevice).clone())
     rows, masks = np.zeros((2, 3)), np.zeros((2, 0), bool)
     assert policy.behaviour(rows, masks).shape == (2, 2)

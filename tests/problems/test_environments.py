@@ -15,13 +15,9 @@ from rlrisk.config.schema import KINDS
 from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
 from tests.environments import Arms, Constant, Faulty, Needle, own
-from tests.helpers import ENDING, policy_rows
+from tests.helpers import ENDING, policy_rows, saved_parameters
 
 BUILT_IN = [name for name in gymnasium.registry if name.startswith("rlrisk/")]
-
-
-def theta(run):
-    return torch.load(run.path / "checkpoint.pt", weights_only=True)["policy"]["theta"]
 
 
 def test_a_time_limit_is_no_terminal_state(tmp_path):
@@ -33,7 +29,7 @@ def test_a_time_limit_is_no_terminal_state(tmp_path):
             update = method.update()
         summary = rlrisk.train(config | {"steps": 100}, tmp_path).summary
     critic = method.learner.estimator.critic
-    value = critic(np.zeros((1, 3)))[0].item()
+    value = critic.values(np.zeros((1, 3)))[0].item()
     assert value == pytest.approx(10, abs=0.2)
     assert update.mean == pytest.approx(10, abs=0.2)
     assert summary["mean"] == pytest.approx(10)
@@ -61,7 +57,7 @@ def test_an_episode_that_never_ends_is_capped(tmp_path):
     with pytest.warns(rlrisk.RlriskWarning, match="had not ended after 300 steps"):
         run = rlrisk.train(own(Constant, {"name": "episodic", "max_steps": 300}), tmp_path)
     assert run.summary["mean"] == pytest.approx(300)
-    assert theta(run).isfinite().all()
+    assert saved_parameters(run).isfinite().all()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -74,13 +70,13 @@ def test_rewards_of_0_and_minibatches_of_one_sample(tmp_path, objective):
     config = own(Constant, kwargs=kwargs, objective=objective, algorithm=algorithm, steps=45)
     run = rlrisk.train(config, tmp_path)
     assert run.summary["mean"] == 0
-    assert theta(run).isfinite().all()
+    assert saved_parameters(run).isfinite().all()
 
 
 @pytest.mark.quick_sample()
 def test_the_one_legal_action_of_1400(tmp_path):
     run = rlrisk.train(own(Needle, steps=1100, algorithm={"batch": 200}), tmp_path)
-    assert theta(run).isfinite().all()
+    assert saved_parameters(run).isfinite().all()
     policy = rlrisk.load_policy(run)
     assert policy.probabilities([7.0], mask=np.arange(1400) == 7) == {7: 1}
     with pytest.raises(rlrisk.RlriskError, match="trained with masks"):
@@ -175,7 +171,7 @@ def test_workers_change_nothing(tmp_path):
         rlrisk.train("cartpole", tmp_path / str(n), overrides={"steps": 5000, "problem.workers": n})
         for n in (0, 2)
     ]
-    assert torch.equal(*map(theta, runs))
+    assert torch.equal(*map(saved_parameters, runs))
     first, second = rlrisk.evaluate(runs, tmp_path / "report", steps=2000)
     assert first["mean"] == second["mean"] > 25
 

@@ -18,6 +18,7 @@ from rlrisk.problems.trials import start
 from rlrisk.problems.workers import WorkerVectorEnv
 from rlrisk.sweeps.local import finish
 from tests.environments import own
+from tests.helpers import saved_parameters
 from tests.problems import worker_envs
 from tests.problems.worker_envs import Slow
 
@@ -125,8 +126,7 @@ def test_a_run_has_the_result_of_one_process(tmp_path, calls, real):
     assert not calls
     shared = rlrisk.train(config, tmp_path / "shared")
     assert calls
-    thetas = [torch.load(run.path / "checkpoint.pt")["policy"]["theta"] for run in (alone, shared)]
-    assert torch.equal(*thetas)
+    assert torch.equal(saved_parameters(alone), saved_parameters(shared))
     assert alone.summary | {"train_seconds": 0} == shared.summary | {"train_seconds": 0}
 
 

@@ -16,9 +16,9 @@ from rlrisk.evaluation.samples import draw_sample
 from rlrisk.problems import batch_independence
 from rlrisk.problems.trials import start
 from rlrisk.rollouts import lockstep
-from rlrisk.runs.methods import make_method
 from rlrisk.runs.setup import set_up
 from tests.environments import own
+from tests.helpers import method_of, rollouts_of
 
 MODES = [mode.value for mode in AutoresetMode]
 DISCOUNTED, SHORT = {"name": "discounted", "gamma": 0.5}, {"name": "finite-horizon", "horizon": 3}
@@ -123,7 +123,7 @@ def test_measured_statistics_are_the_true_ones(factory, criterion, mode):
 @pytest.mark.parametrize("factory", [Walks, synced])
 def test_a_rollout_holds_only_true_steps_in_their_order(factory, criterion, mode):
     config = walks(criterion, factory, {"mode": mode}, constraints={"age": {"cvar": 100}})
-    rollouts = make_method(set_up(load_config(config))).rollouts
+    rollouts = rollouts_of(method_of(config))
     for seed in range(3):
         rollout = rollouts.collect(40, seed)
         ages, following = rollout.seen[:-1, :, 0], rollout.seen[1:, :, 0]
@@ -157,7 +157,7 @@ def test_a_limit_is_learned_and_met(tmp_path, mode):
 def test_resuming_is_exact(tmp_path, monkeypatch, criterion, mode, most_history):
     monkeypatch.setattr(lockstep, "MOST_HISTORY", most_history)
     config = walks(criterion, kwargs={"mode": mode, "bonus": 1.0}, algorithm={"batch": 1024})
-    first, second = (make_method(set_up(load_config(config))).rollouts for _ in range(2))
+    first, second = (rollouts_of(method_of(config)) for _ in range(2))
     for seed in range(5):
         first.collect(50, seed)
     torch.save(first.state_dict(), tmp_path / "state.pt")
@@ -193,7 +193,7 @@ def test_a_registered_vector_entry_point_trains_resumes_and_is_checked(tmp_path,
 def test_other_methods_take_only_legal_steps(criterion, algorithm):
     name = "relative-q" if (algorithm, criterion) == ("q-learning", "average") else algorithm
     config = own(Walks(6), criterion, algorithm=name, steps=30_000)
-    method = make_method(set_up(load_config(config)))
+    method = method_of(config)
     means = [method.update().mean for _ in range(3) if method.learning]
     assert not np.less(means, 0.5).any() and means
 

@@ -160,7 +160,7 @@ class Clock(OneShot):
 
 def later_means_one(setup):
     setup.policy.encoder.absorb(np.array([[NOW - 10, 0, 0], [NOW + 10, 0, 0]]))
-    setup.policy.theta_array[:] = [-20, 20, 0, 0]
+    setup.policy.set_theta(np.array([-20.0, 20, 0, 0]))
 
 
 @pytest.mark.parametrize("form", ["pt2", "onnx"])

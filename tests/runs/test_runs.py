@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 import signal
@@ -11,8 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rlrisk
 from rlrisk.runs import files
-from rlrisk.tabular.model_based.method import TableTraining
-from rlrisk.training.trainer import Trainer
+from rlrisk.runs.curves import Curves
 from tests.helpers import HEADER, MACHINE_CSV, ROOT, limited, policy_rows, tabular
 
 QUICK = {"objective": limited(4), "steps": 3e5}
@@ -28,18 +28,15 @@ def theta(folder):
 
 
 def interrupt_at(monkeypatch, update, interruption):
-    def counting(self, real=Training.update):
-        if self.at.updates == update:
-            interruption()
-        return real(self)
+    """In place of Curves.add, which sees every update of any method."""
+    numbers = itertools.count(1)
 
-    def counting_on_a_table(self, real=TableTraining.update):
-        if self.updates == update:
+    def counting(self, *given, real=Curves.add):
+        real(self, *given)
+        if next(numbers) == update:
             interruption()
-        return real(self)
 
-    monkeypatch.setattr(Training, "update", counting)
-    monkeypatch.setattr(TableTraining, "update", counting_on_a_table)
+    monkeypatch.setattr(Curves, "add", counting)
 
 
 def test_a_run_directory_has_its_files_and_curves(machine, tmp_path):
@@ -50,7 +47,7 @@ def test_a_run_directory_has_its_files_and_curves(machine, tmp_path):
         summary
     )
     stored = yaml.safe_load((run.path / "config.yaml").read_text())
-    assert (stored["algorithm"]["trace"], stored["policy"]["box"]) == (0.5, [-30, 30])
+    assert (stored["algorithm"]["name"], stored["policy"]["box"]) == ("model-based", [-30, 30])
     assert set(curves(run.path)) >= {
         "mean",
         "variance",
@@ -96,6 +93,7 @@ def test_an_existing_directory_is_never_overwritten(machine, tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("overrides", "update"),
     [
+        ({}, 100),
         ({"algorithm": "actor-critic"}, 100),
         ({"algorithm": {"name": "actor-critic", "trials": 0}}, 500),
         ({"algorithm": {"name": "actor-critic", "update": "per-step"}}, 200),
@@ -108,9 +106,9 @@ def test_an_existing_directory_is_never_overwritten(machine, tmp_path, monkeypat
             90,
         ),
     ],
-    ids=["actor-critic", "no-trials", "per-step", "newton", "td"],
+    ids=["model-based", "actor-critic", "no-trials", "per-step", "newton", "td"],
 )
-@pytest.mark.quick_sample("actor-critic")
+@pytest.mark.quick_sample("model-based", "actor-critic")
 def test_resuming_gives_the_unbroken_runs_result(
     machine, tmp_path, monkeypatch, kind, overrides, update
 ):
@@ -165,7 +163,7 @@ def test_a_users_own_model_csv_is_not_taken_for_the_start_of_a_run(machine, tmp_
 
 def test_numpy_scalars_as_settings_leave_a_checkpoint_of_plain_weights(machine, tmp_path):
     scalars = {"steps": np.int64(1000), "algorithm.actor.rate": np.float32(0.5)}
-    run = rlrisk.train(machine, tmp_path / "run", overrides=scalars)
+    run = rlrisk.train(machine | {"algorithm": "actor-critic"}, tmp_path / "run", overrides=scalars)
     settings = torch.load(run.path / "checkpoint.pt", weights_only=True)["settings"]
     assert (settings["steps"], settings["algorithm"]["actor"]["rate"]) == (1000, 0.5)
 
@@ -192,8 +190,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_diverging_run_stops_with_the_cause_and_keeps_a_good_checkpoint(machine, tmp_path):
-    # With trials, a table has a least-squares critic, which cannot diverge.
-    overrides = {"algorithm.critic.rate": 1e6, "algorithm.trials": 0}
+    overrides = {"algorithm.name": "actor-critic", "algorithm.critic.rate": 1e6}
     with pytest.raises(rlrisk.RlriskError, match=r"at step [\d,]+: .* is not finite. Lower"):
         rlrisk.train(machine | QUICK, tmp_path / "run", overrides=overrides)
     assert theta(tmp_path / "run").isfinite().all()

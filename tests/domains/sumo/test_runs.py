@@ -1,7 +1,5 @@
 """Training, resuming and reporting on SUMO."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
@@ -12,13 +10,10 @@ from rlrisk.domains.sumo.domain import SumoDomain
 from rlrisk.domains.sumo.settings import SumoSettings
 from rlrisk.errors import RlriskError
 from rlrisk.evaluation.table import terminal_table
-from rlrisk.runs.setup import set_up
+from rlrisk.runs.directory import RunDirectory
+from rlrisk.runs.setup import open_run, set_up
 from tests.domains.sumo.driving import ROW, libsumo
-from tests.helpers import train_until_interrupted
-
-
-def theta(run):
-    return torch.load(Path(run, "checkpoint.pt"))["policy"]["theta"]
+from tests.helpers import saved_parameters, train_until_interrupted
 
 
 def test_a_run_learns_and_is_reported_beside_the_own_programme(config, network, tmp_path):
@@ -34,7 +29,10 @@ def test_a_run_learns_and_is_reported_beside_the_own_programme(config, network, 
     libsumo.start(["sumo", "-X", "never", "-n", str(network), "-b", "77"])
     try:
         features = np.random.default_rng(0).random((2, 3, 7))
-        odds = np.exp(features @ theta(run).numpy()) * [[1, 1, 0], [1, 1, 1]]
+        odds = np.exp(features @ open_run(RunDirectory(run.path))[0].policy.theta_array) * [
+            [1, 1, 0],
+            [1, 1, 1],
+        ]
         for found, each in zip(rlrisk.load_policy(run).probabilities(features), odds, strict=True):
             assert list(found.values()) == pytest.approx(each[each > 0] / each.sum(), rel=1e-4)
         with pytest.raises(RlriskError, match="simulation of its own"):
@@ -49,9 +47,9 @@ def test_a_stopped_run_resumes_to_the_same_weights(config, tmp_path):
     settings["checkpoint_every"] = 1
     whole = rlrisk.train(settings, tmp_path / "whole")
     train_until_interrupted(settings, tmp_path / "run", 50)
-    assert not torch.equal(theta(whole), theta(tmp_path / "run"))
+    assert not torch.equal(saved_parameters(whole), saved_parameters(tmp_path / "run"))
     rlrisk.train(tmp_path / "run" / "config.yaml", tmp_path / "run", resume=True)
-    assert torch.equal(theta(whole), theta(tmp_path / "run"))
+    assert torch.equal(saved_parameters(whole), saved_parameters(tmp_path / "run"))
 
 
 VARIANTS = {

@@ -5,7 +5,7 @@ import pytest
 
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.outcomes import Outcomes
-from rlrisk.training.candidates import Trial, evidence_of
+from rlrisk.training.candidates import Candidate, evidence_of
 
 FIRST, LATER, REPEATS = 100, 900, 600
 
@@ -24,12 +24,14 @@ def test_a_policy_borrows_the_precision_of_those_that_share_its_luck(correlation
     for _ in range(REPEATS):
         luck, own = random.normal(size=(2, FIRST))
         others = [
-            Trial({}, False, [outcomes(mean + luck), outcomes(random.normal(mean, 1, LATER))], 1)
+            Candidate(
+                {}, False, [outcomes(mean + luck), outcomes(random.normal(mean, 1, LATER))], 1
+            )
             for mean in (-2.0, 1.0)
         ]
         values = 5 + correlation * luck + (1 - correlation**2) ** 0.5 * own
-        trial = Trial({}, False, [outcomes(values)], 1)
-        evidence = evidence_of([trial, *others], Criterion("episodic"))[trial]
+        candidate = Candidate({}, False, [outcomes(values)], 1)
+        evidence = evidence_of([candidate, *others], Criterion("episodic"))[candidate]
         found.append([evidence.statistics[0], evidence.errors[0]])
     means, errors = np.transpose(found)
     assert means.mean() == pytest.approx(5, abs=3 * (variance / REPEATS) ** 0.5)

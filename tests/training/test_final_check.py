@@ -1,4 +1,4 @@
-"""A network's last check, on policies whose long run is known."""
+"""The final check, on policies whose long run is known."""
 
 import math
 from copy import deepcopy
@@ -6,10 +6,9 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
-from rlrisk.training.candidates import Evidence, Trial
+from rlrisk.training.candidates import Candidate, Evidence
 from rlrisk.training.final_check import FinalCheck
-from tests.algorithms.test_network_training import method_of
-from tests.helpers import tabular
+from tests.helpers import method_of, tabular
 
 # A machine warms up in about 25 steps. From then on, each fast step wears it by 1.
 WARMING = "state,action,next_state,probability,reward,constraint_wear\n" + "".join(
@@ -23,20 +22,21 @@ HOT = WARMING.partition("\n")[0] + "\nhot,slow,hot,1,0,0\nhot,fast,hot,1,1,1\n"
 def check_of(folder, model, seed=0, bounds=(-9.0, 9.0)):
     config = tabular(model, folder, algorithm="ppo", policy="mlp", constraints={"wear": 0.5})
     method = method_of(config)
-    objective = method.goal.objective(1.0, [1.0]).under(method.sampler.criterion)
+    objective = method.in_units(1.0, [1.0]).under(method.sampler.criterion)
     return FinalCheck(method.sampler, objective, seed, math.inf, bounds)
 
 
 def checked(folder, fast_shares, steps, seed, model=WARMING, bounds=(-9.0, 9.0)):
-    """The chosen policy's share of fast steps, which is also its wear, and the trials."""
+    """The chosen policy's share of fast steps, which is also its wear, and the candidates."""
     check = check_of(folder, model, seed, bounds)
-    policy, trials = check.sampler.policy, []
+    policy, candidates = check.sampler.policy, []
     for share in fast_shares:
-        policy.theta_array[:] = 0.0
-        policy.theta_array[-1] = math.log(share / (1 - share))
-        trials.append(Trial(deepcopy(policy.state_dict())))
-    policy.load_state_dict(check.choose(trials, steps, 1.0))
-    return policy.probs([model == WARMING])[0, 0, 1], trials
+        theta = np.zeros_like(policy.theta_array)
+        theta[-1] = math.log(share / (1 - share))
+        policy.set_theta(theta)
+        candidates.append(Candidate(deepcopy(policy.state_dict())))
+    policy.load_state_dict(check.choose(candidates, steps, 1.0))
+    return policy.probs([model == WARMING])[0, 0, 1], candidates
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -75,6 +75,6 @@ def test_an_unproven_policy_wins_if_its_gain_is_worth_the_risk(
     check, errors = check_of(tmp_path, HOT), np.full(3, 0.01)
     for mean, wear in ((0, 0), (3, 0.4), (3 + gain, 0.5 - 0.01 * errors_inside)):
         statistics = np.array([mean, 1.0, wear])
-        check.evidence[Trial({}, steps=1)] = Evidence(statistics, errors, errors, statistics)
-    _, safe, bold = trials = list(check.evidence)
-    assert check._winner(trials) is (bold if taken else safe)
+        check.evidence[Candidate({}, steps=1)] = Evidence(statistics, errors, errors, statistics)
+    _, safe, bold = candidates = list(check.evidence)
+    assert check._winner(candidates) is (bold if taken else safe)

@@ -128,18 +128,17 @@ def read_sheet(
     source: Table | Path,
     kind: str,
     expected: Collection[str],
-    encoding: str | None = None,
     other_names: Collection[str] = (),
 ) -> Sheet:
     """Read a table's header and cells.
 
     The header is the early row that holds most of the `expected` column names.
 
-    `source` is what `read_table` gave, or else a file in this `encoding`. `other_names` also show a
-    header, if it has several names, and are left as typed.
+    `source` is what `read_table` gave, or else a file. `other_names` also show a header,
+    if it has several names, and are left as typed.
     """
     if not isinstance(source, Table):
-        source = read_table(TableSettings(name=kind, path=str(source), encoding=encoding), kind)
+        source = read_table(TableSettings(name=kind, path=str(source)), kind)
     return next(read_sheets(source, expected, other_names))
 
 

@@ -31,7 +31,7 @@ def imitating_theta(
     timescale = Timescale(adam(policy.trained_parameters(), betas=STEADY_BETAS), annealed(rate))
     for number in range(gradient_steps):
         steps = buffer.take(random.integers(oldest, size=minibatch))
-        log_probs = policy.log_prob(policy.seen(steps.seen, steps.masks), steps.actions)
+        log_probs = policy.log_prob(steps.seen, steps.actions)
         (-log_probs @ torch.from_numpy(steps.weights / minibatch)).backward()
         timescale.step(number / gradient_steps)
     found = policy.theta_array

@@ -20,6 +20,7 @@ from rlrisk.estimators.utility import error_curves
 from rlrisk.models.distributions import ILLEGAL, Categorical, Distribution
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.networks import load_if_alike
+from rlrisk.models.seen import Seen
 from rlrisk.models.twin_critic import TwinCritic
 from rlrisk.objectives.objectives import Objective
 from rlrisk.objectives.outcomes import Outcomes
@@ -117,7 +118,7 @@ class SAC(Learner):
         self.minibatch, self.replay, self.random_share = minibatch, replay, random_share
         self.entropy_shares, self.stds, self.bounds_penalty = entropy_shares, stds, bounds_penalty
         spaces = self.policy.spaces
-        self.values = ActionValues(sampler.criterion, twins.with_variance, len(spaces.levels))
+        self.values = ActionValues(sampler.criterion, twins.with_variance)
         self.experience, self.buffer = Experience(sampler), ReplayBuffer(int(memory * 2**20))
         self.steps, self.temperature, self.noise = 0, FIRST_TEMPERATURE, torch.Generator()
         self.violations: list[list[float]] = []
@@ -139,9 +140,9 @@ class SAC(Learner):
 
         self.noise.manual_seed(int(random.integers(2**62)))
         earned, kinds = gradient_steps(self.steps), np.arange(CRITIC_STEPS * self.minibatch) % 3
-        free_times = self.values.criterion.name == "episodic" and experience.can_give_up
+        free_times = self.values.criterion.must_end and experience.can_give_up
         longest = max(experience.episode_lengths) if free_times else None
-        relabelling = Relabelling(self.values.clock, longest, random)
+        relabelling = Relabelling(longest, random)
         weights = partial(self._weights, prices, levels, progress)
         for _ in range(math.ceil(self.replay * earned * steps / CRITIC_STEPS)):
             replayed = self._replayed(kinds == RECENT, random)
@@ -174,11 +175,11 @@ class SAC(Learner):
         self, steps: Replayed, levels: Levels, weights: Tensor, progress: float
     ) -> list[float]:
         """Regress both twins on the same targets, and give the size of their errors."""
-        twins, rows = self.twins, self.values.from_level(steps.seen, levels)
-        twins.encoder.absorb(rows)
-        inputs, actions = twins.inputs(rows), torch.from_numpy(steps.actions)
+        twins, seen = self.twins, self.values.from_level(steps.seen, levels)
+        twins.encoder.absorb(seen)
+        inputs, actions = twins.inputs(seen), torch.from_numpy(steps.actions)
         with torch.no_grad():
-            ahead = self.policy.distribution(self.policy.seen(steps.next_seen, steps.next_masks))
+            ahead = self.policy.distribution(steps.next_seen)
             of_twins, probs, _ = self._prospects(steps.next_seen, levels, ahead)
             following = self._agreed(of_twins, weights)
             now = twins.of_actions(inputs, actions) if self.values.of_total else None
@@ -206,12 +207,12 @@ class SAC(Learner):
         """Climb the Lagrangian and the entropy. Relabelled steps count less as the run goes on."""
         rows = np.flatnonzero(kinds != AS_IT_WAS)[: ACTOR_STEPS * self.minibatch]
         for part in np.array_split(rows, ACTOR_STEPS):
-            raw, discounts = steps.seen[part], torch.from_numpy(steps.weights[part])
+            seen, discounts = steps.seen.take(part), torch.from_numpy(steps.weights[part])
             shares = torch.from_numpy(1 - progress**2 * (kinds[part] == RELABELLED))
             shares /= shares @ discounts
-            distribution = self.policy.distribution(self.policy.seen(raw, steps.masks[part]))
-            prospects = self._prospects(raw, levels, distribution)
-            utilities = self.values.utilities(prospects.values, raw, discounts, levels)
+            distribution = self.policy.distribution(seen)
+            prospects = self._prospects(seen, levels, distribution)
+            utilities = self.values.utilities(prospects.values, seen.context, discounts, levels)
             worth = (weights * utilities).sum(1)
 
             log_probs = prospects.log_probs
@@ -229,9 +230,9 @@ class SAC(Learner):
             self.temperature *= math.exp(TEMPERATURE_RATE * min(max(lacking, -1.0), 1.0))
             self.temperature = min(max(self.temperature, TEMPERATURES[0]), TEMPERATURES[1])
 
-    def _prospects(self, rows: Floats, levels: Levels, distribution: Distribution) -> Prospects:
-        """Value what the policy may do in the states of these raw rows."""
-        inputs = self.twins.inputs(self.values.from_level(rows, levels))
+    def _prospects(self, seen: Seen, levels: Levels, distribution: Distribution) -> Prospects:
+        """Value what the policy may do at these steps."""
+        inputs = self.twins.inputs(self.values.from_level(seen, levels))
         if isinstance(distribution, Categorical):
             log_probs = distribution.log_probs.cpu().permute(2, 0, 1)
             probs = log_probs.detach().exp()

@@ -24,6 +24,7 @@ from torch import Tensor
 from rlrisk.arrays import Floats
 from rlrisk.estimators.experience import Levels
 from rlrisk.estimators.utility import discount_of, places, rising_discount, step_utilities
+from rlrisk.models.seen import ACCUMULATED, FIRST_COST, Seen
 from rlrisk.objectives.cost_risks import CostCvar
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.tails import Chance, Entropic, Risk, Tail
@@ -45,7 +46,7 @@ class _TotalTail(NamedTuple):
     mean: int
     """The output that has the mean of what is to come."""
     column: int
-    """That of the total so far, in a raw row."""
+    """That of the total so far, in a context."""
 
     def final(self, totals: Floats) -> Floats:
         """The utility of whole totals, less its level."""
@@ -71,21 +72,20 @@ class _TotalTail(NamedTuple):
 
 
 class ActionValues:
-    """The equations of a criterion's statistics, but for the variance if that is not wanted.
+    """The equations of a criterion's statistics, but for the variance if that is not wanted."""
 
-    `clock` is the clock's column in a raw row. The totals so far follow it.
-    """
-
-    def __init__(self, criterion: Criterion, with_variance: bool, clock: int) -> None:
-        self.criterion, self.with_variance, self.clock = criterion, with_variance, clock
+    def __init__(self, criterion: Criterion, with_variance: bool) -> None:
+        self.criterion, self.with_variance = criterion, with_variance
         self.places = places(criterion, with_variance)
         self.total_variance = with_variance and criterion.of_return
-        self.total_tail = criterion.tail is not None and criterion.name != "average"
+        self.total_tail = criterion.tail_of_total
         self.of_total = self.total_variance or self.total_tail or bool(criterion.risky_totals)
 
-    def from_level(self, rows: Floats, levels: Levels) -> Floats:
-        """Raw rows as the critics see them."""
-        return rows - levels.threshold * (np.arange(rows.shape[1]) == self.clock + 1)
+    def from_level(self, seen: Seen, levels: Levels) -> Seen:
+        """The steps as the critics see them."""
+        context = seen.context.copy()
+        context[:, ACCUMULATED] -= levels.threshold
+        return seen._replace(context=context)
 
     def discount(self, episode_steps: float, progress: float) -> float:
         """Where a discount only serves learning, look less far ahead at first.
@@ -95,7 +95,7 @@ class ActionValues:
         takes off feeds on itself (Tsitsiklis and Van Roy's example of divergence, 1996).
         """
         usual = discount_of(self.criterion, self.of_total, episode_steps, progress)
-        if self.criterion.name != "episodic" or usual == 1:
+        if not self.criterion.must_end or usual == 1:
             return usual
         return rising_discount(HORIZONS, progress)
 
@@ -107,10 +107,10 @@ class ActionValues:
             ):
                 tail = Tail(risk.level) if isinstance(risk, CostCvar) else Chance(-at)
                 number = criterion.costs.index(risk.cost)
-                column = self.clock + 2 + criterion.risky_totals.index(number)
+                column = FIRST_COST + criterion.risky_totals.index(number)
                 tails.append(_TotalTail(tail, -at, -1, output, first_cost + number, column))
         if self.total_tail and levels.tail:
-            tails.append(_TotalTail(levels.tail, levels.threshold, 1, -1, 0, self.clock + 1))
+            tails.append(_TotalTail(levels.tail, levels.threshold, 1, -1, 0, ACCUMULATED))
         return tails
 
     def targets(
@@ -139,7 +139,8 @@ class ActionValues:
             to_come = between_actions.sum((0, 1)).numpy() + np.maximum(values[1], 0.0)
             targets[1] = (targets[0] - taken[0]) ** 2 + carried**2 * to_come
         for tail in self._tails(levels):
-            so_far, then = steps.seen[:, tail.column], steps.next_seen[:, tail.column]
+            so_far = steps.seen.context[:, tail.column]
+            then = steps.next_seen.context[:, tail.column]
             before = tail.if_certain(torch.from_numpy(so_far + weights * taken[tail.mean]))
             ahead = torch.from_numpy(weights * discount) * following[tail.mean]
             after = tail.if_certain(torch.from_numpy(then) + ahead)
@@ -150,14 +151,14 @@ class ActionValues:
             targets[tail.output] -= before.numpy()
         return torch.from_numpy(targets)
 
-    def utilities(self, values: Tensor, rows: Floats, weights: Tensor, levels: Levels) -> Tensor:
+    def utilities(self, values: Tensor, context: Floats, weights: Tensor, levels: Levels) -> Tensor:
         """What each action leads each statistic to be, but for terms that no action changes.
 
-        `values` has the twins first, `rows` are the raw states, and `weights` their γⁿ.
+        `values` has the twins first, and `weights` are the steps' γⁿ.
         """
-        found, so_far = list((values * weights).unbind(1)), torch.from_numpy(rows.T)
+        found, so_far = list((values * weights).unbind(1)), torch.from_numpy(context.T)
         if self.total_variance:
-            lead = so_far[self.clock + 1] + found[0] - levels.statistics[0]
+            lead = so_far[ACCUMULATED] + found[0] - levels.statistics[0]
             found[1] = found[1] * weights + lead.square()
         for tail in self._tails(levels):
             utility = tail.if_certain(so_far[tail.column] + found[tail.mean])

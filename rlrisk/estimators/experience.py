@@ -9,6 +9,7 @@ import torch
 
 from rlrisk.arrays import Floats
 from rlrisk.estimators.pilot import Pilot
+from rlrisk.models.seen import in_one_axis, indexed
 from rlrisk.objectives.cost_risks import CostRisk
 from rlrisk.objectives.criteria import TRAINING_TAIL
 from rlrisk.objectives.objectives import Constraint
@@ -59,7 +60,7 @@ class Experience:
 
     def calibrate(self, pilot: Pilot, outcomes: Outcomes | None) -> None:
         """Start from the pilot's outcomes, since many batches may pass before an episode ends."""
-        if outcomes and self.criterion.name != "average":
+        if outcomes and not self.criterion.long_run:
             self.episode_steps = pilot.steps / len(outcomes.values)
             self._add(outcomes, 0)
 
@@ -74,12 +75,12 @@ class Experience:
 
     @property
     def saw_outcomes(self) -> bool:
-        return bool(self.episode_lengths) or self.criterion.name == "average"
+        return bool(self.episode_lengths) or self.criterion.long_run
 
     def collect(self, steps: int, seed: int, random_share: float = 0.0) -> Rollout:
         """Take about `steps`, in which `random_share` of the copies act at random."""
         sampler, theta = self.sampler, self.sampler.policy.theta_array
-        if not self.outcomes and self.criterion.name != "average":
+        if not self.outcomes and not self.criterion.long_run:
             outcomes, taken, _ = measure(sampler, theta, 1, seed, TRAINING_TAIL)
             self.calibrate(Pilot(steps=taken), outcomes)
         self.rollouts = rollouts = self.rollouts or self._rollouts(self._copies_for(steps))
@@ -90,7 +91,7 @@ class Experience:
         random_copies = int(random_share * copies) if self.can_give_up else 0
         rollout = rollouts.collect(self.rollout_length, seed, random_copies)
         if sampler.adapting:
-            sampler.policy.encoder.absorb(rollout.seen[:-1].reshape(rollout.over.size, -1))
+            sampler.policy.encoder.absorb(in_one_axis(indexed(rollout.seen, slice(-1))))
 
         # The rate at which episodes end, smoothed over about two episodes of each copy.
         rate = len(rollout.outcomes.values) / ((copies - random_copies) * self.rollout_length)

@@ -23,6 +23,7 @@ from rlrisk.estimators.experience import Experience, Levels
 from rlrisk.estimators.pilot import Pilot
 from rlrisk.models.critic import Targets
 from rlrisk.models.network_critic import NetworkCritic
+from rlrisk.models.seen import ACCUMULATED, FIRST_COST, concatenated, in_one_axis, indexed
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.objectives.outcomes import Outcomes
 from rlrisk.rollouts.continuing import Rollout
@@ -110,10 +111,9 @@ class UtilityEstimator(AdvantageEstimator):
         experience, policy, steps = self.experience, self.sampler.policy, batch.over.size
         levels = experience.levels(progress)
         advantages, targets, errors = self.advantages(batch, levels, progress)
-        choices = policy.seen(targets.states, batch.masks.reshape(steps, -1))
-        actions = batch.actions.reshape(steps, -1)
+        choices, actions = targets.states, batch.actions.reshape(steps, -1)
         # The gradient of a total is a sum over an episode's steps, and that of an average a mean.
-        advantages *= (1 if self.criterion.name == "average" else experience.episode_steps) / steps
+        advantages *= (1 if self.criterion.long_run else experience.episode_steps) / steps
 
         def surrogate() -> Tensor:
             return torch.from_numpy(advantages) @ policy.log_prob(choices, actions)
@@ -142,30 +142,27 @@ class UtilityEstimator(AdvantageEstimator):
     ) -> tuple[Floats, Targets, Floats]:
         """Give advantages as [statistic, step], the critic's targets, and its TD errors."""
         episode_steps = self.experience.episode_steps
-        ticks, count = rollout.over.shape
-        size = (ticks + 1) * count
-        rows = np.concatenate([rollout.seen.reshape(size, -1), rollout.last_seen])
-        if rollout.costs_so_far is not None:
-            rows = np.hstack([rows, rollout.costs_so_far])
-        found = self.critic.values(rows)
-        along = found[:, :size].reshape(-1, ticks + 1, count)
+        rollout_length, count = rollout.over.shape
+        steps, seen = rollout.over.size, in_one_axis(rollout.seen)
+        found = self.critic.values(concatenated([seen, rollout.at_cuts]))
+        along = found[:, : steps + count].reshape(-1, rollout_length + 1, count)
         values, next_values = along[:, :-1], along[:, 1:] * ~rollout.over
-        next_values[:, rollout.cut] = found[:, size:]
+        next_values[:, rollout.cut] = found[:, steps + count :]
 
         usual = discount_of(self.criterion, self.with_risk, episode_steps, progress)
         discount = np.where(self._of_cost_risks, self.criterion.gamma, usual)[:, None, None]
         errors = self._rewards(rollout, levels, values, next_values)
         errors += discount * next_values - values
         sums, carried = errors.copy(), discount * self._lambda(episode_steps) * ~rollout.over
-        for tick in reversed(range(ticks - 1)):
+        for tick in reversed(range(rollout_length - 1)):
             sums[:, tick] += carried[:, tick] * sums[:, tick + 1]
 
         values, sums, errors = (each.reshape(len(found), -1) for each in (values, sums, errors))
-        advantages = np.zeros((self.criterion.statistics, ticks * count))
+        advantages = np.zeros((self.criterion.statistics, steps))
         # A risk-neutral optimum is best from every state, so late steps may count in full.
         weights = rollout.weights.ravel() if self.with_risk or self.criterion.cost_risks else 1.0
         advantages[self.places] = sums[: len(self.places)] * weights
-        return advantages, Targets(rows[: ticks * count], values, sums), errors
+        return advantages, Targets(indexed(seen, slice(steps)), values, sums), errors
 
     def _rewards(
         self, rollout: Rollout, levels: Levels, values: Floats, next_values: Floats
@@ -175,10 +172,11 @@ class UtilityEstimator(AdvantageEstimator):
         rows = step_utilities(criterion, self.with_risk, rollout.signals, levels)
         of_risks, of_variances = self._cost_risk_rewards(rollout, levels, values, next_values)
         rows += of_risks
-        if criterion.name == "average" or not self.with_risk:
+        if criterion.long_run or not self.with_risk:
             return np.stack(rows + of_variances)
 
-        rewards, weights, so_far = rows[0], rollout.weights, rollout.seen[:-1, :, -1]
+        rewards, weights = rows[0], rollout.weights
+        so_far = rollout.seen.context[:-1, :, ACCUMULATED]
         surprises = rewards + criterion.gamma * next_values[0] - values[0]
         predicted = so_far + weights * values[0]
         if criterion.of_return:
@@ -205,8 +203,7 @@ class UtilityEstimator(AdvantageEstimator):
         totals, ended = criterion.risky_totals, rollout.over & ~rollout.cut
         of_risks, of_variances = {}, []
         for column, number in enumerate(totals):
-            assert rollout.costs_so_far is not None
-            so_far = rollout.costs_so_far[: weights.size, column].reshape(weights.shape)
+            so_far = rollout.seen.context[:-1, :, FIRST_COST + column]
             mean, variance = self._first_cost + number, len(self.places) + column
             ahead = rollout.signals[..., 1 + number] + gamma * next_values[mean]
             of_variances.append(weights * (ahead - values[mean]) ** 2)
@@ -251,9 +248,9 @@ def discount_of(
 
     A total's risk gets none, since its utilities need the whole predicted total.
     """
-    if criterion.name == "average":
+    if criterion.long_run:
         return rising_discount(AVERAGE_HORIZONS, progress)
-    if criterion.name == "episodic" and not with_risk:
+    if criterion.must_end and not with_risk:
         return float(np.interp(episode_steps, LONG_EPISODES, (1.0, EPISODIC_DISCOUNT)))
     return criterion.gamma
 
@@ -270,7 +267,7 @@ def step_utilities(
     """What a step pays towards each of the `places`, leaving out those that need the total."""
     rewards, *costs = np.moveaxis(signals, -1, 0)
     rows, mean = [rewards, *costs], levels.statistics[0]
-    if criterion.name == "average":
+    if criterion.long_run:
         if with_risk:
             rows.insert(1, (rewards - mean) ** 2)
         for risk, threshold in levels.cost_risks:

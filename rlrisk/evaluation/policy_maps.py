@@ -138,7 +138,7 @@ def network_map(axes: Axes, setup: Setup) -> None:
     width = len(spaces.levels)
     # A first batch tells the sampler how long episodes are, and so how many to run.
     setup.sampler.transitions(length, length, seed=0)
-    met = setup.sampler.transitions(SAMPLED_STEPS, length, seed=0).states[:, :width]
+    met = setup.sampler.transitions(SAMPLED_STEPS, length, seed=0).states.raw_rows()[:, :width]
     low, high = np.quantile(met, [OUTER_SHARE, 1 - OUTER_SHARE], axis=0)
     pad = 0.5 * (low == high)
     lines = np.linspace(low - pad, high + pad, POINTS // width).T

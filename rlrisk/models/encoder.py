@@ -1,14 +1,10 @@
-"""From an observation and its context to a network's inputs.
-
-The context is the clock (the step's number, or γⁿ under `discounted`), then the reward accumulated
-so far. A critic's may go on with the totals so far of some costs. A *raw row* is both, end to end.
-"""
+"""From an observation and its context to the flat float32 rows that a network takes."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rlrisk.arrays import Floats
+from rlrisk.models.seen import Observation, Seen, arrays_in
 from rlrisk.problems.spaces import Spaces
 
 CLIP = 10.0
@@ -56,7 +52,6 @@ class Encoder(nn.Module):
     ) -> None:
         super().__init__()
         levels, self.normalise = np.array(spaces.levels), normalise
-        self.observed = len(levels)
         self.extras = [len(levels) + n for n, seen in enumerate((clock, accumulated)) if seen]
         self.extras += [len(levels) + 2 + n for n in range(costs)]
         columns = np.repeat(np.arange(len(levels)), levels)
@@ -71,24 +66,31 @@ class Encoder(nn.Module):
         self.real_width, self.width = len(self.reals), len(self.reals) + len(self.columns)
         self.moments = Moments(self.real_width)
 
-    def forward(self, observation: Tensor, context: Tensor) -> Tensor:
-        rows = torch.cat([observation, context], 1) if self.extras else observation
+    def forward(self, observation: Observation, context: Tensor) -> Tensor:
+        rows = self._flat(observation, context)
         parts = []
         if self.real_width:
             all_real = self.real_width == rows.shape[1]
             reals = rows if all_real else rows.index_select(1, self.reals)
             if self.normalise:
                 moments = self.moments
-                reals = ((reals - moments.shift) / moments.scale).clamp(-CLIP, CLIP)
+                reals = (reals - moments.shift).div_(moments.scale).clamp(-CLIP, CLIP)
             parts.append(reals.float())
         if self.width > self.real_width:
             parts.append((rows.index_select(1, self.columns) == self.values).float())
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
-    def split(self, rows: Floats) -> tuple[Tensor, Tensor]:
-        """Give the observations and the contexts of raw rows."""
-        observations, contexts = rows[:, : self.observed], rows[:, self.observed :]
-        return torch.from_numpy(observations), torch.from_numpy(contexts)
+    def absorb(self, seen: Seen) -> None:
+        """Take some steps into the moments."""
+        observation, context, _ = seen.inputs()
+        self.moments.absorb(self._flat(observation, context).index_select(1, self.reals))
 
-    def absorb(self, rows: Floats) -> None:
-        self.moments.absorb(torch.from_numpy(rows).index_select(1, self.reals))
+    def _flat(self, observation: Observation, context: Tensor) -> Tensor:
+        """The observation's parts side by side as doubles, then the context if any is used."""
+        parts = [
+            (part.flatten(1) if part.dim() > 1 else part[:, None]).double()
+            for part in arrays_in(observation)
+        ]
+        if self.extras:
+            parts.append(context)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

@@ -11,6 +11,7 @@ from rlrisk.arrays import Floats, minibatch_rows
 from rlrisk.models.critic import Critic, Targets
 from rlrisk.models.encoder import Encoder, Moments
 from rlrisk.models.networks import Maker, checked_network, mlp
+from rlrisk.models.seen import Observation, Seen
 from rlrisk.models.task import Task
 
 TARGETS_RENEWED = 0.1
@@ -19,9 +20,9 @@ TARGETS_RENEWED = 0.1
 def critic_encoder(task: Task, normalise: bool, accumulated: bool) -> Encoder:
     """A critic sees the time and the totals so far wherever its statistics depend on them."""
     criterion = task.criterion
-    accumulated |= criterion.tail is not None and criterion.name != "average"
+    accumulated |= criterion.tail_of_total
     costs = len(criterion.risky_totals)
-    clock = accumulated or costs > 0 or criterion.name in ("episodic", "finite-horizon")
+    clock = accumulated or costs > 0 or not criterion.cut_has_future
     return Encoder(task.environment.spaces, normalise, clock, accumulated, costs)
 
 
@@ -65,27 +66,27 @@ class NetworkCritic(Critic):
         self.targets, self.epochs, self.minibatches = Moments(outputs), epochs, minibatches
         self.network = checked_network(network, self.encoder.width, outputs).to(device)
 
-    def forward(self, observation: Tensor, context: Tensor, memory: Tensor | None = None) -> Tensor:
+    def forward(
+        self, observation: Observation, context: Tensor, memory: Tensor | None = None
+    ) -> Tensor:
         """[row, statistic], in the units of the standardised targets.
 
-        `context` has the clock and the totals so far. This critic has no memory of its own.
+        It is given what the policy was, so `memory` is the policy's. This critic ignores that.
         """
         return self.network(self.encoder(observation, context).to(self.device))
 
     @torch.no_grad()
-    def values(self, states: Floats) -> Floats:
-        standardised = self(*self.encoder.split(states)).cpu()
+    def values(self, states: Seen) -> Floats:
+        standardised = self(*states.inputs()).cpu()
         return (self.targets.shift + self.targets.scale * standardised).T.contiguous().numpy()
 
     def fit(self, targets: Targets, step: Callable[[], None], seed: int) -> None:
         raw, random = torch.from_numpy(targets.values + targets.residuals).T, default_rng(seed)
         self.encoder.absorb(targets.states)
         self.targets.absorb(raw, TARGETS_RENEWED)
-        wanted = ((raw - self.targets.shift) / self.targets.scale).float().contiguous()
-        columns = (*self.encoder.split(targets.states), wanted)
+        wanted = ((raw - self.targets.shift) / self.targets.scale).float().contiguous().numpy()
         for _ in range(self.epochs):
             for rows in minibatch_rows(len(raw), self.minibatches, random):
-                index = torch.from_numpy(rows)
-                observation, context, target = (each.index_select(0, index) for each in columns)
-                mse_loss(self(observation, context), target.to(self.device)).backward()
+                values = self(*targets.states.take(rows).inputs())
+                mse_loss(values, torch.from_numpy(wanted.take(rows, 0)).to(self.device)).backward()
                 step()

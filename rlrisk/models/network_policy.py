@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,9 +21,10 @@ from rlrisk.models.distributions import (
 from rlrisk.models.encoder import Encoder
 from rlrisk.models.networks import Maker, Mlp, checked_network, mlp
 from rlrisk.models.policy import NEVER
+from rlrisk.models.seen import FIRST_COST, Observation, Seen, map_arrays
 from rlrisk.models.task import Task
 from rlrisk.models.trainable import NO_BOUNDS, TrainablePolicy
-from rlrisk.problems.spaces import LARGEST
+from rlrisk.problems.spaces import LARGEST, Spaces
 
 FIRST_LOG_STD = -0.5
 # A policy without noise has this log-deviation, or its logits multiplied by this.
@@ -31,20 +32,9 @@ LEAST_LOG_STD, SHARPENING = -20.0, 1000.0
 # Training leaves a last layer far below this size. Noise that is given back has this log-deviation.
 SHARPENED, RESTORED_LOG_STD = 25.0, -1.5
 
-Acting = Callable[[Floats, Ints], Floats]
-"""From raw rows, and the row of θ that each obeys, to what `NetworkPolicy.draw` takes."""
-
-
-class Seen(NamedTuple):
-    """What a policy is given at each step of a batch."""
-
-    observation: Tensor
-    context: Tensor
-    masks: Tensor
-
-    def take(self, rows: Ints, steps: int) -> "Seen":
-        index = torch.from_numpy(rows)
-        return Seen._make(each.index_select(0, index) for each in self)
+Acting = Callable[[Seen, Ints], tuple[Floats, Floats | None]]
+"""From what some copies see, and the row of θ that each obeys, to what `NetworkPolicy.draw` takes
+and the copies' next memory."""
 
 
 class NetworkPolicy(TrainablePolicy):
@@ -53,6 +43,8 @@ class NetworkPolicy(TrainablePolicy):
     The network's inputs are the observation's real parts, then the time and the reward so far if
     it sees them, then each discrete part as one-hot. Its outputs are logits, or the means of real
     actions with their bounds at ±1. It is kept as `network`, and its own parameters are trained.
+
+    A subclass with modules of its own replaces `forward`, and sets `memory_size` if it remembers.
 
     Args:
         task: From `make_task`.
@@ -64,6 +56,8 @@ class NetworkPolicy(TrainablePolicy):
         device: Where the network runs.
     """
 
+    memory_size = 0
+    """The columns of the memory that `forward` takes and gives. It is 0 at an episode's start."""
     legal: Tensor
     """Where states are listed, the mask last seen in each."""
     masked: Tensor
@@ -81,9 +75,9 @@ class NetworkPolicy(TrainablePolicy):
         device: torch.device | str = "cpu",
     ) -> None:
         super().__init__()
-        spaces, criterion = task.environment.spaces, task.criterion.name
+        spaces = task.environment.spaces
         if clock is None:
-            clock = criterion == "finite-horizon" or (accumulated and criterion == "discounted")
+            clock = task.criterion.policy_needs_clock(accumulated)
         self.spaces, self.device = spaces, torch.device(device)
         self.encoder = Encoder(spaces, normalise, clock, accumulated)
         outputs = spaces.heads * max(spaces.slots, 1)
@@ -98,23 +92,36 @@ class NetworkPolicy(TrainablePolicy):
         self.register_buffer("masked", torch.tensor(False))
 
     def forward(
-        self, observation: Tensor, context: Tensor, memory: Tensor | None = None
+        self, observation: Observation, context: Tensor, memory: Tensor | None = None
     ) -> tuple[Distribution, Tensor | None]:
         """Give the distribution over actions in each row, and the memory for the next step.
 
-        `context` has the clock and the reward so far. This policy has no memory of its own.
+        `observation` has its space's shape and dtype, and `context` starts with the clock and the
+        reward so far. All are on the CPU. This policy has no memory of its own.
         """
         outputs = self.network(self.encoder(observation, context).to(self.device))
-        if self.spaces.continuous:
-            return Gaussian(outputs, self.log_stds, self.bounded), memory
-        return Categorical(outputs.reshape(-1, self.spaces.heads, self.spaces.slots)), memory
+        return self.distribution_of(outputs), memory
+
+    def distribution_of(self, outputs: Tensor) -> Distribution:
+        """From a row a step of logits, or of the means of real actions."""
+        spaces = self.spaces
+        if spaces.continuous:
+            return Gaussian(outputs, self.log_stds, self.bounded)
+        return Categorical(outputs.reshape(-1, spaces.heads, spaces.slots))
 
     def distribution(self, choices: Seen) -> Distribution:
-        distribution, _ = self(choices.observation, choices.context)
-        return distribution.masked(choices.masks)
+        distribution, _ = self(*choices.inputs())
+        return distribution.masked(torch.from_numpy(choices.masks))
 
     def seen(self, rows: Floats, masks: Bools) -> Seen:
-        return Seen(*self.encoder.split(rows), torch.from_numpy(masks))
+        """Undo `Seen.raw_rows`, for steps at which the policy remembers nothing."""
+        size = self.memory_size
+        return Seen(
+            observation=self.spaces.unflatten(rows[:, :-FIRST_COST]),
+            context=rows[:, -FIRST_COST:],
+            memory=np.zeros((len(rows), size), np.float32) if size else None,
+            masks=masks,
+        )
 
     def probs(self, observations: Any, time: int = 0, accumulated: float = 0.0) -> Floats:
         """`behaviour` in some observations, each flattened to a row of plain numbers.
@@ -129,7 +136,10 @@ class NetworkPolicy(TrainablePolicy):
 
     @torch.no_grad()
     def behaviour(self, rows: Floats, masks: Bools) -> Floats:
-        """Probabilities as [row, head, choice], or real actions' means and log-deviations."""
+        """Probabilities as [row, head, choice], or real actions' means and log-deviations.
+
+        `rows` are as `Seen.raw_rows` gives them.
+        """
         distribution = self.distribution(self.seen(rows, masks))
         if isinstance(distribution, Gaussian):
             return distribution.outputs.cpu().double().numpy()
@@ -141,20 +151,26 @@ class NetworkPolicy(TrainablePolicy):
         is_own = len(thetas) == 1 and np.array_equal(np.ravel(thetas), self.theta_array)
         table = self._by_name(torch.tensor(thetas, dtype=torch.float32).flatten(1))
 
-        def with_own_theta(theta: dict[str, Tensor], *inputs: Tensor) -> Tensor:
-            distribution, _ = functional_call(self, theta, tuple(each[None] for each in inputs))
-            return distribution.outputs[0]
+        def of_one_copy(theta: dict[str, Tensor], *inputs: Any) -> tuple[Tensor, ...]:
+            as_batch = tuple(map_arrays(lambda part: part[None], each) for each in inputs)
+            distribution, memory = functional_call(self, theta, as_batch)
+            return (distribution.outputs[0], *([] if memory is None else [memory[0]]))
 
-        def outputs(rows: Floats, owners: Ints) -> Floats:
+        def act(seen: Seen, owners: Ints) -> tuple[Floats, Floats | None]:
             with torch.no_grad():
                 if is_own:
-                    found = self(*self.encoder.split(rows))[0].outputs
+                    distribution, memory = self(*seen.inputs())
+                    outputs = distribution.outputs
                 else:
                     theirs = {name: each[owners] for name, each in table.items()}
-                    found = vmap(with_own_theta)(theirs, *self.encoder.split(rows))
-            return found.cpu().numpy().astype(np.float64, order="C")
+                    # vmap gives only tensors, so a memory of None is left out.
+                    in_dims = (0, 0, 0, None if seen.memory is None else 0)
+                    outputs, *others = vmap(of_one_copy, in_dims)(theirs, *seen.inputs())
+                    memory = others[0] if others else None
+            doubles = outputs.cpu().numpy().astype(np.float64, order="C")
+            return doubles, None if memory is None else memory.cpu().numpy()
 
-        return outputs
+        return act
 
     def _by_name(self, thetas: Tensor) -> dict[str, Tensor]:
         """Cut rows of θ into the parameters' shapes."""
@@ -198,5 +214,5 @@ class NetworkPolicy(TrainablePolicy):
         return asdict(self.spaces)
 
     def set_extra_state(self, state: Any) -> None:
-        if state != asdict(self.spaces):
+        if Spaces(**state) != self.spaces:
             raise RuntimeError("the spaces differ from those that the policy was trained on")

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
-from rlrisk.arrays import Floats
 from rlrisk.models.encoder import Moments
 from rlrisk.models.network_critic import TARGETS_RENEWED, critic_encoder
 from rlrisk.models.networks import Maker, Mlp, checked_network, mlp
+from rlrisk.models.seen import Seen
 from rlrisk.models.task import Task
 
 RELU_MLP = partial(mlp, activation="relu")
@@ -55,9 +55,10 @@ class TwinCritic(nn.Module):
         self.twins = nn.ModuleList(twins).to(device)
         self.averaged = deepcopy(self.twins).requires_grad_(False)
 
-    def inputs(self, rows: Floats) -> Tensor:
-        """Encode raw rows once, for the several passes that a round makes over them."""
-        return self.encoder(*self.encoder.split(rows))
+    def inputs(self, seen: Seen) -> Tensor:
+        """Encode some steps once, for the several passes that a round makes over them."""
+        observation, context, _ = seen.inputs()
+        return self.encoder(observation, context)
 
     def _terms(self, inputs: Tensor) -> Tensor:
         """[twin, output, term, row]: torch is slow along a short last axis."""

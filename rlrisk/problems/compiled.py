@@ -47,7 +47,8 @@ class CompiledSimulator:
     def _spaces(self) -> Spaces:
         space = self.actions
         space = space if isinstance(space, spaces.Space) else spaces.Discrete(space)
-        return describe(spaces.Box(-np.inf, np.inf, (self.state_size,)), space, "The simulator")
+        states = spaces.Box(-np.inf, np.inf, (self.state_size,), np.float64)
+        return describe(states, space, "The simulator")
 
     @cached_property
     def _loops(self) -> "tuple[_Loop, _Loop]":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,8 @@ MASK_KEYS = ("action_mask", "action_masks")
 class Spaces:
     """An environment's observations and actions.
 
-    An observation is a row of numbers: its parts in order, each flattened.
+    An environment shows an observation as a row of doubles: its parts in order, each flattened.
+    `unflatten` gives the parts their own shapes and types again.
     """
 
     parts: list[list[Any]]
@@ -33,20 +34,22 @@ class Spaces:
     starts: list[int]
     action: dict[str, Any]
     """`shape` and `dtype`, with `sizes` and `starts` for choices or `low` and `high` for reals."""
+    forms: list[tuple[list[int], str]] = field(default_factory=list, compare=False)
+    """Each part's shape and dtype. Where they are not known, a part is a row of doubles."""
 
-    @property
+    @cached_property
     def continuous(self) -> bool:
         return "low" in self.action
 
-    @property
+    @cached_property
     def heads(self) -> int:
         return math.prod(self.action["shape"])
 
-    @property
+    @cached_property
     def slots(self) -> int:
         return 0 if self.continuous else max(self.action["sizes"])
 
-    @property
+    @cached_property
     def listed(self) -> bool:
         """Whether there is one discrete observation and one discrete action."""
         return len(self.levels) == 1 and self.levels[0] > 0 and self.heads == 1 and self.slots > 0
@@ -96,6 +99,29 @@ class Spaces:
             rows[:, first : first + size] = _rows(part, count, size)
             first += size
         return rows
+
+    def unflatten(self, rows: Any, cast: bool = True) -> Any:
+        """Undo `flatten_all`. A dict stands for a Tuple too, since both are only indexed.
+
+        Without `cast` the parts keep the type of the rows, which may then be a tensor.
+        """
+        whole: dict[Any, Any] = {}
+        for (*parents, last), columns, shape, dtype in self._layout:
+            part, branch = rows[:, columns].reshape(rows.shape[0], *shape), whole
+            for key in parents:
+                branch = branch.setdefault(key, {})
+            branch[last] = _cast_if_exact(part, dtype) if cast and dtype != part.dtype else part
+        return whole[None]
+
+    @cached_property
+    def _layout(self) -> list[tuple[list[Any], slice, list[int], np.dtype[Any]]]:
+        """Each part's keys below a root of None, its columns in a row, its shape and its dtype."""
+        forms = self.forms or [([size], "float64") for *_, size in self.parts]
+        layout, first = [], 0
+        for (*keys, size), (shape, dtype) in zip(self.parts, forms, strict=True):
+            layout.append(([None, *keys], slice(first, first + size), shape, np.dtype(dtype)))
+            first += size
+        return layout
 
     def fault_in(self, rows: Floats) -> str | None:
         low, high = self.ranges
@@ -166,6 +192,13 @@ class Spaces:
         return np.clip((start + end) / 2, low, high), (end - start) / 2, low, high
 
 
+def _cast_if_exact(values: Floats, dtype: np.dtype[Any]) -> Any:
+    """Many environments declare float32 and give doubles. Those are kept, so no digit is lost."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = values.astype(dtype)
+    return values if np.count_nonzero(cast != values) else cast
+
+
 def _rows(batch: Any, count: int, size: int) -> Any:
     batch = np.asarray(batch)
     if batch.shape[:1] != (count,) or batch.size != count * size:
@@ -174,13 +207,16 @@ def _rows(batch: Any, count: int, size: int) -> Any:
 
 
 def describe(observations: spaces.Space[Any], actions: spaces.Space[Any], source: str) -> Spaces:
-    parts = []
+    parts, forms = [], []
     levels: list[int] = []
     starts: list[int] = []
     for keys, leaf in _leaves(observations, [], source):
         size = int(math.prod(leaf.shape))
         counts, firsts = _choices(leaf) or ([0] * size, [0] * size)
         parts.append([*keys, size])
+        # Torch has no type that is wider than a double.
+        dtype = leaf.dtype.name if leaf.dtype.itemsize <= 8 else "float64"
+        forms.append(([*map(int, leaf.shape)], dtype))
         levels, starts = levels + counts, starts + firsts
     action: dict[str, Any] = {
         "shape": [*map(int, actions.shape or ())],
@@ -199,7 +235,7 @@ def describe(observations: spaces.Space[Any], actions: spaces.Space[Any], source
             f"{source}: the action space {actions} ({type(actions).__name__}) is not supported. "
             "Wrap it as Discrete, MultiDiscrete, MultiBinary or Box."
         )
-    described = Spaces(parts, levels, starts, action)
+    described = Spaces(parts, levels, starts, action, forms)
     inputs = sum(max(level, 1) for level in levels)
     if not 0 < inputs <= MOST_INPUTS or described.heads * described.slots > MOST_CHOICES:
         raise RlriskError(

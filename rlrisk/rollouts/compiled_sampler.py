@@ -30,12 +30,14 @@ class CompiledSampler(Sampler):
         self.simulator, self.policy = simulator, policy
         if simulator.state_of_parameter is not None:
             self.pairs = simulator.policy_shape[0]
-        self._staged = criterion.name == "finite-horizon"
+        self._staged = criterion.staged
         self._resets = np.empty((0, simulator.state_size))
         self._buffers: dict[str, np.ndarray] = {}
         functions = (
-            *(simulator.reset, simulator.step),
-            *(simulator.action_features, simulator.state_features),
+            simulator.reset,
+            simulator.step,
+            simulator.action_features,
+            simulator.state_features,
         )
         self.constants = Constants(
             reals=simulator.reals,
@@ -99,9 +101,12 @@ class CompiledSampler(Sampler):
         ends, terminal = np.empty(count, np.int64), np.empty(count, np.bool_)
         record = partial(
             self._record,
-            *(self.constants, self.policy.theta_array),
-            *(simulator.critic_shape[0] * self._staged, seed),
-            *(self._resets if states is None else states, length),
+            self.constants,
+            self.policy.theta_array,
+            simulator.critic_shape[0] * self._staged,
+            seed,
+            self._resets if states is None else states,
+            length,
             Records(*choices, probs, scores, actions, signals, *visited, *last, ends, terminal),
         )
         if simulator.can_end:
@@ -146,8 +151,13 @@ class CompiledSampler(Sampler):
         sums = self._empty_sums(len(seeds), trajectories, draws)
         total = partial(
             self._total,
-            *(self.constants, thetas, seeds, self._resets if states is None else states),
-            *(step_weights, self.cost_signals, *sums[:-1]),
+            self.constants,
+            thetas,
+            seeds,
+            self._resets if states is None else states,
+            step_weights,
+            self.cost_signals,
+            *sums[:-1],
         )
         count = sums.values.size
         signals = np.zeros((min(LOTS, count), len(sums.signals)))

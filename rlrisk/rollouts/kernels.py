@@ -245,8 +245,18 @@ _SIGNATURES: dict[Kernel, Any] = {
         CONSTANTS, FLOATS_2D, INT, INT, FLOATS_2D, INT, bundle_type(Records), INT, INT
     ),
     total_trajectories: INT(
-        *(CONSTANTS, FLOATS_3D, INTS, FLOATS_2D, FLOATS, INTS),
-        *(FLOATS_2D, FLOATS_2D, FLOATS_3D, FLOATS_3D, INTS, FLOATS_2D),
+        CONSTANTS,
+        FLOATS_3D,
+        INTS,
+        FLOATS_2D,
+        FLOATS,
+        INTS,
+        FLOATS_2D,
+        FLOATS_2D,
+        FLOATS_3D,
+        FLOATS_3D,
+        INTS,
+        FLOATS_2D,
     ),
 }
 

@@ -41,7 +41,7 @@ def measure(
         draws = min(length, MOST_TRAJECTORIES // BATCHES) if with_draws else 0
         return sampler.totals(theta[None], seeds, trajectories, step_weights, draws=draws)
 
-    if criterion.name == "average":
+    if criterion.long_run:
         batches = min(chains, max(steps, 2))
         length = max(steps // batches, 1)
         warm_up = int(length * warm_up_share)

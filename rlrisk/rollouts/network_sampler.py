@@ -9,8 +9,9 @@ import numpy as np
 from rlrisk.arrays import Floats, Ints
 from rlrisk.errors import warn
 from rlrisk.models.network_policy import NetworkPolicy
+from rlrisk.models.seen import concatenated, indexed
 from rlrisk.objectives.criteria import Criterion
-from rlrisk.problems.vector_env import Environment
+from rlrisk.problems.vector_env import Environment, VectorEnv
 from rlrisk.rollouts.batches import Totals, Transitions
 from rlrisk.rollouts.sampler import BATCH_BYTES, Sampler, Sums, derive_seed
 from rlrisk.rollouts.stepping import Ends, Stepper, Steps
@@ -19,10 +20,6 @@ MOST_CHAINS = 64
 BYTES_A_LOT = 2**24
 # A time limit that leaves more than this share of a discounted return's weight is reported.
 NOTABLE_CUT = 0.05
-
-
-def _joined(parts: list[Any]) -> Any:
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class NetworkSampler(Sampler):
@@ -41,7 +38,7 @@ class NetworkSampler(Sampler):
         policy: NetworkPolicy,
     ) -> None:
         signals = environment.signals or ("reward", *criterion.costs)
-        super().__init__(criterion, signals, environment.can_end and criterion.name != "average")
+        super().__init__(criterion, signals, environment.can_end and not criterion.long_run)
         self.environment, self.policy = environment, policy
         self.chains = min(environment.count, MOST_CHAINS)
         self.typical_length = 0.0
@@ -50,9 +47,11 @@ class NetworkSampler(Sampler):
 
     @cached_property
     def stepper(self) -> Stepper:
-        environment = self.environment
-        copies = environment.copies(environment.count, self.signals)
-        return Stepper(copies, self.policy, self.criterion, environment.source, self.signals)
+        source = self.environment.source
+        return Stepper(self._copies(), self.policy, self.criterion, source, self.signals)
+
+    def _copies(self) -> VectorEnv:
+        return self.environment.copies(self.environment.count, self.signals)
 
     @property
     def most_chains(self) -> int:
@@ -93,28 +92,27 @@ class NetworkSampler(Sampler):
             ticks = self._run(theta, seeds, count, length, None)
         else:
             ticks = self._first_batch(theta, seed, steps, length)
-        ((taken, ends),) = _lots(ticks, np.inf)
+        ((taken, ends),) = self._lots(ticks, np.inf)
         self._chained = states is not None
         stops = np.cumsum(np.bincount(taken.trajectory))
         order = np.empty_like(taken.time)
         order[np.r_[0, stops][taken.trajectory] + taken.time] = np.arange(len(order))
-        signals, seen, masks, actions = (each.take(order, 0) for each in taken[2:])
-        last = Ends(*(each[np.argsort(ends.trajectory)] for each in ends))
+        signals, seen = taken.signals.take(order, 0), taken.seen.take(order)
+        last = indexed(ends, np.argsort(ends.trajectory))
         if states is not None:
             states[:] = last.states
         self.typical_length = len(order) / len(stops)
-        choices = self.policy.seen(seen, masks)
         if self.adapting:
             self.policy.encoder.absorb(seen)
         return Transitions(
-            choices=choices,
-            actions=actions,
+            choices=seen,
+            actions=taken.actions.take(order, 0),
             rewards=signals[:, 0],
             costs=signals[:, self.cost_signals].T,
             states=seen,
             last_states=last.seen,
             ends=stops,
-            terminal=last.terminal | (self.criterion.name in ("episodic", "finite-horizon")),
+            terminal=last.terminal | (not self.criterion.cut_has_future),
         )
 
     def _first_batch(
@@ -174,7 +172,7 @@ class NetworkSampler(Sampler):
         step_costs = None
         if self.criterion.needs_step_costs:
             step_costs = np.zeros((len(sums.costs), *sums.draws.shape))
-        for taken, ends in _lots(ticks, BYTES_A_LOT):
+        for taken, ends in self._lots(ticks, BYTES_A_LOT):
             # Sums are about the first reward, so that a large constant cannot swamp the variance.
             origin = taken.signals[0, 0] if origin is None else origin
             self._add(sums, step_costs, taken, step_weights, origin)
@@ -190,7 +188,7 @@ class NetworkSampler(Sampler):
         self.typical_length = steps / count
 
         # What a cut trajectory earned stands in for the rest of it. After an end, rewards are 0.
-        cut &= self.criterion.name == "discounted"
+        cut &= self.criterion.discounts
         shares_left = 1 - used[cut] / total_weight
         self._report_cut(shares_left)
         stretch = np.where(cut, total_weight / used, 1.0).reshape(sums.values.shape)
@@ -264,6 +262,22 @@ class NetworkSampler(Sampler):
                 by_draw = step_costs.reshape(len(step_costs), draws, -1)
                 by_draw[:, number[kept], trajectory[kept]] = signals[kept][:, self.cost_signals].T
 
+    def _lots(self, ticks: Iterable[tuple[Steps, Ends | None]], most_bytes: float) -> Iterator[Any]:
+        """Ticks joined into long arrays, which NumPy handles at less cost."""
+        steps: list[Steps] = []
+        ends: list[Ends] = []
+        spaces, size = self.policy.spaces, 0
+        # The encoder takes a lot in as doubles, whatever the type of its observations.
+        step_bytes = 8 * (len(spaces.levels) + 2) + len(spaces.existing)
+        for taken, ended in ticks:
+            if size > most_bytes:
+                yield concatenated(steps), concatenated(ends) if ends else None
+                steps, ends, size = [], [], 0
+            steps.append(taken)
+            ends += [ended] if ended else []
+            size += step_bytes * len(taken.time) + 1000
+        yield concatenated(steps), concatenated(ends) if ends else None
+
     def _report_cut(self, shares_left: Floats) -> None:
         if not self._warned and (share := shares_left.max(initial=0.0)) > NOTABLE_CUT:
             self._warned = True
@@ -283,18 +297,3 @@ class NetworkSampler(Sampler):
                 f"the state of {self.environment.source} cannot be saved, so it resumes at an "
                 "episode boundary, and the result will differ a little from an unbroken run's."
             )
-
-
-def _lots(ticks: Iterable[tuple[Steps, Ends | None]], most_bytes: float) -> Iterator[Any]:
-    """Ticks joined into long arrays, which NumPy handles at less cost."""
-    steps: list[Steps] = []
-    ends: list[Ends] = []
-    size = 0
-    for taken, ended in ticks:
-        if size > most_bytes:
-            yield _joined(steps), _joined(ends) if ends else None
-            steps, ends, size = [], [], 0
-        steps.append(taken)
-        ends += [ended] if ended else []
-        size += taken.seen.nbytes + taken.masks.nbytes + 1000
-    yield _joined(steps), _joined(ends) if ends else None

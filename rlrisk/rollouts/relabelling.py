@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rlrisk.arrays import Bools, Floats
+from rlrisk.models.seen import CLOCK
 from rlrisk.rollouts.replay import Replayed
 
 
 class Relabelling(NamedTuple):
-    clock: int
-    """The clock's column in a raw row. The totals so far follow it."""
     longest: int | None
     """The steps of the longest episode if times may change, and None if they must stay."""
     random: np.random.Generator
@@ -23,28 +22,30 @@ class Relabelling(NamedTuple):
         """The steps, with a past from the `donors` for each of the `chosen`."""
         if not donors.any():
             return steps
-        clock, pasts = self.clock, steps.seen[donors, self.clock :]
+        context, following = steps.seen.context.copy(), steps.next_seen.context.copy()
         if self.longest is None:
-            drawn = self._at_about(steps.seen[chosen, clock], pasts)
+            drawn = self._at_about(context[chosen, CLOCK], context[donors])
         else:
             # A time limit's last step has to stay there.
-            chosen = chosen & (steps.seen[:, clock] + 1 < self.longest)
-            drawn = self.random.choice(pasts, chosen.sum())
-        seen, next_seen = steps.seen.copy(), steps.next_seen.copy()
-        next_seen[chosen, clock:] += drawn - seen[chosen, clock:]
-        seen[chosen, clock:] = drawn
-        return steps._replace(seen=seen, next_seen=next_seen)
+            chosen = chosen & (context[:, CLOCK] + 1 < self.longest)
+            drawn = self.random.choice(context[donors], chosen.sum())
+        following[chosen] += drawn - context[chosen]
+        context[chosen] = drawn
+        return steps._replace(
+            seen=steps.seen._replace(context=context),
+            next_seen=steps.next_seen._replace(context=following),
+        )
 
     def early(self, steps: Replayed, donors: Bools, share: float) -> Bools:
         """That share of the donors which came earliest, or all of them if times must stay."""
-        times = steps.seen[:, self.clock]
+        times = steps.seen.context[:, CLOCK]
         if self.longest is None or not donors.any():
             return donors
         return donors & (times <= np.quantile(times[donors], share))
 
     def _at_about(self, times: Floats, pasts: Floats) -> Floats:
-        pasts = pasts[pasts[:, 0].argsort(kind="stable")]
-        first, end = pasts[:, 0].searchsorted(times), pasts[:, 0].searchsorted(times, "right")
+        pasts = pasts[pasts[:, CLOCK].argsort(kind="stable")]
+        first, end = (pasts[:, CLOCK].searchsorted(times, side) for side in ("left", "right"))
         drawn = pasts.take(self.random.integers(first, np.maximum(end, first + 1)), 0, mode="clip")
-        drawn[:, 0] = times
+        drawn[:, CLOCK] = times
         return drawn

@@ -6,19 +6,18 @@ import numpy as np
 import torch
 
 from rlrisk.arrays import Bools, Floats, Ints
+from rlrisk.models.seen import Seen, arrays_in, concatenated, in_one_axis, indexed, map_arrays
 from rlrisk.rollouts.continuing import Rollout
 
 
 class Replayed(NamedTuple):
-    """Transitions, a row each. The fields are a `Rollout`'s, with `costs_so_far` in `seen`."""
+    """Transitions, a row each. The fields are a `Rollout`'s."""
 
-    seen: Floats
-    masks: Bools
+    seen: Seen
     actions: Any
     signals: Floats
     weights: Floats
-    next_seen: Floats
-    next_masks: Bools
+    next_seen: Seen
     over: Bools
     cut: Bools
     at_random: Bools
@@ -26,22 +25,24 @@ class Replayed(NamedTuple):
 
 
 def transitions_of(rollout: Rollout) -> Replayed:
-    seen, last_seen = rollout.seen, rollout.last_seen
-    if (costs := rollout.costs_so_far) is not None:
-        along, at_cuts = np.split(costs, [len(costs) - len(last_seen)])
-        seen = np.dstack([seen, along.reshape(*seen.shape[:2], -1)])
-        last_seen = np.hstack([last_seen, at_cuts])
-    next_seen = seen[1:].copy()
-    next_masks = np.concatenate([rollout.masks[1:], rollout.last_masks[None, : len(next_seen[0])]])
-    next_seen[rollout.cut] = last_seen
-    next_masks[rollout.cut] = rollout.last_masks[len(next_seen[0]) :]
+    def following(along: Any, at_cuts: Any) -> Any:
+        found = along[1:].astype(np.result_type(along, at_cuts))
+        found[rollout.cut] = at_cuts
+        return found
+
     at_random = np.zeros_like(rollout.over)
     at_random[:, : rollout.random_copies] = True
-    fields = (
-        *(seen[:-1], rollout.masks, rollout.actions, rollout.signals, rollout.weights),
-        *(next_seen, next_masks, rollout.over, rollout.cut, at_random),
+    by_tick = Replayed(
+        seen=indexed(rollout.seen, slice(-1)),
+        actions=rollout.actions,
+        signals=rollout.signals,
+        weights=rollout.weights,
+        next_seen=map_arrays(following, rollout.seen, rollout.at_cuts),
+        over=rollout.over,
+        cut=rollout.cut,
+        at_random=at_random,
     )
-    return Replayed._make(each.reshape(at_random.size, *each.shape[2:]) for each in fields)
+    return in_one_axis(by_tick)
 
 
 class ReplayBuffer:
@@ -55,27 +56,43 @@ class ReplayBuffer:
         return min(self.added, len(self.rows.over)) if self.rows else 0
 
     def add(self, new: Replayed) -> None:
+        if self.rows and not _can_hold(self.rows, new):
+            # An environment has left its space's dtype, so the buffer is made again with doubles.
+            new, self.rows, self.added = concatenated([self._oldest_first(), new]), None, 0
         if self.rows is None:
-            capacity = max(self.most_bytes // sum(each[:1].nbytes for each in new), 1)
+            capacity = max(self.most_bytes // sum(each[:1].nbytes for each in arrays_in(new)), 1)
             # Memory that has not been written to is not yet taken from the machine.
-            self.rows = Replayed(*(np.empty((capacity, *a.shape[1:]), a.dtype) for a in new))
+            self.rows = map_arrays(lambda a: np.empty((capacity, *a.shape[1:]), a.dtype), new)
         count, capacity = len(new.over), len(self.rows.over)
         self.added += count
         places = np.arange(self.added - min(count, capacity), self.added) % capacity
-        for kept, each in zip(self.rows, new, strict=True):
+        for kept, each in zip(arrays_in(self.rows), arrays_in(new), strict=True):
             kept[places] = each[-capacity:]
 
     def take(self, ages: Ints) -> Replayed:
         """Copies of the transitions that came so many before the latest."""
         assert self.rows
         places = (self.added - 1 - ages) % len(self.rows.over)
-        return Replayed._make(each.take(places, 0) for each in self.rows)
+        return map_arrays(lambda each: each.take(places, 0), self.rows)
+
+    def _oldest_first(self) -> Replayed:
+        return self.take(np.arange(len(self))[::-1])
 
     def state_dict(self) -> dict[str, Any]:
-        oldest_first = self.take(np.arange(len(self))[::-1]) if self.rows else ()
-        return {"rows": [torch.from_numpy(each) for each in oldest_first]}
+        if not self.rows:
+            return {"rows": {}}
+        rows = map_arrays(torch.from_numpy, self._oldest_first())._asdict()
+        # A checkpoint loads only built-in containers.
+        return {"rows": rows | {name: rows[name]._asdict() for name in ("seen", "next_seen")}}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.rows, self.added = None, 0
-        if state["rows"]:
-            self.add(Replayed(*(each.numpy() for each in state["rows"])))
+        if rows := map_arrays(torch.Tensor.numpy, state["rows"]):
+            self.add(
+                Replayed(**rows | {name: Seen(**rows[name]) for name in ("seen", "next_seen")})
+            )
+
+
+def _can_hold(kept: Replayed, new: Replayed) -> bool:
+    pairs = zip(arrays_in(new), arrays_in(kept), strict=True)
+    return all(np.can_cast(each.dtype, store.dtype) for each, store in pairs)

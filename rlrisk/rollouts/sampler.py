@@ -115,7 +115,7 @@ class Sampler(ABC):
 
     def _empty_sums(self, policies: int, trajectories: int, draws: int) -> Sums:
         shape = (policies, trajectories)
-        draws *= self.criterion.name == "average"
+        draws *= self.criterion.long_run
         return Sums(
             values=np.zeros(shape),
             squared_deviations=np.zeros(shape),
@@ -131,7 +131,7 @@ class Sampler(ABC):
             if criterion.of_return
             else sums.squared_deviations
         )
-        draws = sums.draws if criterion.name == "average" else sums.values[None]
+        draws = sums.draws if criterion.long_run else sums.values[None]
         named = dict(zip((*self.signals, "ended"), sums.signals.tolist(), strict=True))
         named["steps"] = steps - int(np.argmax(step_weights > 0)) * within.size
         outcomes = Outcomes(sums.values, within, criterion.between_weight, sums.costs, draws)

@@ -104,8 +104,20 @@ def _returns(
 @cache
 def _loop_for(reset: Kernel, step: Kernel) -> Kernel:
     signature = INT(
-        *(FLOATS, INTS, INTS, FLOATS, INT, FLOATS_3D, FLOAT, INTS, FLOATS, INTS),
-        *(FLOATS_2D, FLOATS_3D, INTS, FLOATS_2D),
+        FLOATS,
+        INTS,
+        INTS,
+        FLOATS,
+        INT,
+        FLOATS_3D,
+        FLOAT,
+        INTS,
+        FLOATS,
+        INTS,
+        FLOATS_2D,
+        FLOATS_3D,
+        INTS,
+        FLOATS_2D,
     )
     return specialised(_returns, signature, reset=reset, step=step)
 
@@ -145,10 +157,18 @@ class TotalSampler(Sampler):
         sums = self._empty_sums(len(seeds), trajectories, draws)
         run = partial(
             _loop_for(simulator.reset, simulator.step),
-            *(simulator.reals, simulator.ints, table.first_row, table.totals, table.states),
+            simulator.reals,
+            simulator.ints,
+            table.first_row,
+            table.totals,
+            table.states,
             np.ascontiguousarray(thetas).reshape(len(seeds), *table.probs.shape),
-            *(self.criterion.gamma, seeds, step_weights, self.cost_signals),
-            *(sums.values, sums.costs),
+            self.criterion.gamma,
+            seeds,
+            step_weights,
+            self.cost_signals,
+            sums.values,
+            sums.costs,
         )
         count = sums.values.size
         signals = np.zeros((min(LOTS, count), len(sums.signals)))

@@ -11,6 +11,7 @@ from rlrisk.errors import RlriskError, warn
 from rlrisk.models.distributions import Distribution, Gaussian
 from rlrisk.models.network_policy import NetworkPolicy
 from rlrisk.models.policy import LinearPolicy
+from rlrisk.models.seen import concatenated
 from rlrisk.optim.optimisers import STEADY_BETAS, adam
 from rlrisk.rollouts.network_sampler import NetworkSampler
 from rlrisk.rollouts.sampler import derive_seed
@@ -131,17 +132,17 @@ def _imitated(setup: Setup, source: Setup) -> bool:
         return False
     optimiser, spaces = adam(policy.trained_parameters(), RATE, STEADY_BETAS), policy.spaces
     length = min(setup.criterion.length() or ROUND_STEPS, ROUND_STEPS // 10)
-    visits = []
+    visits, answers = [], []
     for number in range(ROUNDS):
         seed, sampler.adapting = derive_seed(setup.config.seed, IMITATION, number), True
         batch, random = sampler.transitions(ROUND_STEPS, length, seed), np.random.default_rng(seed)
-        masks = batch.choices.masks.cpu().numpy()
-        visits.append((batch.states, masks, teacher(batch.states, masks)))
-        rows, masks, wanted = map(np.concatenate, zip(*visits, strict=True))
-        seen, targets = policy.seen(rows, masks), torch.from_numpy(wanted).float().to(policy.device)
+        visits.append(batch.choices)
+        answers.append(teacher(batch.choices.raw_rows(), batch.choices.masks))
+        seen, wanted = concatenated(visits), np.concatenate(answers)
+        targets = torch.from_numpy(wanted).float().to(policy.device)
         for _ in range(EPOCHS):
-            for some in minibatch_rows(len(rows), MINIBATCHES, random):
-                distribution = policy.distribution(seen.take(some, len(rows)))
+            for some in minibatch_rows(len(wanted), MINIBATCHES, random):
+                distribution = policy.distribution(seen.take(some))
                 optimiser.zero_grad()
                 _loss(distribution, targets[some]).backward()
                 optimiser.step()

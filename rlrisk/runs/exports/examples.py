@@ -186,7 +186,7 @@ def _of_network(setup: Setup) -> Examples:
 
 
 def _visited(setup: Setup) -> tuple[Floats, Ints, Bools]:
-    """Step the policy for a short while. Gives the encoder's raw rows, the stages and the masks."""
+    """Step the policy for a short while. Gives raw rows, the stages and the masks."""
     sampler = setup.sampler
     assert isinstance(sampler, NetworkSampler)
     spaces, parts = sampler.policy.spaces, []
@@ -200,7 +200,7 @@ def _visited(setup: Setup) -> tuple[Floats, Ints, Bools]:
         deadline = time.monotonic() + MOST_SECONDS
         for steps, _ in sampler.stepper.run(theta, seeds, 2**40, _length(setup)):
             kept = slice(ROWS_A_STEP)
-            parts.append((steps.seen[kept], steps.time[kept], steps.masks[kept]))
+            parts.append((steps.seen.raw_rows()[kept], steps.time[kept], steps.seen.masks[kept]))
             if len(parts) * ROWS_A_STEP >= wanted or time.monotonic() > deadline:
                 break
     seen, stages, masks = map(np.concatenate, zip(*parts, strict=True))

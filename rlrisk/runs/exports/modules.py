@@ -45,7 +45,7 @@ class Network(nn.Module):
         context = rows[:, width:]
         if self.encoder.extras:
             context = torch.cat([self.clock(context[:, :1]), self.sign * context[:, 1:]], 1)
-        outputs = self.policy(rows[:, :width], context)[0].outputs
+        outputs = self.policy(spaces.unflatten(rows[:, :width], cast=False), context)[0].outputs
         if spaces.continuous:
             (means, log_stds), (shift, scale) = outputs.double().chunk(2, 1), self.scaling
             return shift + scale * means, scale * log_stds.exp()

@@ -1,6 +1,5 @@
 """A rule in a network's place, so that any problem steps it on the usual random streams."""
 
-import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -72,7 +71,7 @@ class RulePolicy(NetworkPolicy):
     @cached_property
     def choices(self) -> Choices:
         """Where states are listed. An environment shows what is legal only when it is stepped."""
-        horizon = self.criterion.stages * (self.criterion.name == "finite-horizon")
+        horizon = self.criterion.fixed_horizon
         if model := self.problem.model:
             return Choices(
                 model.states, model.actions, model.pair_state, model.pair_action, horizon
@@ -92,7 +91,7 @@ class RulePolicy(NetworkPolicy):
         self.table.numpy()[:] = table.probs.reshape(-1, *self.legal.shape)
 
     def acting(self, thetas: Floats) -> Acting:
-        return lambda rows, _: rows
+        return lambda seen, _: (seen.raw_rows(), None)
 
     def draw(self, outputs: Floats, masks: Bools, streams: Stream, copies: Ints) -> Any:
         """Ask the rule. It needs the masks, so `acting` has only passed the raw rows on."""
@@ -116,11 +115,11 @@ class RulePolicy(NetworkPolicy):
         Each place in the batch has a memory of its own, which lasts from call to call.
         """
         episodes = [("asked", place) for place in range(len(rows))]
-        return self._answers(rows, masks, self._stages(rows[:, -2]), episodes)
+        return self._answers(rows, masks, self.criterion.time_of(rows[:, -2]), episodes)
 
     def along_episodes(self, rows: Floats, masks: Bools) -> Floats:
         """The `behaviour` in whole episodes, which follow one another."""
-        stages = self._stages(rows[:, -2])
+        stages = self.criterion.time_of(rows[:, -2])
         episodes = [("listed", number) for number in np.cumsum(stages == 0).tolist()]
         found = self._answers(rows, masks, stages, episodes)
         if not self.is_tabulated:
@@ -177,13 +176,6 @@ class RulePolicy(NetworkPolicy):
             ) from None
         shift, scale, _, _ = spaces.action_scaling
         return np.c_[(actions - shift) / np.where(scale, scale, 1), np.full_like(actions, -np.inf)]
-
-    def _stages(self, clock: Floats) -> Ints:
-        """Undo `Criterion.clock`."""
-        if self.criterion.name == "discounted":
-            tiny = np.finfo(float).tiny
-            clock = np.log(np.maximum(clock, tiny)) / math.log(max(self.criterion.gamma, tiny))
-        return np.rint(clock).astype(np.int64)
 
     def _looked_up(self, stages: Ints, states: Ints, masks: Bools) -> Floats:
         states, table = states - self.spaces.starts[0], self.table.numpy()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from rlrisk.problems.problem import Problem
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.problems.vector_env import Environment, Stepped, VectorEnv
 from rlrisk.rollouts.network_sampler import NetworkSampler
-from rlrisk.rollouts.stepping import Ends, Stepper, Steps
+from rlrisk.rollouts.stepping import Ends, Steps
+from rlrisk.runs.goals import criterion_of
 from rlrisk.runs.rules.answers import Function
 from rlrisk.runs.rules.policy import RulePolicy
 from rlrisk.settings.fixed import FixedSettings, rule_file
@@ -31,7 +31,7 @@ def needs_history(config: Config) -> bool:
     """Whether the rule depends on more than the criterion's tables do: the state, and any stage."""
     extras = rule.extras if (rule := function_of(config)) else ()
     return "accumulated" in extras or (
-        "stage" in extras and config.criterion.name != "finite-horizon"
+        "stage" in extras and not criterion_of(config.criterion).staged
     )
 
 
@@ -68,11 +68,8 @@ class RuleSampler(NetworkSampler):
 
     policy: RulePolicy
 
-    @cached_property
-    def stepper(self) -> Stepper:
-        environment = self.environment
-        copies: Any = _Followed(environment.copies(environment.count, self.signals), self.policy)
-        return Stepper(copies, self.policy, self.criterion, environment.source, self.signals)
+    def _copies(self) -> Any:
+        return _Followed(super()._copies(), self.policy)
 
     def _run(self, *arguments: Any, **named: Any) -> Iterator[tuple[Steps, Ends | None]]:
         yield from super()._run(*arguments, **named)

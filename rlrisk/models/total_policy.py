@@ -28,6 +28,7 @@ class TotalPolicy(nn.Module):
         super().__init__()
         self.pair_state, self.states = pair_state, states
         self.set_table(1.0 / np.bincount(pair_state)[pair_state])
+        self.register_load_state_dict_pre_hook(TotalPolicy._take_sizes)
 
     @property
     def table(self) -> TotalTable:
@@ -48,7 +49,7 @@ class TotalPolicy(nn.Module):
             array = np.require(getattr(table, name), kind, ["C", "W"])
             self.register_buffer(name, torch.from_numpy(array))
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+    def _take_sizes(self, state_dict: Any, prefix: str, *_: Any) -> None:
         """Take the stored sizes, if they fit the model. Otherwise torch reports the mismatch."""
         first_row, totals, probs = (state_dict.get(prefix + name) for name in _ARRAYS)
         if first_row is not None and totals is not None and probs is not None:
@@ -57,4 +58,3 @@ class TotalPolicy(nn.Module):
             if np.array_equal(rows > 0, np.tile(counts > 0, layers)):
                 self.first_row, self.totals = torch.empty_like(first_row), torch.empty_like(totals)
                 self.probs = probs.new_empty(len(totals), int(counts.max()))
-        super()._load_from_state_dict(state_dict, prefix, *others)

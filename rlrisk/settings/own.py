@@ -29,6 +29,13 @@ from rlrisk.settings.yaml_text import typed_text
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _NAMED = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
+# The toolkit's learners and their algorithms, by name since this module must not import torch.
+_LEARNERS = {
+    "PPO": "ppo",
+    "SAC": "sac",
+    "ActorCritic": "actor-critic",
+    "PerturbationLearner": "spsa",
+}
 _TYPES_OF_DEFAULTS: dict[type, Any] = {bool: bool, str: str, int: int | float, float: float}
 
 
@@ -164,6 +171,16 @@ class OwnMethod(OwnSection, AlgorithmSection):
     maker = "rlrisk.runs.methods:own_method"
     supplied = ("task", "sampler", "objective", "steps", "seed")
     prefers_network = True
+
+    def load(self) -> Any:
+        kind = super().load()
+        for base in getattr(kind, "__mro__", ()):
+            if base.__module__.startswith("rlrisk.") and base.__name__ in _LEARNERS:
+                raise RlriskError(
+                    f"algorithm.name: {self.name} is a learner, not a whole method. Write "
+                    f'algorithm: {{name: {_LEARNERS[base.__name__]}, learner: "{self.name}"}}.'
+                )
+        return kind
 
     @property
     def traits(self) -> AlgorithmTraits:

@@ -57,7 +57,7 @@ class LinearSettings(Section):
         if traits.algorithm.estimator not in ("exact", "model", "score"):
             return (
                 f"algorithm '{traits.algorithm.name}' cannot make a table that sees the total so "
-                "far. Use exact or actor-critic, or remove policy.accumulated."
+                "far. Use exact or model-based, or remove policy.accumulated."
             )
         if self.offset:
             return "a table that sees the total so far has no offset. Remove policy.offset."

@@ -133,7 +133,7 @@ def test_a_table_for_another_model_is_refused(tmp_path):
         ({"criterion": {"name": "discounted", "gamma": 0.9, "variance": "normalised"}}, "single"),
         ({"problem": "traffic", "algorithm": "actor-critic"}, "plain table"),
         ({"problem": "flow-control", "algorithm": "actor-critic"}, "remove policy.accumulated"),
-        ({"algorithm": "q-learning"}, "Use exact or actor-critic"),
+        ({"algorithm": "q-learning"}, "Use exact or model-based"),
     ],
 )
 def test_where_a_table_cannot_see_the_total_the_config_is_refused(tmp_path, change, message):

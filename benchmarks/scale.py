@@ -60,7 +60,7 @@ def loading(folder: Path) -> None:
 
 def large_model(folder: Path) -> None:
     problem = {"name": "tabular", "path": write_random_model(folder / "large.csv", 10**6)}
-    for criterion, algorithm in product(("discounted", "average"), ("actor-critic", "exact")):
+    for criterion, algorithm in product(("discounted", "average"), ("model-based", "exact")):
         config = {"problem": problem, "criterion": criterion, "algorithm": algorithm}
         peak, seconds, mean = alone(train, config, {})
         print(

@@ -3,19 +3,21 @@ import re
 from functools import cache
 from graphlib import TopologicalSorter
 
+import torch
+
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "rlrisk"
 BELOW_RUNS = [
     *("errors", "arrays", "text", "compiled", "settings", "readers", "objectives", "problems"),
-    *("models", "optim", "rollouts", "estimators", "exact", "algorithms", "search"),
+    *("models", "optim", "rollouts", "estimators", "algorithms", "training", "tabular"),
 ]
 OWN_FOLDERS = ["papers", "domains"]
 LAYERS = [
     *(*BELOW_RUNS, "config", "runs", "evaluation", *OWN_FOLDERS),
     *("toolkit", "api", "sweeps", "commands", "cli", "__init__", "__main__"),
 ]
-LEARNING = ("models", "optim", "rollouts", "estimators", "algorithms", "search", "papers")
+LEARNING = ("models", "optim", "rollouts", "estimators", "algorithms", "training", "papers")
 # Files that take a run's parts, and hand plain arguments on.
 HOOKS = ("domain.py", "building.py")
 # They make a task or a sampler from a problem, and keep its model from those who get it.
@@ -64,6 +66,25 @@ def test_no_module_imports_anothers_private_name():
     assert private == []
 
 
+def test_no_private_name_of_torch_is_used():
+    """Neither in a path that begins at `torch`, nor as a method of one of its classes."""
+    owners = (torch.nn.Module, torch.optim.Optimizer, torch.Tensor)
+    private = {name for owner in owners for name in dir(owner) if re.match("_[^_]", name)}
+    trees = {name: ast.parse(file.read_text(encoding="utf-8")) for name, file in MODULES.items()}
+    nodes = [(name, node) for name, tree in trees.items() for node in ast.walk(tree)]
+    # Some of our own classes have a private method that is named as one of a tensor's is.
+    ours = {node.name for _, node in nodes if isinstance(node, ast.FunctionDef)}
+    private -= ours - set(dir(torch.nn.Module))
+    path = re.compile(r"(from |import )?(torch|nn)\b.*[. ]_[^_]")
+    used = [
+        (name, ast.unparse(node))
+        for name, node in nodes
+        if isinstance(node, ast.Attribute | ast.Import | ast.ImportFrom)
+        if path.match(ast.unparse(node)) or getattr(node, "attr", None) in private
+    ]
+    assert used == []
+
+
 def test_shared_code_names_no_domain_or_paper():
     names = {each.name for own in OWN_FOLDERS for each in (PACKAGE / own).glob("[!_]*")}
     # Four folders' names are also plain words of the field.
@@ -102,5 +123,7 @@ def test_learners_never_import_the_model_or_the_exact_solvers():
     harmless = {"problems.simulator", "problems.vector_env", "problems.spaces"}
     for module, file in MODULES.items():
         if layer(module) in LEARNING and file.name not in ("exact.py", *MAKERS, *HOOKS):
-            seen = {other for other, _ in imports(module) if layer(other) in ("exact", "problems")}
+            seen = {
+                other for other, _ in imports(module) if layer(other) in ("tabular", "problems")
+            }
             assert seen <= harmless, module

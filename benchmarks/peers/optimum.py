@@ -88,7 +88,12 @@ def _peer(case: Case) -> Iterator[Floats]:
     for seed in count():
         shape["weight"] = math.sqrt(low * high)
         model = PPO(
-            *("MlpPolicy", copies, 0.02, BATCH // COPIES, BATCH // 4, 4),
+            "MlpPolicy",
+            copies,
+            learning_rate=0.02,
+            n_steps=BATCH // COPIES,
+            batch_size=BATCH // 4,
+            n_epochs=4,
             gamma=0.9,
             policy_kwargs={"net_arch": []},
             seed=seed,
@@ -125,7 +130,7 @@ def _shown(seconds: tuple[float, ...]) -> str:
 def constrained(repeats: int) -> Iterator[Row]:
     found = []
     for number in range(MODELS):
-        case = Case("average", "actor-critic", FIRST_MODEL + number, 0.5, 0)
+        case = Case("average", "model-based", FIRST_MODEL + number, 0.5, 0)
         with tempfile.TemporaryDirectory() as folder:
             config = limited_config(case.model, case.criterion, case.bound, folder)
             # Compiled before the clock starts.

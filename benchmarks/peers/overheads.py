@@ -17,12 +17,13 @@ import torch
 from benchmarks.judging import summary_of
 from benchmarks.peers.timing import Row, Work, race, updates
 from benchmarks.peers.traffic import bare_rollout
+from rlrisk.algorithms.method import Method
 from rlrisk.compiled.threads import own_threads
-from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.tabular.model_based.method import ModelBased
 from rlrisk.training.trainer import Trainer
 
 SIDES = (2, 5, 20)
-LOGGED: dict[str, Any] = {"traffic-limited": Training, "maintenance": TableTraining}
+LOGGED: dict[str, Any] = {"traffic-limited": Trainer, "maintenance": ModelBased}
 
 
 def _on_threads(number: int) -> Work:
@@ -58,7 +59,7 @@ def logging(repeats: int) -> Iterator[Row]:
     learning: list[float] = []
 
     def timed(method: Callable[..., Any]) -> Callable[..., Any]:
-        def call(training: Training) -> Any:
+        def call(training: Method) -> Any:
             began, result = time.perf_counter(), method(training)
             learning.append(time.perf_counter() - began)
             return result

@@ -1,4 +1,4 @@
-"""Learners with their default settings, judged exactly against the exact optimum.
+"""Methods with their default settings, judged exactly against the exact optimum.
 
 These are quick samples; benchmarks/ holds the full studies.
 """
@@ -11,7 +11,8 @@ from benchmarks.judging import Case, run_case
 from tests.helpers import ENDING, HEADER, MACHINE_CSV, limited, policy_rows, tabular
 
 PERTURBATION_METHODS = ["spsa", "sf", "spsa-newton", "sf-newton"]
-METHODS = ["actor-critic", *PERTURBATION_METHODS]
+LEARNERS = ["actor-critic", *PERTURBATION_METHODS]
+METHODS = ["model-based", *LEARNERS]
 # A sure 1, or a fair coin between -2 and 6: mean 1 + p and variance 17p - p² for a share p.
 BANDIT = HEADER + "s,sure,s,1,1\ns,coin,s,0.5,-2\ns,coin,s,0.5,6\n"
 
@@ -37,7 +38,7 @@ def test_maintenance_gets_past_the_threshold_3_trap(tmp_path):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.quick_sample()
 def test_a_random_model_of_each_kind(seed):
-    result = run_case(Case("average", "actor-critic", model_seed=seed, tightness=0.5, seed=0))
+    result = run_case(Case("average", "model-based", model_seed=seed, tightness=0.5, seed=0))
     assert result.gap <= 0.01
     assert result.variance_ratio <= 1.02
 
@@ -51,7 +52,9 @@ def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     assert summary["variance"] <= 1.02 * 25
 
 
-@pytest.mark.parametrize(("method", "steps"), [("actor-critic", 1e7), ("spsa", 3e7)])
+@pytest.mark.parametrize(
+    ("method", "steps"), [("model-based", 1e7), ("actor-critic", 1e7), ("spsa", 3e7)]
+)
 @pytest.mark.parametrize(
     ("text", "criterion", "bound"),
     [
@@ -103,7 +106,7 @@ def test_each_objective_with_each_method(tmp_path, method, objective, value):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"name": method} for method in METHODS),
+        *({"name": method} for method in LEARNERS),
         *(
             {"form": "one-sided"},
             {"form": "one-simulation"},
@@ -139,8 +142,8 @@ def test_the_saved_policy_randomises_whatever_the_units(tmp_path, scale, shift):
     assert np.mean([policy.act("s") == "coin" for _ in range(2000)]) == pytest.approx(0.7, abs=0.04)
 
 
-@pytest.mark.parametrize("method", ["actor-critic", "spsa", "exact"])
-@pytest.mark.quick_sample("actor-critic", "exact")
+@pytest.mark.parametrize("method", ["model-based", "actor-critic", "spsa", "exact"])
+@pytest.mark.quick_sample("model-based", "actor-critic", "exact")
 def test_a_bound_that_nothing_meets_is_violated_at_the_least_variance(tmp_path, method):
     overrides = {"objective.bound": 0.05, "algorithm": method, "steps": 3e6}
     summary = rlrisk.train("machine", tmp_path, overrides=overrides).summary
@@ -150,7 +153,7 @@ def test_a_bound_that_nothing_meets_is_violated_at_the_least_variance(tmp_path, 
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("method", ["actor-critic", "spsa", "sf-newton", "exact"])
+@pytest.mark.parametrize("method", ["model-based", "actor-critic", "spsa", "sf-newton", "exact"])
 @pytest.mark.parametrize("criterion", ["average", "discounted"])
 @pytest.mark.parametrize("objective", [limited(0), "sharpe"], ids=["bound 0", "sharpe"])
 @pytest.mark.quick_sample("sharpe-average-sf-newton")
@@ -161,7 +164,7 @@ def test_rewards_that_are_all_0(tmp_path, method, criterion, objective):
     assert run.summary["verdict"] == (None if objective == "sharpe" else "met")
 
 
-@pytest.mark.parametrize("method", ["actor-critic", "spsa"])
+@pytest.mark.parametrize("method", ["model-based", "actor-critic", "spsa"])
 @pytest.mark.parametrize("steps", [1, 1000, 30_000])
 def test_a_tiny_budget_still_gives_a_true_summary(tmp_path, method, steps):
     config = tabular(BANDIT, tmp_path, objective=limited(4), algorithm=method, steps=steps)

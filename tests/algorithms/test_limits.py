@@ -93,7 +93,7 @@ def test_the_gradient_of_the_cvar(tmp_path, method, kind):
     assert_unbiased(estimator_samples(method, sampler, kind), truth, bias, resolution=0.06)
 
 
-@pytest.mark.parametrize("method", ["actor-critic", "spsa", "sf-newton"])
+@pytest.mark.parametrize("method", ["model-based", "actor-critic", "spsa", "sf-newton"])
 @pytest.mark.quick_sample()
 def test_the_saved_policy_takes_the_costly_arm_as_often_as_allowed(tmp_path, method):
     config = tabular(ARMS, tmp_path, constraints={"fuel": 0.7, "wear": 0}, algorithm=method)
@@ -139,9 +139,15 @@ def test_an_unknown_cost_is_refused_with_the_nearest_name(tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "criterion", "sign"),
-    [("actor-critic", "episodic", 1), ("actor-critic", "average", -1), ("spsa", "episodic", -1)],
+    [
+        ("model-based", "episodic", 1),
+        ("model-based", "average", -1),
+        ("actor-critic", "episodic", 1),
+        ("actor-critic", "average", -1),
+        ("spsa", "episodic", -1),
+    ],
 )
-@pytest.mark.quick_sample("actor-critic-average", "spsa")
+@pytest.mark.quick_sample("model-based-average", "actor-critic-average", "spsa")
 def test_a_cvar_limit_on_rewards_and_on_costs(tmp_path, method, criterion, sign):
     text = GAMBLE.format("end" if criterion == "episodic" else "s")
     if sign < 0:

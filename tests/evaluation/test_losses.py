@@ -37,7 +37,7 @@ def test_each_risk_of_a_known_law():
 
 
 @pytest.mark.parametrize("criterion", ["average", ONE_STEP], ids=str)
-@pytest.mark.parametrize("algorithm", ["exact", "actor-critic"])
+@pytest.mark.parametrize("algorithm", ["exact", "model-based"])
 @pytest.mark.parametrize(("text", "sign"), [(GAMBLE, 1), (COSTS, -1)], ids=["rewards", "costs"])
 @pytest.mark.quick_sample("costs")
 def test_each_objective_finds_its_best_share_of_a_gamble(

@@ -26,7 +26,7 @@ def stopping_after(count):
 
 
 @pytest.mark.parametrize("algorithm", KINDS["algorithm"])
-@pytest.mark.quick_sample("actor-critic", "ppo", "spsa]", "exact")
+@pytest.mark.quick_sample("model-based", "actor-critic", "ppo", "spsa]", "exact")
 def test_it_repeats_resumes_and_extends(algorithm, tmp_path, monkeypatch):
     assert algorithm in SETTINGS, "give the new algorithm a row in benchmarks/resuming.py"
     # Several updates to a point, so that a stop falls between two.

@@ -52,7 +52,6 @@ def test_a_run_directory_has_its_files_and_curves(machine, tmp_path):
         "mean",
         "variance",
         "bound",
-        "multiplier",
         "theta/0",
         "theta/3",
     }

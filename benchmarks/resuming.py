@@ -22,6 +22,7 @@ AVERAGE, DISCOUNTED, EPISODIC = (
 STAGED = {"criterion": {"name": "finite-horizon", "horizon": 3}}
 SETTINGS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(("actor-critic", "ppo", "spsa", "sf-newton", "exact", "fixed", "sac"), LIMITED),
+    "model-based": LIMITED,
     **dict.fromkeys(("sf", "spsa-newton"), LIMITED | DISCOUNTED),
     **dict.fromkeys(("phantom", "relative-q", "r-smart"), AVERAGE),
     **dict.fromkeys(("regenerative", "every-update", "two-timescale"), EPISODIC),
@@ -29,9 +30,17 @@ SETTINGS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(("q-learning", "sarsa", "q-p-learning"), DISCOUNTED),
     **dict.fromkeys(("tabular-actor-critic", "evolutionary-pi"), DISCOUNTED),
 }
+LAKE = {"problem": {"name": "gymnasium", "id": "FrozenLake-v1"}, "algorithm": "model-based"}
+# With a limit on risk, the episodes that the time limit cuts make `ppo` take over.
+ON_ENVIRONMENTS = {
+    "model-based, lake": LAKE | DISCOUNTED,
+    "model-based, timed lake": LAKE | EPISODIC | {"objective": LIMITED["objective"]},
+}
 
 
 def config_for(algorithm: str, steps: int, folder: Path) -> dict[str, Any]:
+    if algorithm in ON_ENVIRONMENTS:
+        return ON_ENVIRONMENTS[algorithm] | {"steps": steps}
     settings = SETTINGS[algorithm]
     model = random_model(2, 3, 3, ending=0.2 * (settings["criterion"] == "episodic"))
     problem = {"name": "tabular", "path": write_model(model, folder / "random.csv")}
@@ -70,7 +79,7 @@ def starved_run(config: dict[str, Any], folder: Path, whole: Path) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("algorithms", nargs="*", default=KINDS["algorithm"])
+    parser.add_argument("algorithms", nargs="*", default=[*KINDS["algorithm"], *ON_ENVIRONMENTS])
     parser.add_argument("--steps", type=int, default=50_000)
     arguments, differing = parser.parse_args(), 0
     for algorithm in arguments.algorithms:
@@ -92,7 +101,7 @@ def main() -> None:
                 faults = {key for end in ends for key in expected if end[key] != expected[key]}
                 verdicts.append(f"{case}: {'DIFFERENT ' + str(faults) if faults else 'identical'}")
                 differing += bool(faults)
-            print(f"{algorithm:22} {', '.join(verdicts)}", flush=True)
+            print(f"{algorithm:24} {', '.join(verdicts)}", flush=True)
     raise SystemExit(differing > 0)
 
 

@@ -1,4 +1,4 @@
-"""The default learner on the textbook models, judged exactly against the optimum.
+"""`model-based` on the textbook models, judged exactly against the optimum.
 
 Each model has three goals: the best mean, a limit on the variance and a limit on the 10% CVaR.
 A limit lies half way from the neutral optimum's risk to the least. For a total, the policy sees
@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from rlrisk.search import table_training
 
 from benchmarks.judging import trained
 from benchmarks.random_models import write_model
@@ -28,12 +27,13 @@ from rlrisk.models.total_table import TotalTable
 from rlrisk.objectives.goals import Goal
 from rlrisk.objectives.tails import Tail
 from rlrisk.problems.model import TabularModel
-from rlrisk.runs.learners import STEPS_A_PAIR
+from rlrisk.runs.model_based import STEPS_A_PAIR
 from rlrisk.runs.policy_table import tables_of
 from rlrisk.tabular.exact.moments import table_moments
 from rlrisk.tabular.exact.risks import table_risk
 from rlrisk.tabular.exact.totals.evaluating import evaluate_total_table, plain_table
-from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.tabular.model_based import method
+from rlrisk.tabular.model_based.method import ModelBased
 from rlrisk.tabular.solver import SolverOptions, solve_exactly
 
 LEVEL = 0.1
@@ -110,10 +110,10 @@ def judged(name: str, kind: str, overrides: dict[str, Any]) -> tuple[float, floa
 
 
 def judged_in_gymnasium(name: str, kind: str, overrides: dict[str, Any]) -> tuple[float, float]:
-    """The same through Gymnasium, with its defaults. The policy does not see the total so far."""
+    """The same through Gymnasium. The policy does not see the total so far."""
     book, model = MODELS[name], MODELS[name].model
     problem = {"name": "gymnasium", "factory": TextbookEnv, "kwargs": {"name": name}}
-    config = {"problem": problem, "criterion": book.criterion_config}
+    config = {"problem": problem, "criterion": book.criterion_config, "algorithm": "model-based"}
     policy: Any = trained(config | {"objective": _objective(name, kind)}, overrides).policy
     probs = policy.probs(np.arange(len(model.states)))[model.pair_state, 0, model.pair_action]
     return _shortfalls(name, kind, model, model.normalised(probs)[None])
@@ -132,36 +132,29 @@ def _shortfalls(name: str, kind: str, model: TabularModel, table: Any) -> tuple[
 
 
 def _without(part: str | None) -> AbstractContextManager[Any]:
-    """Take one part out of the plan."""
+    """Take one part out of the method."""
 
-    def sample(self: Any, probs: Any, steps: int, real: Any = TableTraining._sample) -> None:
-        real(self, self._learned() if probs is None else probs, steps)
+    def sample(self: Any, probs: Any, steps: int, real: Any = ModelBased._sample) -> None:
+        real(self, self._uniform_table if probs is None else probs, steps)
 
-    def explore(self: Any, _: Any, steps: int, real: Any = TableTraining._sample) -> None:
+    def explore(self: Any, _: Any, steps: int, real: Any = ModelBased._sample) -> None:
         real(self, None, steps)
 
-    def begin(self: Any, steps: int, real: Any = TableTraining._begin) -> None:
-        real(self, steps)
-        self.plan = self.plan._replace(check=0.0)
-
     changes = {
-        "exploration": patch.object(TableTraining, "_sample", sample),
-        "search": patch.multiple(TableTraining, _begin=begin, finish=lambda _: None),
-        "actor": patch.object(table_training, "EXPLORING", 1.0),
-        "following": patch.object(TableTraining, "_sample", explore),
-        "margin": patch.object(table_training, "MARGIN", 0.0),
+        "exploration": patch.object(ModelBased, "_sample", sample),
+        "following": patch.object(ModelBased, "_sample", explore),
+        "margin": patch.object(method, "MARGIN", 0.0),
     }
     return changes[part] if part else nullcontext()
 
 
 def _runs(arguments: argparse.Namespace) -> Iterator[tuple[float, float, bool]]:
     names = [name for name, book in SUITE.items() if book.held_out == arguments.held_out]
-    overrides: dict[str, Any] = {"algorithm.trials": 0} if arguments.alone else {}
-    if arguments.alone or arguments.without == "search":
-        # Only the search can make a table that sees the total so far.
+    overrides: dict[str, Any] = {"algorithm": arguments.algorithm}
+    if arguments.algorithm != "model-based":
+        # Only a search can make a table that sees the total so far.
         overrides["policy.accumulated"] = False
     overrides |= {"steps": arguments.steps} if arguments.steps else {}
-    overrides |= {"problem.pool": False} if arguments.gymnasium == "unpooled" else {}
     run = judged_in_gymnasium if arguments.gymnasium else judged
     for name in arguments.models or names:
         for kind in arguments.goals:
@@ -182,11 +175,9 @@ def main() -> None:
     parser.add_argument("--goals", nargs="+", choices=GOALS, default=list(GOALS))
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--steps", type=float)
-    parser.add_argument("--gymnasium", choices=["pooled", "unpooled"])
-    parser.add_argument("--alone", action="store_true", help="The gradient method alone.")
-    parser.add_argument(
-        "--without", choices=["exploration", "search", "actor", "following", "margin"]
-    )
+    parser.add_argument("--gymnasium", action="store_true")
+    parser.add_argument("--algorithm", default="model-based", help="A learner, to compare.")
+    parser.add_argument("--without", choices=["exploration", "following", "margin"])
     arguments = parser.parse_args()
     with warnings.catch_warnings(action="ignore"), _without(arguments.without):
         gaps, violations, limited = np.array(list(_runs(arguments))).T

@@ -10,8 +10,8 @@ from typing import Any
 from rlrisk.algorithms.method import Method
 from rlrisk.compiled.notice import announcing_compilation
 from rlrisk.compiled.threads import own_threads
-from rlrisk.config.loading import ConfigSource, load_config, read_config
-from rlrisk.config.schema import Config, warn_about_schedules
+from rlrisk.config.loading import ConfigSource, read_config
+from rlrisk.config.schema import warn_about_schedules
 from rlrisk.errors import RlriskError, kept_warnings, warn
 from rlrisk.evaluation.comparison import measure_runs, result_of
 from rlrisk.evaluation.opening import OpenRun, Rule, open_runs
@@ -22,9 +22,9 @@ from rlrisk.runs.files import make_folder
 from rlrisk.runs.hooks import hooks_of, with_extras
 from rlrisk.runs.limits import check_update_fits
 from rlrisk.runs.methods import make_method
-from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.model_based import complete_defaults
 from rlrisk.runs.policy_table import write_policy_table, write_table_lookup
+from rlrisk.runs.resuming import config_for
 from rlrisk.runs.session import Callback, learn
 from rlrisk.runs.setup import Setup, set_up
 from rlrisk.runs.warm_start import start_from
@@ -61,11 +61,13 @@ def train(
     with kept_warnings() as warnings, ExitStack() as stack:
         if progress:
             stack.enter_context(announcing_compilation())
-        settings = _settings_of(config, overrides, out, resume)
+        if resume and out is None:
+            raise RlriskError("Resuming needs the run's directory. Give it with --out.")
+        begun = RunDirectory(Path(out)) if resume and out else None
+        settings = config_for(begun, config, overrides)
         stack.enter_context(running(settings))
         warn_about_schedules(settings)
         setup = set_up(settings)
-        begun = RunDirectory(Path(out)) if resume and out else None
         if not (begun and begun.config_file.is_file()):
             complete_defaults(setup, read_config(config, overrides))
         if progress and setup.problem.description:
@@ -100,25 +102,6 @@ def _method_of(setup: Setup, from_scratch: bool) -> Method:
     if inherited:
         method.inherit(inherited)
     return method
-
-
-def _settings_of(
-    config: ConfigSource, overrides: Mapping[str, Any] | None, out: PathName | None, resume: bool
-) -> Config:
-    """Load the config. A run that exists keeps its defaults, and its reading of its files."""
-    if resume and out is None:
-        raise RlriskError("Resuming needs the run's directory. Give it with --out.")
-    if resume and out and (begun := RunDirectory(Path(out))).config_file.is_file():
-        kept = earlier_defaults(read_config(config, overrides), begun.config())
-        overrides = {**(overrides or {}), **kept}
-    settings = load_config(config, overrides)
-    if not isinstance(config, Mapping) and settings.problem.copy_names:
-        home = RunDirectory(Path(config).parent)
-        if home.config_file == Path(config) and home.holds_files_of(settings):
-            home.adopted(settings)
-    if resume and out:
-        RunDirectory(Path(out)).adopted(settings)
-    return settings
 
 
 @own_threads()

@@ -1,7 +1,7 @@
 """From a file or a mapping, plus overrides, to a validated config or a message that says where."""
 
 import os
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -111,8 +111,11 @@ def load_config(
     source: ConfigSource,
     overrides: Mapping[str, Any] | None = None,
     point: Mapping[str, Any] | None = None,
+    revise: Callable[[Given], Given] = lambda given: given,
 ) -> Config:
-    data, origin, folder, lines, is_stored, names_algorithm = read_config(source, overrides, point)
+    """`revise` may change what was read before it is checked."""
+    given = revise(read_config(source, overrides, point))
+    data, origin, folder, lines, is_stored, names_algorithm = given
     data.pop("sweep", None)
 
     def place(path: KeyPath) -> str:

@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,7 @@ import filelock
 import torch
 import yaml
 
-from rlrisk.config.loading import load_config, read_config
+from rlrisk.config.loading import ConfigSource, Given, load_config, read_config
 from rlrisk.config.schema import Config, renew_references
 from rlrisk.errors import RlriskError
 from rlrisk.readers.tables import READING_VERSION
@@ -28,14 +28,15 @@ from rlrisk.runs.files import (
 )
 from rlrisk.runs.hooks import hooks_of
 from rlrisk.runs.lookup import LOOKUP
-from rlrisk.runs.migration import from_format_1
+from rlrisk.runs.migrations.checkpoints import steps_trained_for, upgraded
+from rlrisk.runs.migrations.settings import Past, past_of_unstarted, upgrade_stored
 from rlrisk.runs.rules.tabulating import rule_bytes
 from rlrisk.runs.sameness import comparable, contents, files_digest, first_difference
 from rlrisk.settings.fixed import RULE_COPY, is_rule_file, rule_file
 from rlrisk.settings.registry import KINDS, file_keys
 from rlrisk.text import read_bytes
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 POLICY_TABLE, SUMMARY = "policy.csv", "summary.json"
 LOCK = ".lock"
 EXPORT_ENDINGS = (".pt2", ".onnx")
@@ -84,7 +85,7 @@ class RunDirectory:
             else:
                 self._check_free(config, resume)
                 self._store(config)
-            self._origin = _origin(config) | {
+            self._origin = self._origin_of(config) | {
                 "code": record_of(config, recorded),
                 "code_folder": config.code and os.path.relpath(config.code, self.path.resolve()),
             }
@@ -132,7 +133,7 @@ class RunDirectory:
             and settings["algorithm"]["name"] == "fixed"
         ):
             places["algorithm.rule"] = self.path / RULE_COPY
-        return self.adopted(load_config(settings, places | self._code(settings, code)))
+        return self._loaded(settings, places | self._code(settings, code))
 
     def _code(self, settings: dict[str, Any], code: str | None) -> dict[str, str]:
         """The override that sets `code`, if one is given or the run has moved with its project."""
@@ -143,18 +144,42 @@ class RunDirectory:
         return {"code": code} if code and stored else {}
 
     @cached_property
-    def first_format(self) -> int | None:
-        """The format in which the run was begun, or None before its first checkpoint."""
-        if not self.checkpoint_file.is_file():
-            return None
-        content = self._stored_checkpoint()
-        return content.get("first_format", content["format_version"])
+    def _beginning(self) -> dict[str, Any]:
+        """What the checkpoint says of how the run began. It is empty before the first one."""
+        content = self._stored_checkpoint() if self.checkpoint_file.is_file() else {}
+        return {key: content[key] for key in ("first_format", "past") if key in content}
+
+    @cached_property
+    def past(self) -> Past | None:
+        """None for a run that began in the present format."""
+        if self._beginning:
+            return Past(**past) if (past := self._beginning.get("past")) else None
+        if self.config_file.is_file():
+            return past_of_unstarted(read_config(self.config_file).data)
+        return None
+
+    def upgrade(self, given: Given, spared: Container[str] = ()) -> Given:
+        """Put this run's stored settings in today's form, but not the sections in `spared`."""
+        if self.past:
+            upgrade_stored(given.data, self.past, spared)
+        return given
+
+    def _loaded(self, settings: ConfigSource, overrides: dict[str, Any]) -> Config:
+        return self.adopted(load_config(settings, overrides, revise=self.upgrade))
 
     def adopted(self, config: Config) -> Config:
         """The config, set to read its files as this run first did, so that the policy fits."""
-        if self.first_format:
-            config.problem.read_as_stored(self.first_format)
+        if self._beginning:
+            config.problem.read_as_stored(self._beginning["first_format"])
         return config
+
+    def _origin_of(self, config: Config) -> dict[str, Any]:
+        return {
+            "settings": _settings(config),
+            "model": files_digest(config),
+            "first_format": config.problem.stored_format or READING_VERSION,
+            "past": self.past and self.past._asdict(),
+        }
 
     def holds_files_of(self, config: Config) -> bool:
         """Whether the config names this run's own copies."""
@@ -211,10 +236,11 @@ class RunDirectory:
             )
         if self.extending:
             if "settings" not in checkpoint:
-                self.save_checkpoint(checkpoint | _origin(trained))
+                self.save_checkpoint(checkpoint | self._origin_of(trained))
             self._set_result_aside(trained)
-        written = read_config(self.config_file).data.get("code")
-        if _settings(stored) != _settings(config) or written != config.code:
+        is_moved = read_config(self.config_file).data.get("code") != config.code
+        is_outdated = self.past and (self.extending or not checkpoint.get("finished"))
+        if _settings(stored) != _settings(config) or is_moved or is_outdated:
             self._store(config)
         return checkpoint.get("code")
 
@@ -222,10 +248,8 @@ class RunDirectory:
         """What the checkpoint was trained under, since config.yaml may have been edited."""
         if "settings" in checkpoint:
             return self._config_of(checkpoint["settings"], code)
-        # The first checkpoints did not say, but a finished one has used most of its steps.
         config = self.config(code)
-        if checkpoint.get("finished") and 0 < 1.5 * checkpoint["steps"] < (config.steps or 0):
-            config.steps = checkpoint["steps"]
+        config.steps = steps_trained_for(checkpoint, config.steps)
         return config
 
     def _set_exports_aside(self, steps: int) -> None:
@@ -258,7 +282,7 @@ class RunDirectory:
                 "Give the folder that training wrote."
             )
         place = self._code(read_config(self.config_file).data, code)
-        return self.adopted(load_config(self.config_file, place))
+        return self._loaded(self.config_file, place)
 
     def save_checkpoint(self, content: dict[str, Any]) -> None:
         if "code" in self._origin:
@@ -272,10 +296,7 @@ class RunDirectory:
         if not self.checkpoint_file.is_file():
             self.config()
             raise RlriskError(f"{self.path} has no checkpoint.pt yet. Train it with --resume.")
-        content = self._stored_checkpoint()
-        if content["format_version"] == 1:
-            return from_format_1(content, self._trained(content))
-        return content
+        return self._stored_checkpoint()
 
     def _stored_checkpoint(self) -> dict[str, Any]:
         try:
@@ -290,7 +311,7 @@ class RunDirectory:
                 f"{self.path} has format {version}, and this rlrisk reads up to {FORMAT_VERSION}. "
                 "Upgrade rlrisk."
             )
-        return content
+        return upgraded(content)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.summary_file, {"format_version": FORMAT_VERSION} | summary)
@@ -315,8 +336,3 @@ def _settings(config: Config) -> dict[str, Any]:
     for key in KINDS:
         settings[key] = {"name": settings[key]["name"]} | settings[key]
     return settings
-
-
-def _origin(config: Config) -> dict[str, Any]:
-    first = config.problem.stored_format or READING_VERSION
-    return {"settings": _settings(config), "model": files_digest(config), "first_format": first}

@@ -14,7 +14,7 @@ from rlrisk.algorithms.method import Method, Update
 from rlrisk.compiled.notice import working_seconds
 from rlrisk.runs.curves import Curves
 from rlrisk.runs.directory import RunDirectory
-from rlrisk.runs.migration import go_on
+from rlrisk.runs.migrations.checkpoints import go_on
 from rlrisk.runs.pruning import prune
 from rlrisk.runs.setup import Setup, load_weights
 
@@ -86,7 +86,7 @@ def learn(
     if saved:
         # A pruned action has no gradient, so an extension goes on from the policy before pruning.
         load_weights(setup, {"policy": saved.get("unpruned", saved["policy"])}, directory)
-        go_on(training, saved["training"], saved["steps"])
+        go_on(training, saved)
     every = setup.config.checkpoint_every or training.budget
     curves = Curves(directory.path, training.budget, setup.goal, saved.get("curves"))
     began = working_seconds() - saved.get("train_seconds", 0.0)

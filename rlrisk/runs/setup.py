@@ -18,6 +18,7 @@ from rlrisk.rollouts.total_sampler import TotalSampler
 from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.goals import criterion_of, goal_of
 from rlrisk.runs.hooks import hooks_of
+from rlrisk.runs.migrations.checkpoints import load_policy_state
 from rlrisk.runs.network_setup import network_sampler
 from rlrisk.runs.parts import Setup
 from rlrisk.runs.rules.sampling import for_any_table, rule_sampler
@@ -94,7 +95,7 @@ def _linear_sampler(
 
 def load_weights(setup: Setup, checkpoint: dict[str, Any], directory: RunDirectory) -> None:
     try:
-        setup.policy.load_state_dict(checkpoint["policy"])
+        load_policy_state(setup.policy, checkpoint["policy"])
     except RuntimeError:
         raise RlriskError(
             f"{directory.path}: the checkpoint does not fit config.yaml. Undo any edits there, "

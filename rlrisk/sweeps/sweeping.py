@@ -17,8 +17,8 @@ from rlrisk.config.loading import ConfigSource, Given, load_config, read_config
 from rlrisk.config.schema import Config
 from rlrisk.errors import RlriskError, RlriskWarning, warn
 from rlrisk.runs.directory import RunDirectory
-from rlrisk.runs.migration import earlier_defaults
 from rlrisk.runs.model_based import complete_defaults
+from rlrisk.runs.resuming import config_for
 from rlrisk.runs.setup import set_up
 from rlrisk.settings.environments import GymnasiumSettings
 from rlrisk.settings.model_based import ModelBasedSettings
@@ -115,12 +115,10 @@ class _Configs:
 
     def at(self, point: Point, path: Path) -> Config:
         """Load a point's config. A run that `path` already holds keeps its first defaults."""
-        given, begun = read_config(self.source, self.overrides, point), RunDirectory(path)
-        is_begun = begun.config_file.is_file()
-        kept = earlier_defaults(given, begun.config()) if is_begun else {}
-        config = load_config(self.source, {**self.overrides, **kept}, point)
-        if not is_begun:
-            self._complete(config, given, point)
+        run = RunDirectory(path)
+        config = config_for(run, self.source, self.overrides, point)
+        if not run.config_file.is_file():
+            self._complete(config, read_config(self.source, self.overrides, point), point)
         return config
 
     def limit_at(self, point: Point) -> Limit:
@@ -134,7 +132,7 @@ class _Configs:
         may_change = isinstance(config.problem, GymnasiumSettings) and not given.names_algorithm
         if not (may_grow or may_change):
             return
-        key = repr({key: value for key, value in point.items() if key not in ("seed", BOUND)})
+        key = name_of({key: value for key, value in point.items() if key not in ("seed", BOUND)})
         if key not in self._completed:
             # The run itself reports what is amiss with its problem.
             with (

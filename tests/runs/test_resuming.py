@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 import rlrisk
 from benchmarks.breaking import limit_file_size, logged_steps, outcome, start_training
 from rlrisk.cli import BAD_INPUT
-from rlrisk.tabular.model_based.method import TableTraining
+from rlrisk.tabular.model_based.method import ModelBased
 from tests.helpers import ROOT, limited, train_until_interrupted
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has loaded torch")
@@ -95,7 +95,7 @@ def test_a_tensorboard_that_stays_open_shows_no_step_twice(short, tmp_path):
 
 def test_sigterm_in_the_final_check_stops_cleanly(short, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="--resume"):
-        patch.setattr(TableTraining, "finish", lambda _: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(ModelBased, "finish", lambda _: signal.raise_signal(signal.SIGTERM))
         rlrisk.train(short, tmp_path / "run")
     resumed = rlrisk.train(short, tmp_path / "run", resume=True)
     assert outcome(resumed.path) == outcome(rlrisk.train(short, tmp_path / "whole").path)
@@ -117,6 +117,7 @@ def test_an_extension_learns_on_and_keeps_the_earlier_result(machine, tmp_path):
         rlrisk.train(config, first, resume=True)
 
 
+@pytest.mark.filterwarnings("ignore:this run began under an earlier plan")
 @pytest.mark.parametrize("by_hand", [False, True])
 @pytest.mark.parametrize("origin", ["new", "format-1/finished", "format-1/stopped"])
 @pytest.mark.quick_sample("new-True")

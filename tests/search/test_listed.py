@@ -9,15 +9,14 @@ from benchmarks.breaking import outcome
 from benchmarks.judging import prepared
 from benchmarks.tables import judged_in_gymnasium
 from benchmarks.textbook import SUITE, TextbookEnv
-from rlrisk.config.loading import load_config
+from rlrisk.config.loading import load_config, read_config
 from rlrisk.estimators.counting import MOST_OUTCOMES
 from rlrisk.models.table_network import TableNetwork
-from rlrisk.runs.listed_method import lists_observations
+from rlrisk.runs.model_based import complete_defaults
 from rlrisk.runs.setup import set_up
 from rlrisk.tabular.exact.moments import table_moments
 from rlrisk.tabular.model_based.environment_pool import EnvironmentPool
 from rlrisk.tabular.model_based.estimated_model import EstimatedModel
-from rlrisk.tabular.model_based.on_environments import ListedTraining
 
 
 class Lock(gymnasium.Env):
@@ -61,7 +60,7 @@ def config_of(factory, criterion="average", steps=40_000, **kwargs):
 
 
 def up_to_the_test(config):
-    setup, method = prepared(config)
+    setup, method = prepared(config | {"algorithm": "model-based"})
     while not method.tested:
         method.update()
     return setup, method
@@ -99,6 +98,7 @@ def test_the_samples_estimate_the_true_model(name):
 
 def test_the_defaults_open_a_lock(tmp_path):
     run = rlrisk.train(config_of(Lock), tmp_path)
+    assert load_config(run.path / "config.yaml").algorithm.name == "model-based"
     policy = rlrisk.load_policy(run)
     assert min(policy.probabilities(5 + place)[place % 3 - 1] for place in range(12)) > 0.9999
 
@@ -126,14 +126,42 @@ def test_the_learner_finds_the_best_policy_where_the_observation_hides_the_state
     assert policy.probabilities(0)[1] == pytest.approx(0.5, abs=0.07)
 
 
-def test_pooling_can_be_turned_off():
-    assert isinstance(prepared(config_of(Lock))[1], ListedTraining)
-    assert not isinstance(prepared(config_of(Lock), {"problem.pool": False})[1], ListedTraining)
+@pytest.mark.parametrize(
+    ("overrides", "name"),
+    [
+        ({}, "model-based"),
+        ({"algorithm.check": 0.5}, "model-based"),
+        ({"algorithm": "ppo"}, "ppo"),
+        ({"algorithm.clip": 0.1}, "ppo"),
+        ({"problem.pool": False}, "ppo"),
+        ({"steps": 5000}, "ppo"),
+        ({"constraints": {"wear": {"cvar": 1, "level": 0.1}}}, "ppo"),
+    ],
+    ids=str,
+)
+def test_the_default_is_chosen_once_the_spaces_are_known(overrides, name):
+    setup = set_up(load_config(config_of(Lock), overrides))
+    complete_defaults(setup, read_config(config_of(Lock), overrides))
+    assert setup.config.algorithm.name == name
 
 
-def test_the_risk_of_a_cost_is_left_to_the_learner():
-    limit = {"constraints": {"wear": {"cvar": 1, "level": 0.1}}}
-    assert not lists_observations(set_up(load_config(config_of(Lock) | limit)))
+def test_model_based_is_refused_on_real_observations(tmp_path):
+    config = {"problem": {"name": "gymnasium", "id": "CartPole-v1"}, "criterion": "episodic"}
+    with pytest.raises(rlrisk.RlriskError, match=r"Discrete spaces\. Use ppo"):
+        rlrisk.train(config | {"algorithm": "model-based"}, tmp_path / "run")
+
+
+def test_a_named_model_based_runs_on_very_few_steps(tmp_path):
+    config = config_of(Lock, steps=500) | {"algorithm": "model-based"}
+    assert rlrisk.train(config, tmp_path).summary["steps"] > 0
+
+
+def test_a_sweep_chooses_as_a_single_run_does_and_keeps_its_choice(tmp_path):
+    problem = {"name": "gymnasium", "id": "FrozenLake-v1"}
+    config = {"problem": problem, "criterion": "episodic", "steps": 20_000, "sweep": {"seed": [0]}}
+    for _ in range(2):
+        (run,) = rlrisk.sweep(config, tmp_path, workers=1).runs
+        assert load_config(run.path / "config.yaml").algorithm.name == "model-based"
 
 
 @pytest.mark.parametrize(

@@ -5,18 +5,19 @@ import pytest
 import torch
 
 import rlrisk
-from benchmarks.judging import prepared
 from benchmarks.tables import judged
 from benchmarks.textbook import AVERAGE, SUITE, discounted, unfolded
+from rlrisk.config.loading import load_config, read_config
 from rlrisk.models.total_table import TotalTable
 from rlrisk.objectives.goals import Goal
 from rlrisk.problems.tabular import tabular_problem
 from rlrisk.runs.directory import RunDirectory
-from rlrisk.runs.learners import grow_default_steps
+from rlrisk.runs.model_based import complete_defaults
+from rlrisk.runs.setup import set_up
 from rlrisk.tabular.exact.moments import table_moments
 from rlrisk.tabular.model_based.estimated_model import EstimatedModel
 from rlrisk.tabular.model_based.pool import COUNT, SimulatorPool
-from tests.helpers import HEADER, MACHINE_CSV, limited, tabular
+from tests.helpers import MACHINE_CSV, limited, tabular
 
 
 def pooled(model, probs, steps, seed=0):
@@ -82,24 +83,11 @@ def test_a_textbook_model(name, goal):
     assert gap <= 0.01 and violation <= 0
 
 
-def test_the_natural_actor_alone_swims_the_river(tmp_path):
-    rows = "".join(
-        f"{state},{action},{following},{prob},{reward}\n"
-        for state in range(6)
-        for action, following, prob, reward in SUITE["river swim"].moves(state)
-        if prob
-    )
-    _, method = prepared(tabular(HEADER + rows, tmp_path, steps=1e6))
-    while method.phase_name != "refine":
-        update = method.update()
-    assert update.mean > 600
-
-
 def test_the_checkpoint_has_the_frontier_that_the_samples_suggest(tmp_path):
     config = tabular(MACHINE_CSV, tmp_path, objective=limited(4), steps=1e6)
     learned, exact = (
         RunDirectory(rlrisk.train(config | {"algorithm": name}, tmp_path / name).path).checkpoint()
-        for name in ("actor-critic", "exact")
+        for name in ("model-based", "exact")
     )
     for end in (torch.amin, torch.amax):
         assert torch.allclose(
@@ -109,8 +97,8 @@ def test_the_checkpoint_has_the_frontier_that_the_samples_suggest(tmp_path):
 
 def test_the_default_steps_grow_with_the_table():
     config = {"problem": {"name": "maintenance", "max_age": 1999}, "criterion": "average"}
-    setup, _ = prepared(config)
-    grow_default_steps(setup)
+    setup = set_up(load_config(config))
+    complete_defaults(setup, read_config(config))
     assert setup.config.steps == 20_000_000
 
 
@@ -124,5 +112,46 @@ def test_an_offset_or_a_box_is_honoured(tmp_path, keys):
 def test_a_total_is_refused_where_nothing_could_learn_it(tmp_path):
     policy, algorithm = {"name": "linear", "accumulated": True}, {"trials": 0}
     config = tabular(MACHINE_CSV, tmp_path, "discounted", policy=policy, algorithm=algorithm)
-    with pytest.raises(rlrisk.RlriskError, match=r"algorithm\.trials"):
+    with pytest.raises(rlrisk.RlriskError, match="Use algorithm model-based"):
         rlrisk.train(config, tmp_path / "run")
+
+
+TABLE = {"problem": "maintenance", "criterion": "average"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "name"),
+    [
+        ({}, "model-based"),
+        ({"algorithm": {"trials": 2, "scouts": None, "check": 0}}, "model-based"),
+        ({"criterion": "discounted", "policy.accumulated": True}, "model-based"),
+        (
+            {"problem": {"name": "parking", "features": "table"}, "criterion": "episodic"},
+            "model-based",
+        ),
+        ({"algorithm": "ppo"}, "ppo"),
+        ({"algorithm.name": "actor-critic"}, "actor-critic"),
+        ({"algorithm.trials": 0}, "actor-critic"),
+        ({"algorithm.actor.rate": 0.1}, "actor-critic"),
+        ({"algorithm.update": "per-step"}, "actor-critic"),
+    ],
+)
+def test_a_table_is_model_based_unless_a_learner_is_asked_for(overrides, name):
+    assert load_config(TABLE, overrides).algorithm.name == name
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"policy.offset": 0.1},
+        {"policy.box": [-1, 1]},
+        {"policy": "mlp"},
+        {"problem": "traffic"},
+        {"problem": "flow-control", "criterion": {"name": "finite-horizon", "horizon": 3}},
+    ],
+    ids=str,
+)
+def test_elsewhere_the_default_is_a_learner_and_model_based_is_refused(overrides):
+    assert load_config(TABLE, overrides).algorithm.name == "actor-critic"
+    with pytest.raises(rlrisk.RlriskError, match=r"'model-based' .*(Use|use) (actor-critic|ppo)"):
+        load_config(TABLE | {"algorithm": "model-based"}, overrides)

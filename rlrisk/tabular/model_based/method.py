@@ -252,8 +252,7 @@ class ModelBased(Method):
             self._begin(self.taken)
 
     def inherit(self, state: dict[str, Any]) -> None:
-        if "pool" in state:
-            self.pool.load_state_dict(state["pool"])
+        self.pool.load_state_dict(state["pool"])
 
 
 def _tightened(goal: Goal, objective: Objective, margins: list[float]) -> Goal:

@@ -1,0 +1,1 @@
+"""All that is known of the checkpoints and settings of earlier formats."""

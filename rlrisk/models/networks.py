@@ -5,16 +5,25 @@ from itertools import count, pairwise
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rlrisk.errors import RlriskError
 
-ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 # A small last layer makes the first policy nearly uniform.
 LAST_GAIN = 0.01
 
 Maker = Callable[[int, int], nn.Module]
 """From the numbers of inputs and outputs."""
+
+
+class Tanh(nn.Tanh):
+    """tanh x = 2σ(2x) − 1. On some processors torch's own takes ten times as long as its σ."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return torch.sigmoid(input + input).mul(2).sub_(1)
+
+
+ACTIVATIONS = {"tanh": Tanh, "relu": nn.ReLU}
 
 
 class Mlp(nn.Sequential):

@@ -280,8 +280,11 @@ class PerturbationSettings(LearnerSettings):
             values |= under("algorithm", size=0.02 if deep else 0.1, widening=4.0)
             values |= under("algorithm.actor", rate=0.02 if deep else 0.2)
         else:
-            many = 200_000_000 if traits.uses_table else 100_000_000
-            values["steps"] = many if traits.needs_many_returns else 30_000_000
+            # Every parameter adds noise to a perturbation, and a table has many.
+            many = 100_000_000 * (
+                traits.needs_many_returns + (traits.uses_table and not traits.is_neutral)
+            )
+            values["steps"] = many or 30_000_000
         return values
 
     def conflict(self, traits: Traits) -> str | None:

@@ -96,9 +96,17 @@ class Starts:
         multipliers = [FIRST_MULTIPLIER] * len(self.objective.constraints)
         return Start(self.objective, thetas[number % len(thetas)], multipliers)
 
+    def best_inside(self, results: Sequence[Result]) -> Result:
+        """The best of those that are surely inside the limits, or else the nearest to that."""
+
+        def rank(each: Result) -> tuple[float, float]:
+            return max(self._violation(each) + ERRORS * each.error, 0.0), -self._value(each)
+
+        return min(results, key=rank)
+
     def _promising(self, results: Sequence[Result]) -> list[Result]:
         """The best inside the limits, the neutral one, then those that gain most by a violation."""
-        best = min(results, key=lambda each: (max(self._violation(each), 0), -self._value(each)))
+        best = self.best_inside(results)
 
         def cost_of_gain(each: Result) -> float:
             gain = self._value(each) - self._value(best)
@@ -115,11 +123,7 @@ class Starts:
         return same_mean and abs(self._violation(one) - self._violation(other)) <= SAME_VIOLATION
 
     def _winner(self, starts: int, results: Sequence[Result]) -> Start:
-        winner = self.ranked(results[-starts:])[0]
-        return Start(self.objective, winner.theta, winner.multipliers)
-
-    def ranked(self, results: Sequence[Result]) -> list[Result]:
-        """Those that are not stuck outside a limit come first, by their value once at it."""
+        """Go on from the start that is best once at its limits, if it is not stuck outside."""
 
         def rank(each: Result) -> tuple[float, float]:
             violation = self._violation(each)
@@ -127,7 +131,8 @@ class Starts:
             at_limit = self._value(each) - sum(each.multipliers) * max(violation, 0.0)
             return violation * is_stuck, -at_limit
 
-        return sorted(results, key=rank)
+        winner = min(results[-starts:], key=rank)
+        return Start(self.objective, winner.theta, winner.multipliers)
 
     def _value(self, result: Result) -> float:
         return self.objective.value(*result.statistics)

@@ -27,8 +27,9 @@ PILOT, UPDATE, CHECK, MIX = 0, 2, 3, 4
 FEWEST_UPDATES_FOR_STARTS = 1000
 # Without a limit, the check only ranks a few policies, and takes this part of its share.
 UNLIMITED_CHECK = 0.25
-# Two shares of the main run, and the multiples of the needed margin that it keeps there.
-AIM = (0.8, 1.0), (1.0, 2.0)
+# From this share of the main run on, its margin grows until it is twice what is needed, and at
+# least so much of the limit's size. The check then has policies on both sides to choose between.
+TIGHTENING_FROM, LEAST_LAST_MARGIN = 0.8, 0.03
 # Policies that are averaged must share one normaliser.
 NORMALISER_FROZEN_FROM = 0.6
 # The weight of the latest update in the measured noise of the statistics.
@@ -187,7 +188,9 @@ class Trainer(Method):
         self.sampler.adapting = progress < NORMALISER_FROZEN_FROM
         learner.objective, acted = self.start.objective, None
         if self._is_main_run and self.check_steps:
-            learner.objective = self._with_margin(float(np.interp(done, *AIM)))
+            learner.objective = self._with_margin(
+                float(np.interp(done, (TIGHTENING_FROM, 1), (0, 1)))
+            )
             acted = deepcopy(self.policy.state_dict())
         try:
             update = learner.update(
@@ -201,7 +204,7 @@ class Trainer(Method):
         self._count(update)
 
         if acted:
-            violation = max(self._with_margin(1.0).violations(*at.statistics), default=0.0)
+            violation = max(self._with_margin().violations(*at.statistics), default=0.0)
             rank = max(float(violation), 0.0), -float(self.objective.value(*at.statistics))
             self.shortlist.add(done, rank, acted, theta)
         elif not self._is_main_run:
@@ -225,14 +228,16 @@ class Trainer(Method):
         at.steps += update.steps
         at.updates += 1
 
-    def _with_margin(self, multiple: float) -> Objective:
+    def _with_margin(self, tightening: float = 0.0) -> Objective:
         """The objective with its limits drawn in by what the check and the verdict will need."""
         if not self.at.step_errors:
             return self.objective
-        errors = multiple * margin_in_errors(LEADER_SHARE * self.check_steps, self.verdict_steps)
+        errors = margin_in_errors(LEADER_SHARE * self.check_steps, self.verdict_steps)
         limits = []
         for limit in self.objective.constraints:
             margin = errors * self.at.step_errors[limit.place]
+            size = math.sqrt(max(self.at.statistics[1], 0)) if limit.is_floor else abs(limit.bound)
+            margin += tightening * max(margin, LEAST_LAST_MARGIN * size - margin)
             if not limit.is_floor and limit.bound >= 0:
                 margin = min(margin, limit.bound / 2 or margin)
             limits.append(replace(limit, bound=limit.bound - limit.direction * margin))
@@ -276,11 +281,10 @@ class Trainer(Method):
         at.iterate, at.steps = last, at.steps + check.steps
 
     def _other_thetas(self) -> list[Floats]:
-        """The learner's mixtures and, in case the main run ends outside, the safest start."""
+        """The learner's mixtures and, in case the main run ends outside, the best safe start."""
         thetas = self.learner.mixtures(derive_seed(self.seed, MIX))
         if self.results:
-            safest = min(self.results, key=lambda each: self.objective.violation(*each.statistics))
-            thetas.append(safest.theta)
+            thetas.append(self.search.best_inside(self.results).theta)
         return thetas
 
     def continue_at(self, steps: int) -> None:

@@ -87,10 +87,14 @@ class Encoder(nn.Module):
 
     def _flat(self, observation: Observation, context: Tensor) -> Tensor:
         """The observation's parts side by side as doubles, then the context if any is used."""
-        parts = [
-            (part.flatten(1) if part.dim() > 1 else part[:, None]).double()
-            for part in arrays_in(observation)
-        ]
+        given = [observation] if isinstance(observation, Tensor) else arrays_in(observation)
+        parts = [_as_rows(part).double() for part in given]
         if self.extras:
             parts.append(context)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def _as_rows(part: Tensor) -> Tensor:
+    if part.ndim == 2:
+        return part
+    return part.flatten(1) if part.ndim > 2 else part[:, None]

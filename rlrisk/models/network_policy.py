@@ -167,8 +167,8 @@ class NetworkPolicy(TrainablePolicy):
                     in_dims = (0, 0, 0, None if seen.memory is None else 0)
                     outputs, *others = vmap(of_one_copy, in_dims)(theirs, *seen.inputs())
                     memory = others[0] if others else None
-            doubles = outputs.cpu().numpy().astype(np.float64, order="C")
-            return doubles, None if memory is None else memory.cpu().numpy()
+            doubles = outputs.numpy(force=True).astype(np.float64, order="C")
+            return doubles, None if memory is None else memory.numpy(force=True)
 
         return act
 

@@ -106,20 +106,24 @@ class Spaces:
         Without `cast` the parts keep the type of the rows, which may then be a tensor.
         """
         whole: dict[Any, Any] = {}
-        for (*parents, last), columns, shape, dtype in self._layout:
-            part, branch = rows[:, columns].reshape(rows.shape[0], *shape), whole
-            for key in parents:
+        for keys, columns, shape, dtype in self._layout:
+            part = (rows[:, columns] if keys else rows).reshape(rows.shape[0], *shape)
+            part = _cast_if_exact(part, dtype) if cast and dtype != part.dtype else part
+            if not keys:
+                return part
+            branch = whole
+            for key in keys[:-1]:
                 branch = branch.setdefault(key, {})
-            branch[last] = _cast_if_exact(part, dtype) if cast and dtype != part.dtype else part
-        return whole[None]
+            branch[keys[-1]] = part
+        return whole
 
     @cached_property
     def _layout(self) -> list[tuple[list[Any], slice, list[int], np.dtype[Any]]]:
-        """Each part's keys below a root of None, its columns in a row, its shape and its dtype."""
+        """Each part's keys, its columns in a row, its shape and its dtype."""
         forms = self.forms or [([size], "float64") for *_, size in self.parts]
         layout, first = [], 0
         for (*keys, size), (shape, dtype) in zip(self.parts, forms, strict=True):
-            layout.append(([None, *keys], slice(first, first + size), shape, np.dtype(dtype)))
+            layout.append((keys, slice(first, first + size), shape, np.dtype(dtype)))
             first += size
         return layout
 
@@ -192,10 +196,10 @@ class Spaces:
         return np.clip((start + end) / 2, low, high), (end - start) / 2, low, high
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def _cast_if_exact(values: Floats, dtype: np.dtype[Any]) -> Any:
     """Many environments declare float32 and give doubles. Those are kept, so no digit is lost."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        cast = values.astype(dtype)
+    cast = values.astype(dtype)
     return values if np.count_nonzero(cast != values) else cast
 
 

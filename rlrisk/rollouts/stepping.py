@@ -299,7 +299,7 @@ class Stepper:
                 f"the network's output is not finite. Lower algorithm.actor.rate. {KEPT}"
             )
         actions = self.policy.draw(outputs, masks, self.choosers, rows)
-        if _any_masked(masks, spaces.existing):
+        if not spaces.continuous and _any_masked(masks, spaces.existing):
             if actions.min() < 0:
                 raise RlriskError(
                     f"{self.source}: an action mask allows nothing, though the episode goes on. "

@@ -99,14 +99,14 @@ class EnvironmentPool(Pool):
             time += 1
             cut = (cut | (time == criterion.horizon)) & ~terminal
             over = terminal | cut
-            unused = terminal if criterion.name == "discounted" else over
+            unused = terminal if criterion.discounts else over
             states = following = self._states(rows, unused)
             if len(again := np.flatnonzero(over | (random.random(len(rows)) < restart))):
                 following = self._last_states(following, terminal, cut)
                 self.endings[:2] += terminal.sum(), cut.sum()
                 self.endings[2] = max(self.endings[2], time.max())
                 states[again], time[again] = self._reset(again, random), 0
-                if criterion.name == "average":
+                if criterion.long_run:
                     following[over] = states[over]
             _count(
                 *(pairs, following, paid),

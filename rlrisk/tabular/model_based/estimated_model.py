@@ -56,7 +56,7 @@ class EstimatedModel:
         self.choices = np.diff(pool.first_pair)
         self.known = np.bincount(pool.pair_state, pool.visits, len(self.choices)) > 0
         self.model = self._counted(self.known, sign)
-        if criterion.name == "episodic":
+        if criterion.must_end:
             ending = reachable(state_graph(self.model).T.tocsr(), self.model.terminal)
             if not ending.all():
                 self.known &= ending
@@ -64,13 +64,18 @@ class EstimatedModel:
         self.pairs = pool.first_pair[self.model.pair_state] + self.model.pair_action
 
     def _counted(self, known: Bools, sign: int) -> TabularModel:
-        pool, name = self.pool, self.criterion.name
+        pool = self.pool
         rows, signals = pool.outcomes()
         worst = np.r_[signals[:, 0].min(), signals[:, 1:].max(0)]
         kept = known[pool.pair_state[rows[:, 0]]]
         unknown = np.flatnonzero(~known & (self.choices > 0))
-        onward = {"average": pool.starts.argmax(), "episodic": self.choices.argmin()}
-        guesses = np.broadcast_arrays(pool.first_pair[unknown], onward.get(name, unknown), 1)
+        # An unknown state stays where it is, unless the chain must go on or the episode must end.
+        onward = unknown
+        if self.criterion.long_run:
+            onward = np.full_like(unknown, pool.starts.argmax())
+        elif self.criterion.must_end:
+            onward = np.full_like(unknown, self.choices.argmin())
+        guesses = np.broadcast_arrays(pool.first_pair[unknown], onward, 1)
         pairs, following, counts = np.r_[rows[kept], np.transpose(guesses)].T
         rewards, *costs = np.r_[signals[kept], np.tile(worst, (len(unknown), 1))].T
         states = pool.pair_state[pairs]
@@ -97,7 +102,7 @@ class EstimatedModel:
         probs /= np.add.reduceat(probs, model.first_outcome[:-1], 1)[:, model.outcome_pair]
         starts = random.gamma(self.pool.starts, size=(resamples, len(model.start)))
         starts /= starts.sum(1, keepdims=True)
-        if self.criterion.name == "discounted" and self._needs_law(table):
+        if self.criterion.discounts and self._needs_law(table):
             found = self._reweighted(table, probs, starts, random)
         else:
             pairs = zip(probs, starts, strict=True)
@@ -107,8 +112,7 @@ class EstimatedModel:
 
     def _needs_law(self, table: Table) -> bool:
         """Whether its statistics need the whole distribution of the total."""
-        tail_of_total = bool(self.criterion.tail) and self.criterion.name != "average"
-        return isinstance(table, TotalTable) or tail_of_total
+        return isinstance(table, TotalTable) or self.criterion.tail_of_total
 
     def _reweighted(
         self, table: Table, probs: Floats, starts: Floats, random: np.random.Generator
@@ -185,7 +189,7 @@ class EstimatedModel:
     def occupancy(self, probs: Floats) -> Floats:
         """[stage, pair]: the weight of each pair's reward in the mean."""
         table, whole = self._on_tried(probs), np.zeros_like(probs)
-        staged = self.criterion.name == "finite-horizon"
+        staged = self.criterion.staged
         found = occupancy_of(self.model, self.criterion, table if staged else table[0])
         whole[:, self.pairs] = found.reshape(table.shape)
         return whole

@@ -126,7 +126,7 @@ class CheckedModelBased(Method):
         """Whether each statistic is what the estimate says, within the errors of both."""
         criterion, (ended, cut, _) = self.sampler.criterion, self.pool.endings
         risky = bool(self.table.objective.constraints) or not self.goal.is_neutral
-        if criterion.name == "episodic" and risky and cut > MOST_CUT * (ended + cut):
+        if criterion.must_end and risky and cut > MOST_CUT * (ended + cut):
             return False
         expected = estimate.statistics(probs)
         errors = estimate.standard_errors(probs, RESAMPLES, derive_seed(self.seed, TEST, 1))
@@ -134,7 +134,7 @@ class CheckedModelBased(Method):
         found, low, high = np.transpose([mean_interval(each, CONFIDENCE) for each in terms])
         reach = np.where(expected > found, high - found, found - low)
         allowed = np.hypot(reach, special.ndtri((1 + CONFIDENCE) / 2) * errors)
-        edges = EDGE_STEPS * len(outcomes.values) / steps if criterion.name == "average" else 0
+        edges = EDGE_STEPS * len(outcomes.values) / steps if criterion.long_run else 0
         rounding = max(ROUNDING, edges) * np.abs(found)
         rounding[1] += rounding[0] ** 2
         return bool((np.abs(found - expected) <= allowed + rounding).all())

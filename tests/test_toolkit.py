@@ -185,5 +185,5 @@ def test_the_first_batch_has_about_the_steps_asked_for(criterion):
     estimator = toolkit.ScoreFunctionEstimator(sampler, toolkit.NetworkCritic(task))
     batch = estimator.collect(2000, seed=0)
     assert len(batch.rewards) == batch.ends[-1] == pytest.approx(2000, rel=0.1)
-    starts = batch.states[np.r_[0, batch.ends[:-1]]]
+    starts = batch.states.raw_rows()[np.r_[0, batch.ends[:-1]]]
     assert len(np.unique(starts, axis=0)) == len(starts) and not starts[:, -1].any()

@@ -74,7 +74,8 @@ def test_an_episodes_rewards_add_up_to_the_utility_of_its_total(tmp_path, criter
     utilities = np.stack([totals, (totals - levels.statistics[0]) ** 2, tail])
     firsts = ends[:-1] + 1
     baselines = utilities - advantages.reshape(3, 400, -1)[:, firsts, 0]
-    same = (rollout.seen[firsts, 0, 0] == rollout.seen[firsts[0], 0, 0]) & ~rollout.cut[ends[1:], 0]
+    states = rollout.seen.observation[firsts, 0]
+    same = (states == states[0]) & ~rollout.cut[ends[1:], 0]
     assert same.sum() > 10 and utilities[:, same].std(1).min() > 0.01
     assert baselines[:, same].std(1).max() < 1e-4
 

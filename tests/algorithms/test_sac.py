@@ -9,6 +9,7 @@ from gymnasium import spaces
 import rlrisk
 from benchmarks.simulators import GuardedMaze
 from rlrisk.algorithms.imitation import imitating_theta, updates_to_mix
+from rlrisk.models.seen import arrays_in, indexed
 from rlrisk.rollouts.replay import ReplayBuffer, transitions_of
 from tests.algorithms.test_cost_risks import CHANCE, CVAR, LAPS, Laps, best_mean, exactly
 from tests.algorithms.test_network_training import Bet
@@ -43,11 +44,12 @@ def test_the_critics_learn_the_statistics_of_a_total(tmp_path, objective, expect
     while method.learning:
         method.update()
     learner, levels = method.learner, method.learner.experience.levels()
-    start, actions = np.zeros((2, 3)), torch.tensor([[0], [1]])
+    start = method.policy.seen(np.zeros((2, 3)), np.ones((2, 2), bool))
+    actions = torch.tensor([[0], [1]])
     inputs = learner.twins.inputs(learner.values.from_level(start, levels))
     values = learner.twins.of_actions(inputs, actions).detach()
     levels = levels._replace(statistics=values.mean((0, 4)).ravel().numpy())
-    utilities = learner.values.utilities(values, start, torch.ones(2), levels).mean(0)
+    utilities = learner.values.utilities(values, start.context, torch.ones(2), levels).mean(0)
     assert utilities[0].ravel().tolist() == pytest.approx([4, 4], abs=0.3)
     assert utilities[-1].ravel().tolist() == pytest.approx([expected] * 2, rel=0.2)
 
@@ -142,7 +144,8 @@ def test_a_time_limit_ends_an_episodic_return_but_not_a_discounted_one():
         method = method_of(config)
         while method.learning:
             method.update()
-        twins, start = method.learner.twins, np.array([[0.0, criterion != "episodic", 0.0]])
+        twins, row = method.learner.twins, np.array([[0.0, criterion != "episodic", 0.0]])
+        start = method.policy.seen(row, np.ones((1, 2), bool))
         found = twins.of_actions(twins.inputs(start), torch.tensor([[0]]))
         assert found.mean().item() == pytest.approx(value, rel=0.05)
 
@@ -185,9 +188,11 @@ def test_values_stay_possible_where_queues_grow_until_each_batch_is_cut():
 def test_the_buffer_keeps_the_latest_steps_that_fit():
     steps = transitions_of(rollouts_of(method_of(own(Bet, algorithm="sac"))).collect(50, seed=0))
     steps.weights[:] = np.arange(count := len(steps.weights))
-    buffer, restored = (ReplayBuffer(30 * sum(a[:1].nbytes for a in steps)) for _ in range(2))
+    buffer, restored = (
+        ReplayBuffer(30 * sum(a[:1].nbytes for a in arrays_in(steps))) for _ in range(2)
+    )
     for first in range(0, count, 20):
-        buffer.add(steps._make(each[first : first + 20] for each in steps))
+        buffer.add(indexed(steps, slice(first, first + 20)))
     restored.load_state_dict(buffer.state_dict())
     for each in (buffer, restored):
         assert each.take(np.arange(len(each))).weights.tolist() == [*range(count)][:-31:-1]
@@ -199,7 +204,7 @@ def test_a_run_that_starts_from_another_keeps_its_steps(tmp_path):
     first = rlrisk.train(config, tmp_path / "first")
     second = rlrisk.train(config | {"start_from": str(first.path)}, tmp_path / "second")
     states = (torch.load(run.path / "checkpoint.pt")["training"] for run in (first, second))
-    before, after = (len(state["learner"]["buffer"]["rows"][0]) for state in states)
+    before, after = (len(state["learner"]["buffer"]["rows"]["actions"]) for state in states)
     assert after == 2 * before
 
 

@@ -245,7 +245,12 @@ class OnDevice(torch.Tensor):
 
 def test_no_float64_goes_to_the_device(monkeypatch):
     policy = set_up(load_config(own(Aim))).policy
-    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, _: tensor.as_subclass(OnDevice).clone())
+
+    def to(tensor, target):
+        dtype = target.dtype if torch.is_tensor(target) else tensor.dtype
+        return tensor.type(dtype).as_subclass(OnDevice).clone()
+
+    monkeypatch.setattr(torch.Tensor, "to", to)
     rows, masks = np.zeros((2, 3)), np.zeros((2, 0), bool)
     assert policy.behaviour(rows, masks).shape == (2, 2)
     assert policy.log_prob(policy.seen(rows, masks), np.zeros((2, 1))).isfinite().all()

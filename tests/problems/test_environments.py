@@ -29,7 +29,7 @@ def test_a_time_limit_is_no_terminal_state(tmp_path):
             update = method.update()
         summary = rlrisk.train(config | {"steps": 100}, tmp_path).summary
     critic = method.learner.estimator.critic
-    value = critic.values(np.zeros((1, 3)))[0].item()
+    value = critic.values(method.policy.seen(np.zeros((1, 3)), np.ones((1, 2), bool)))[0].item()
     assert value == pytest.approx(10, abs=0.2)
     assert update.mean == pytest.approx(10, abs=0.2)
     assert summary["mean"] == pytest.approx(10)

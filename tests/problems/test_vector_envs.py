@@ -13,6 +13,7 @@ import rlrisk
 from rlrisk.cli import main
 from rlrisk.config.loading import load_config
 from rlrisk.evaluation.samples import draw_sample
+from rlrisk.models.seen import FIRST_COST
 from rlrisk.problems import batch_independence
 from rlrisk.problems.trials import start
 from rlrisk.rollouts import lockstep
@@ -126,18 +127,19 @@ def test_a_rollout_holds_only_true_steps_in_their_order(factory, criterion, mode
     rollouts = rollouts_of(method_of(config))
     for seed in range(3):
         rollout = rollouts.collect(40, seed)
-        ages, following = rollout.seen[:-1, :, 0], rollout.seen[1:, :, 0]
+        seen = rollout.seen
+        ages, following = seen.observation[:-1, :, 0], seen.observation[1:, :, 0]
         assert (rollout.signals[..., 0] == 1).all() and (rollout.signals[..., 1] == ages).all()
-        assert (rollout.masks.argmin(2) == ages % 3).all()
+        assert (seen.masks[:-1].argmin(2) == ages % 3).all()
         if criterion == "average":
             assert ((following == ages + 1) | (following == 0)).all()
             continue
         assert (following == ages + 1)[~rollout.over].all()
         assert not following[:-1][rollout.over[:-1]].any()
-        assert (rollout.last_seen[:, 0] == ages[rollout.cut] + 1).all()
+        assert (rollout.at_cuts.observation[:, 0] == ages[rollout.cut] + 1).all()
         assert rollout.cut.any() == (criterion == DISCOUNTED)
         if criterion != DISCOUNTED:
-            assert (rollout.costs_so_far[: ages.size, 0] == (ages * (ages - 1) / 2).ravel()).all()
+            assert (seen.context[:-1, :, FIRST_COST] == ages * (ages - 1) / 2).all()
 
 
 @every_mode
@@ -168,7 +170,7 @@ def test_resuming_is_exact(tmp_path, monkeypatch, criterion, mode, most_history)
     second.load_state_dict(torch.load(tmp_path / "state.pt"))
     for seed in range(5, 9):
         ours, theirs = first.collect(50, seed), second.collect(50, seed)
-        assert np.array_equal(ours.seen, theirs.seen)
+        np.testing.assert_equal(ours.seen, theirs.seen)
         assert np.array_equal(ours.outcomes.values, theirs.outcomes.values)
 
 

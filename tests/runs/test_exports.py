@@ -159,7 +159,8 @@ class Clock(OneShot):
 
 
 def later_means_one(setup):
-    setup.policy.encoder.absorb(np.array([[NOW - 10, 0, 0], [NOW + 10, 0, 0]]))
+    rows = np.array([[NOW - 10, 0, 0], [NOW + 10, 0, 0]])
+    setup.policy.encoder.absorb(setup.policy.seen(rows, np.ones((2, 2), bool)))
     setup.policy.set_theta(np.array([-20.0, 20, 0, 0]))
 
 

@@ -53,9 +53,8 @@ def _obstacle(setup: Setup) -> str | None:
         return refusal("pools its samples", "Remove problem.pool, or use ppo")
     if not (isinstance(policy, NetworkPolicy) and can_hold_table(policy)):
         return refusal(
-            "needs a built-in network that sees only the observation, with a unit for each action "
-            "in every layer",
-            "Remove `policy` and any horizon, or use ppo",
+            "needs a built-in network with a unit for each action in every layer",
+            "Remove `policy`, or use ppo",
         )
     if getattr(setup.sampler, "in_lockstep", False):
         return refusal("resets single copies at will, which a VectorEnv does not allow", "Use ppo")

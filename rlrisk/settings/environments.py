@@ -46,7 +46,7 @@ class GymnasiumSettings(OwnProblemSettings):
 
     @property
     def traits(self) -> ProblemTraits:
-        return replace(super().traits, has_workers=bool(self.workers))
+        return replace(super().traits, has_workers=bool(self.workers), may_list_states=True)
 
     def defaults(self, traits: Traits) -> Defaults:
         return python_steps(traits)

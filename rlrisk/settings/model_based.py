@@ -34,8 +34,11 @@ class ModelBasedSettings(AlgorithmSection):
         problem, (low, high) = traits.problem, traits.box or DEFAULT_BOX
         if problem.changes:
             return refusal("needs a model that does not change", "Use actor-critic or phantom")
-        if not (problem.is_environment or (problem.has_model and problem.lists_states)):
-            return refusal(f"needs a table, which {problem.name} has not", "Use actor-critic")
+        if not (problem.may_list_states or (problem.has_model and problem.lists_states)):
+            return refusal(f"needs a table, and {problem.name} is none", "Use ppo or actor-critic")
+        if problem.is_environment and (traits.horizon or traits.accumulated):
+            reason = "sees only the observation of an environment, not the stage or the total"
+            return refusal(reason, "Use ppo")
         if problem.ordered_actions:
             return refusal("does not search a range of actions", "Use actor-critic or exact")
         if not (problem.is_environment or traits.uses_table):

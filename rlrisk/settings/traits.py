@@ -34,6 +34,8 @@ class ProblemTraits:
     ordered_actions: bool = False
     """Its actions are points of a range, so neighbours have similar values."""
     has_workers: bool = False
+    may_list_states: bool = False
+    """It is an environment whose observations may prove to be a table's states."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,6 @@ from rlrisk.runs.directory import RunDirectory
 from rlrisk.runs.model_based import complete_defaults
 from rlrisk.runs.resuming import config_for
 from rlrisk.runs.setup import set_up
-from rlrisk.settings.environments import GymnasiumSettings
 from rlrisk.settings.model_based import ModelBasedSettings
 from rlrisk.sweeps.bounds import Limit, automatic_points, limit_at
 from rlrisk.sweeps.cluster import run_on_cluster
@@ -129,7 +128,7 @@ class _Configs:
     def _complete(self, config: Config, given: Given, point: Point) -> None:
         """Set the defaults that need the problem. It is built once for all seeds and bounds."""
         may_grow = isinstance(config.algorithm, ModelBasedSettings) and not given.data.get("steps")
-        may_change = isinstance(config.problem, GymnasiumSettings) and not given.names_algorithm
+        may_change = config.problem.traits.may_list_states and not given.names_algorithm
         if not (may_grow or may_change):
             return
         key = name_of({key: value for key, value in point.items() if key not in ("seed", BOUND)})

@@ -61,7 +61,7 @@ def test_a_run_that_stored_a_plain_level_keeps_its_meaning(machine, tmp_path, ca
     stored.write_text(stored.read_text().replace("worst 95%", "0.95"))
     checkpoint = torch.load(run.path / "checkpoint.pt")
     checkpoint["settings"]["objective"]["level"] = config["objective"]["level"] = 0.95
-    torch.save(checkpoint, run.path / "checkpoint.pt")
+    torch.save(checkpoint | {"format_version": 3}, run.path / "checkpoint.pt")
     (first := tmp_path / "first.yaml").write_text(yaml.safe_dump(config))
 
     (result,) = rlrisk.evaluate(run, steps=1000)

@@ -17,7 +17,7 @@ from rlrisk.runs.setup import set_up
 from rlrisk.tabular.exact.moments import table_moments
 from rlrisk.tabular.model_based.estimated_model import EstimatedModel
 from rlrisk.tabular.model_based.pool import COUNT, SimulatorPool
-from tests.helpers import MACHINE_CSV, limited, tabular
+from tests.helpers import MACHINE_CSV, limited, method_of, tabular
 
 
 def pooled(model, probs, steps, seed=0):
@@ -155,3 +155,13 @@ def test_elsewhere_the_default_is_a_learner_and_model_based_is_refused(overrides
     assert load_config(TABLE, overrides).algorithm.name == "actor-critic"
     with pytest.raises(rlrisk.RlriskError, match=r"'model-based' .*(Use|use) (actor-critic|ppo)"):
         load_config(TABLE | {"algorithm": "model-based"}, overrides)
+
+
+@pytest.mark.parametrize(
+    ("objective", "gamma", "searches"),
+    [("cvar", 0.99, (4, 3)), ("cvar", 0.999, (1, 1)), ("mean-std", 0.999, (4, 3))],
+)
+def test_the_distribution_of_a_long_total_is_searched_less_often(objective, gamma, searches):
+    criterion = {"name": "discounted", "gamma": gamma}
+    method = method_of(TABLE | {"criterion": criterion, "objective": objective, "steps": 1e5})
+    assert (method.turns, method.last_searches) == searches

@@ -14,7 +14,7 @@ from rlrisk.settings.registry import KINDS
 LEARNERS = ("actor-critic", "ppo", "sac", "spsa", "sf", "spsa-newton", "sf-newton")
 EARLIER_STEPS, EARLIER_COPIES = 100_000_000, 32
 # Only a learner that pooled its samples had this `check` by default.
-POOLED_CHECK = 0.6
+POOLED_CHECK = "0.6"
 
 
 class Past(NamedTuple):
@@ -29,7 +29,9 @@ def past_of_unstarted(data: dict[str, Any]) -> Past | None:
     keys = _section(data, "algorithm")
     if keys.get("name") not in LEARNERS or "learner" in keys:
         return None
-    return Past(keys["name"] if keys.get("check") == POOLED_CHECK and keys.get("trials") else None)
+    return Past(
+        keys["name"] if keys.get("check") == POOLED_CHECK and keys.get("trials") != "0" else None
+    )
 
 
 def upgrade_stored(data: dict[str, Any], past: Past, spared: Container[str]) -> None:

@@ -64,7 +64,7 @@ class Search:
             return first
         if self.criterion.tail:
             scorer.centre_grid(guesses[0], self.std)
-            if scorer.grid and scorer.grid.size > LARGEST_GRID:
+            if scorer.grid and scorer.grid.size > LARGEST_GRID * min(effort, 1.0):
                 return self._blended(first, guesses)
             self._calibrate(guesses[0])
         least = FEWEST_GRADIENTS * scorer.price(with_gradient=True)

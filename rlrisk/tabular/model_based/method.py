@@ -33,6 +33,9 @@ RESTARTS = 100
 # Searches aim this many standard errors inside a limit, and a policy must keep this share of that.
 MARGIN, ENOUGH = 2.5, 0.85
 LAST_SEARCHES = 3
+# A search of the distribution of a total goes through it stage by stage. A run's searches may
+# cover this many stages between them. Beyond that, two rough ones size the margin and use it.
+MOST_STAGES, FEWEST_SEARCHES = 3500, 2
 # The share of `exact`'s work that a last search may do, and the resamples for its standard errors.
 EFFORT, RESAMPLES = 0.5, 40
 # The earlier searches get this share of both.
@@ -82,6 +85,13 @@ class ModelBased(Method):
 
     def _calibrate(self, pilot: Pilot) -> None:
         self.pilot, self.objective = pilot, self.goal.objective(pilot.std, pilot.cost_stds)
+        criterion, stages = self.criterion, 1
+        if self.accumulated or (criterion.tail and not criterion.long_run):
+            stages = max(pilot.episode_steps if criterion.must_end else criterion.length(), 1)
+        affordable = max(MOST_STAGES // stages, FEWEST_SEARCHES)
+        self.last_searches = min(LAST_SEARCHES, affordable // 2)
+        self.care = 1.0 if affordable > FEWEST_SEARCHES else ROUGH
+        self.turns = min(self.shares.searches, affordable - self.last_searches)
 
     def _begin(self, steps: int) -> None:
         """Spend the steps from here to the budget on the whole plan."""
@@ -108,7 +118,7 @@ class ModelBased(Method):
     @property
     def _ends(self) -> list[int]:
         """The steps at which exploring ends, and then each search's turn."""
-        shares = np.linspace(1 - self.shares.refining, 1, self.shares.searches + 1).tolist()
+        shares = np.linspace(1 - self.shares.refining, 1, self.turns + 1).tolist()
         return [self.began + max(round(each * (self.budget - self.began)), 1) for each in shares]
 
     @property
@@ -191,9 +201,9 @@ class ModelBased(Method):
             return
         estimate, margins = self.estimate(), self.margins
         judged: list[tuple[tuple[float, float], Table]] = []
-        for _ in range(LAST_SEARCHES):
+        for _ in range(self.last_searches):
             try:
-                table = self._search(estimate, margins, EFFORT).table
+                table = self._search(estimate, margins, self.care * EFFORT).table
             except RlriskError as fault:
                 warn(f"the last search failed, so an earlier policy is saved. In {fault}")
                 break
@@ -213,7 +223,7 @@ class ModelBased(Method):
         self, estimate: EstimatedModel, table: Table, margins: list[float]
     ) -> tuple[float, float]:
         """Sorts those that are safely within the limits first, and by value."""
-        statistics = estimate.statistics(table)
+        statistics = estimate.statistics(table, self.care)
         if not np.isfinite(statistics).all():
             return np.inf, np.inf
         violations = np.add(self.objective.violations(*statistics), ENOUGH * np.array(margins))

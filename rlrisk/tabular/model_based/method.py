@@ -147,7 +147,7 @@ class ModelBased(Method):
     def _sample(self, probs: Floats | None, steps: int) -> None:
         """Follow a policy, or with None explore."""
         restart = (1 - self.criterion.gamma) / (REACH if probs is None else 1)
-        if self.criterion.name == "average":
+        if self.criterion.long_run:
             restart = RESTARTS / max(self.budget, RESTARTS * FEWEST_STEPS)
         if probs is not None:
             probs = (1 - STRAYING) * probs + STRAYING * self._uniform
@@ -230,7 +230,7 @@ class ModelBased(Method):
         return np.max(violations - ROUNDING, initial=0.0), -self.objective.value(*statistics)
 
     def _note_frontier(self, estimate: EstimatedModel) -> None:
-        cheap = self.criterion.name == "average" and estimate.model.pairs <= MOST_PAIRS_FOR_FRONTIER
+        cheap = self.criterion.long_run and estimate.model.pairs <= MOST_PAIRS_FOR_FRONTIER
         if cheap and not self.goal.is_neutral and (frontier := estimate.frontier()) is not None:
             signed = torch.from_numpy(frontier * [self.goal.sign, 1])
             self._findings = {"estimated_frontier": signed}

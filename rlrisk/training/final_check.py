@@ -61,8 +61,9 @@ class FinalCheck:
         The candidates come in order of promise. Those that the steps do not reach are left out.
         """
         limited, long_run = bool(self.objective.constraints), self.sampler.criterion.long_run
-        first = steps * (FIRST_SHARE if limited else 1.0)
         least = FEWEST_CHAINS * FIRST_CHAIN if long_run else FEWEST_EPISODES * episode_steps
+        # A small check gives its first round more than the usual share, to try two policies.
+        first = max(steps * (FIRST_SHARE if limited else 1.0), min(2 * least, steps))
         candidates = offered[: int(first / least)]
         if len(candidates) < 2:
             return offered[0].policy

@@ -62,7 +62,7 @@ def test_changing_future_prices_changes_no_earlier_decision(tmp_path, policy):
 
 def test_a_network_cannot_see_which_row_it_is_on(tmp_path):
     setup = set_up(load_config(config_of(tmp_path) | {"policy": "mlp"}))
-    seen = setup.sampler.transitions(200, 4, seed=0).states
+    seen = setup.sampler.transitions(200, 4, seed=0).states.observation
     assert len(set(setup.sampler.stepper.copies.states[:, 0])) > 20
     assert not seen[:, 0].any()
     assert seen[:, 2].std() > 0

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from rlrisk.estimators.evaluators import TemporalDifferenceEvaluator
-from rlrisk.estimators.pilot import Units
 from rlrisk.objectives.criteria import Criterion
 from rlrisk.optim.newton import NewtonPreconditioner
 from rlrisk.optim.schedules import step_size
@@ -74,7 +73,7 @@ def test_the_critic_treats_a_time_limit_as_no_end(tmp_path):
 
 
 def perturbation(sampler, kind, **settings):
-    return perturbation_estimator(algorithm_settings(kind, **settings), sampler, Units(), 0)
+    return perturbation_estimator(algorithm_settings(kind, **settings), sampler, 0)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +139,7 @@ def test_the_printed_td_critic_finds_the_exact_moments(tmp_path, kind):
     sampler = sampler_for(model, CRITERIA[kind])
     settings = algorithm_settings(kind, name="spsa", evaluation="td")
     schedule = partial(step_size, settings.critic)
-    evaluate = TemporalDifferenceEvaluator(sampler, schedule, None, Units(), simulations=40)
+    evaluate = TemporalDifferenceEvaluator(sampler, schedule, None, simulations=40)
     thetas = np.tile(sampler.policy.theta_array.ravel(), (1, 40, 1))
     found = evaluate(thetas, np.arange(40)[None], 200_000, 0.0)
     samples = found.each[:, 0].T

@@ -13,7 +13,7 @@ import rlrisk
 from rlrisk.cli import main
 from rlrisk.config.loading import load_config
 from rlrisk.evaluation.samples import draw_sample
-from rlrisk.models.seen import FIRST_COST
+from rlrisk.models.seen import FIRST_COST, arrays_in
 from rlrisk.problems import batch_independence
 from rlrisk.problems.trials import start
 from rlrisk.rollouts import lockstep
@@ -128,7 +128,8 @@ def test_a_rollout_holds_only_true_steps_in_their_order(factory, criterion, mode
     for seed in range(3):
         rollout = rollouts.collect(40, seed)
         seen = rollout.seen
-        ages, following = seen.observation[:-1, :, 0], seen.observation[1:, :, 0]
+        (along,), (at_cuts,) = arrays_in(seen.observation), arrays_in(rollout.at_cuts.observation)
+        ages, following = along[:-1], along[1:]
         assert (rollout.signals[..., 0] == 1).all() and (rollout.signals[..., 1] == ages).all()
         assert (seen.masks[:-1].argmin(2) == ages % 3).all()
         if criterion == "average":
@@ -136,7 +137,7 @@ def test_a_rollout_holds_only_true_steps_in_their_order(factory, criterion, mode
             continue
         assert (following == ages + 1)[~rollout.over].all()
         assert not following[:-1][rollout.over[:-1]].any()
-        assert (rollout.at_cuts.observation[:, 0] == ages[rollout.cut] + 1).all()
+        assert (at_cuts == ages[rollout.cut] + 1).all()
         assert rollout.cut.any() == (criterion == DISCOUNTED)
         if criterion != DISCOUNTED:
             assert (seen.context[:-1, :, FIRST_COST] == ages * (ages - 1) / 2).all()

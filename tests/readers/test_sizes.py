@@ -57,7 +57,10 @@ def test_a_model_loads_up_to_each_limit(tmp_path, monkeypatch, module, limit, mo
         ({"criterion": {"name": "finite-horizon", "horizon": 1e6}}, "limit is 50,000,000"),
         ({"algorithm": {"name": "spsa", "perturbations": 1e9}}, "16 GB. Lower algorithm.pert"),
         ({"algorithm": {"name": "sf", "trajectories": 1e12}}, "16 GB. Lower algorithm.pert"),
-        ({"criterion": {"name": "episodic", "max_steps": 1e6}}, "16 GB. Shorten trajectories"),
+        (
+            {"algorithm": "actor-critic", "criterion": {"name": "episodic", "max_steps": 1e6}},
+            "16 GB. Shorten trajectories",
+        ),
     ],
 )
 def test_settings_that_could_not_fit_in_memory_are_refused(tmp_path, overrides, expected):

@@ -254,8 +254,10 @@ def test_a_table_is_built_once_to_size_the_steps_of_all_its_runs(planned):
     assert planned({"algorithm.name": ["exact"]})[1] == 0
 
 
-def test_a_rerun_keeps_the_defaults_of_an_earlier_release(planned):
+def test_a_rerun_keeps_the_defaults_of_an_earlier_release(planned, tmp_path):
     planned({"seed": [0]}, steps=100_000_000, algorithm={"name": "actor-critic", "check": 0.2})
+    stored = tmp_path / "seed=0" / "config.yaml"
+    stored.write_text(stored.read_text().replace("  learner: null\n", ""))
     assert planned({"seed": [0]}) == ([100_000_000], 0)
 
 

@@ -109,8 +109,14 @@ class EnvironmentPool(Pool):
                 if criterion.long_run:
                     following[over] = states[over]
             _count(
-                *(pairs, following, paid),
-                *(self._slots, self.rows, self.signals, self.visits, self.place),
+                pairs,
+                following,
+                paid,
+                self._slots,
+                self.rows,
+                self.signals,
+                self.visits,
+                self.place,
             )
             steps -= len(rows)
 

@@ -8,8 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from rlrisk.arrays import Bools, Floats
 from rlrisk.errors import RlriskError, RlriskWarning
@@ -19,13 +17,10 @@ from rlrisk.objectives.goals import Goal
 from rlrisk.problems.model import TabularModel
 from rlrisk.problems.structure import reachable, state_graph
 from rlrisk.tabular.exact.moments import (
-    exact_moments,
-    long_run_states,
     occupancy_of,
     table_costs,
     table_moments,
     with_amounts,
-    with_rewards,
 )
 from rlrisk.tabular.model_based.pool import Pool
 from rlrisk.tabular.solver import SolverOptions, solve_exactly
@@ -168,31 +163,6 @@ class EstimatedModel:
             shares = occupancy_of(model, criterion, table[0])[model.outcome_pair]
             found.append(tail.of(model.reward, shares * model.probability))
         return np.array(found)
-
-    def differentiable(self, probs: Tensor) -> list[Tensor]:
-        """The statistics of [stage, pair] probabilities. A tail must be that of single rewards."""
-        model, criterion = self.model, self.criterion
-        table = probs[:, self.pairs]
-        totals = table.new_zeros(len(table), len(self.choices))
-        totals = totals.index_add(1, torch.from_numpy(model.pair_state), table)
-        table = table / totals[:, model.pair_state]
-        as_rewards = (with_rewards(model, model.costs[name]) for name in criterion.costs)
-        found = [*exact_moments(model, criterion, table)]
-        found += [exact_moments(each, criterion, table)[0] for each in as_rewards]
-        if tail := criterion.tail:
-            moves = table[0, model.outcome_pair] * torch.from_numpy(model.probability)
-            shares = long_run_states(model, moves)[model.outcome_state] * moves
-            threshold = tail.threshold(model.reward, shares.detach().numpy().clip(min=0))
-            found.append(shares @ torch.from_numpy(tail.terms(model.reward, threshold)))
-        return found
-
-    def occupancy(self, probs: Floats) -> Floats:
-        """[stage, pair]: the weight of each pair's reward in the mean."""
-        table, whole = self._on_tried(probs), np.zeros_like(probs)
-        staged = self.criterion.staged
-        found = occupancy_of(self.model, self.criterion, table if staged else table[0])
-        whole[:, self.pairs] = found.reshape(table.shape)
-        return whole
 
     def solve(self, goal: Goal, accumulated: bool, starts: int, effort: float, seed: int) -> Found:
         model, criterion = self.model, self.criterion

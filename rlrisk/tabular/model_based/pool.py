@@ -88,8 +88,24 @@ def _most_novel(novelty: Floats, first: int, end: int) -> int:
 
 @kernel(
     INT(
-        *(*SIMULATOR[:2], FLOATS, INTS, INTS, FLOATS_2D, FLOAT, INT, INT, STREAM, STREAM),
-        *(INTS, INTS_2D, FLOATS_2D, INTS, INTS, FLOATS, FLOATS, INTS),
+        *SIMULATOR[:2],
+        FLOATS,
+        INTS,
+        INTS,
+        FLOATS_2D,
+        FLOAT,
+        INT,
+        INT,
+        STREAM,
+        STREAM,
+        INTS,
+        INTS_2D,
+        FLOATS_2D,
+        INTS,
+        INTS,
+        FLOATS,
+        FLOATS,
+        INTS,
     ),
     allocates=True,
 )
@@ -223,8 +239,23 @@ class SimulatorPool(Pool):
         world, chooser = np.zeros(1, np.uint64), np.zeros(1, np.uint64)
         start_streams(world, chooser, seed, 0)
         while steps := steps - _walk(
-            *(*self._functions, self.simulator.reals, self.simulator.ints, self.first_pair),
-            *(probs, restart, self.horizon, steps, world, chooser),
-            *(self._slots, self.rows, self.signals, *(getattr(self, n) for n in self._SAVED)),
+            *self._functions,
+            self.simulator.reals,
+            self.simulator.ints,
+            self.first_pair,
+            probs,
+            restart,
+            self.horizon,
+            steps,
+            world,
+            chooser,
+            self._slots,
+            self.rows,
+            self.signals,
+            self.starts,
+            self.visits,
+            self.novelty,
+            self.state,
+            self.place,
         ):
             self._hold(self.rows, self.signals)

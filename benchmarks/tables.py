@@ -140,7 +140,7 @@ def _without(part: str | None) -> AbstractContextManager[Any]:
     def explore(self: Any, _: Any, steps: int, real: Any = ModelBased._sample) -> None:
         real(self, None, steps)
 
-    changes = {
+    changes: dict[str, AbstractContextManager[Any]] = {
         "exploration": patch.object(ModelBased, "_sample", sample),
         "following": patch.object(ModelBased, "_sample", explore),
         "margin": patch.object(method, "MARGIN", 0.0),

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from rlrisk.config.defaults import DEFAULT_STEPS
 from rlrisk.config.schema import Config
 from rlrisk.settings.levels import spelt_out
 from rlrisk.settings.model_based import ModelBasedSettings
 from rlrisk.settings.registry import KINDS
 
 LEARNERS = ("actor-critic", "ppo", "sac", "spsa", "sf", "spsa-newton", "sf-newton")
-EARLIER_STEPS, EARLIER_COPIES = 100_000_000, 32
+EARLIER_COPIES = 32
 # Only a learner that pooled its samples had this `check` by default.
 POOLED_CHECK = "0.6"
 
@@ -50,9 +49,7 @@ def keep_earlier_defaults(data: dict[str, Any], stored: Config, past: Past) -> N
     settings, algorithm = stored.model_dump(), _section(data, "algorithm")
     if algorithm.get("name") == stored.algorithm.name in (*LEARNERS, "model-based"):
         _fill(algorithm, settings["algorithm"])
-    is_large_table = stored.uses_table and (stored.steps or 0) > DEFAULT_STEPS
-    if data.get("steps") is None and (is_large_table or stored.steps == EARLIER_STEPS):
-        data["steps"] = stored.steps
+    _fill(data, {"steps": stored.steps})
     if settings["problem"].get("copies") == EARLIER_COPIES:
         _fill(_section(data, "problem"), {"copies": EARLIER_COPIES})
     # A level above a half could once be a plain number.

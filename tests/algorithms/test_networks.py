@@ -55,8 +55,8 @@ def true_moments(setup):
     rows = []
     for stage in range(setup.criterion.stages):
         seen = policy.seen(np.c_[states, [stage] * 2, [0, 0]], masks)
-        logits = policy.distribution(seen).outputs
-        rows.append(logits.where(seen.masks, -torch.inf).softmax(1)[seen.masks])
+        logits, legal = policy.distribution(seen).outputs, torch.from_numpy(masks)
+        rows.append(logits.where(legal, -torch.inf).softmax(1)[legal])
     return torch.stack(exact_moments(model, setup.criterion, torch.stack(rows).double()))
 
 

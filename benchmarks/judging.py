@@ -25,6 +25,7 @@ from rlrisk.tabular.solver import solve_exactly
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+LEARNERS = ("actor-critic", "ppo", "spsa", "sf", "spsa-newton", "sf-newton")
 CRITERIA = {"average": Criterion("average"), "discounted": Criterion("discounted", 0.9)}
 
 

@@ -8,14 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.judging import Case, Result, in_parallel, judge, run_case
+from benchmarks.judging import CRITERIA, LEARNERS, Case, Result, in_parallel, judge, run_case
 from rlrisk.domains.maintenance import model as maintenance_problem
 from rlrisk.domains.maintenance.settings import MaintenanceSettings
 
 # The defaults were tuned on models with lower numbers.
 FIRST_MODEL = 70_000
 TIGHTNESS = (0.25, 0.5, 0.75)
-METHODS = ("actor-critic", "spsa", "sf", "spsa-newton", "sf-newton")
 
 
 def report(title: str, results: Sequence[Result], largest_gap: float) -> None:
@@ -44,12 +43,10 @@ def _run(cases: Sequence[Case], together: int, largest_gap: float) -> list[Resul
 
 def average(first: int, seeds: int) -> None:
     models = range(first, first + 30)
-    cases = [
-        Case("average", "actor-critic", *at) for at in product(models, TIGHTNESS, range(seeds))
-    ]
+    cases = [Case("average", "model-based", *at) for at in product(models, TIGHTNESS, range(seeds))]
     # Both methods meet each model in one worker, so that it is solved once.
     published = [
-        replace(case, overrides={"algorithm.update": "per-step"})
+        replace(case, algorithm="actor-critic", overrides={"algorithm.update": "per-step"})
         for case in cases
         if (case.seed, case.tightness) == (0, 0.5)
     ]
@@ -63,12 +60,29 @@ def average(first: int, seeds: int) -> None:
     )
 
 
-def discounted(first: int, seeds: int, methods: Sequence[str]) -> None:
-    grid = product(range(first, first + 10), range(seeds), methods)
-    cases = [Case("discounted", name, m, TIGHTNESS[(m + s) % 3], s) for m, s, name in grid]
-    results = _run(cases, len(methods), 0.02)
-    for number, name in enumerate(methods):
-        report(name, results[number :: len(methods)], 0.02)
+def discounted(first: int, seeds: int) -> None:
+    grid = product(range(first, first + 10), range(seeds))
+    cases = [Case("discounted", "model-based", m, TIGHTNESS[(m + s) % 3], s) for m, s in grid]
+    report("defaults", _run(cases, seeds, 0.02), 0.02)
+
+
+def learners(first: int, models: int, criterion: str, names: Sequence[str]) -> None:
+    """Each learner by name, and the actor-critic with its actor frozen."""
+    entrants = [(name, name, {}) for name in names]
+    entrants += [("frozen", "actor-critic", {"algorithm.actor.rate": 1e-12})]
+    for title, name, overrides in entrants:
+        cases = [
+            Case(criterion, name, model, TIGHTNESS[model % 3], 0, overrides)
+            for model in range(first, first + models)
+        ]
+        results = list(in_parallel(run_case, cases))
+        kept = [each for each in results if each.verdict == "met"]
+        gaps = [f"{each.gap:.1%}" + "*" * (each.verdict != "met") for each in results]
+        print(
+            f"{title}: {sum(each.gap <= 0.02 for each in kept)} of {models} met and within 2%; "
+            f"{len(kept)} met; gaps, with * outside the limit: {' '.join(gaps)}",
+            flush=True,
+        )
 
 
 def maintenance() -> None:
@@ -81,15 +95,19 @@ def maintenance() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["average", "discounted", "maintenance"])
+    parser.add_argument("study", choices=["average", "discounted", "maintenance", "learners"])
     parser.add_argument("--first-model", type=int, default=FIRST_MODEL)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--models", type=int, default=10, help="for learners")
+    parser.add_argument("--criterion", choices=list(CRITERIA), default="average", help="the same")
+    parser.add_argument("--learners", nargs="+", choices=LEARNERS, default=LEARNERS)
     arguments = parser.parse_args()
     if arguments.study == "average":
         average(arguments.first_model, arguments.seeds)
     elif arguments.study == "discounted":
-        discounted(arguments.first_model, arguments.seeds, arguments.methods)
+        discounted(arguments.first_model, arguments.seeds)
+    elif arguments.study == "learners":
+        learners(arguments.first_model, arguments.models, arguments.criterion, arguments.learners)
     else:
         maintenance()
 

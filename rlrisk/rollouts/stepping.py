@@ -277,10 +277,6 @@ class Stepper:
                 raise RlriskError(f"{self.source}: {fault}. Mend the environment. {KEPT}")
         return found
 
-    def seen(self, rows: Ints, time: Ints, totals: Floats, unused: Bools | None) -> Floats:
-        """`observations`, as the pool of a model-based run asks for them."""
-        return self.observations(rows, unused)
-
     def _with_context(self, observations: Floats, rows: Ints, time: Ints) -> Seen:
         context = self.totals.take(rows, 0).take(self._context_totals, 1)
         context[:, CLOCK] = self.criterion.clock(time)

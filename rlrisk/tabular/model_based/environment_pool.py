@@ -121,8 +121,7 @@ class EnvironmentPool(Pool):
             steps -= len(rows)
 
     def _states(self, rows: Ints, unused: Bools | None = None) -> Ints:
-        zeros = np.zeros(len(rows))
-        seen = self.sampler.stepper.seen(rows, zeros.astype(np.int64), zeros, unused)
+        seen = self.sampler.stepper.observations(rows, unused)
         return seen[:, 0].astype(np.int64) - self.spaces.starts[0]
 
     def _last_states(self, states: Ints, terminal: Bools, cut: Bools) -> Ints:

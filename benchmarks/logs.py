@@ -131,7 +131,7 @@ def trial(name: str, behaviour: str, rows: int, seed: int, options: SolverOption
     share = BEHAVIOURS[behaviour]
     policy = (1 - share) * neutral + share * model.normalised(np.ones(model.pairs))
     steps = logged_steps(model, criterion, policy, rows, seed)
-    log = log_of(steps, LoggedSettings(), criterion.name)
+    log = log_of(steps, LoggedSettings(), criterion)
     found = choose(log, criterion, goal, options, 0)
     met = found.finding(goal.objective().constraints[0]).verdict == "met"
     table = in_true_model(model, log.model, found.table, policy)

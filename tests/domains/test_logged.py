@@ -34,7 +34,7 @@ def read(tmp_path):
     def read(rows, criterion="discounted", header=HEADER, **settings):
         (path := tmp_path / "log.csv").write_text("\n".join([header, *rows]))
         settings = LoggedSettings(path=str(path), **settings)
-        return log_of(reading.read_steps(settings), settings, criterion)
+        return log_of(reading.read_steps(settings), settings, Criterion(criterion))
 
     return read
 
@@ -58,7 +58,7 @@ def textbook_log(name, rows, seed=0):
     model, criterion = SUITE[name].model, SUITE[name].criterion
     uniform = model.normalised(np.ones(model.pairs))
     steps = logged_steps(model, criterion, uniform, rows, seed)
-    return model, criterion, uniform, log_of(steps, LoggedSettings(), criterion.name)
+    return model, criterion, uniform, log_of(steps, LoggedSettings(), criterion)
 
 
 def test_a_run_meets_its_limit_in_truth_and_stands_alone(tmp_path):

@@ -22,7 +22,7 @@ from rlrisk.settings.traits import Traits
 REFERENCES = {
     "problem": ("factory",),
     "objective": ("function",),
-    "algorithm": ("rule",),
+    "algorithm": ("rule", "learner"),
     "policy": ("module", "critic_module"),
 }
 

@@ -68,7 +68,7 @@ def discounted(first: int, seeds: int) -> None:
 
 def learners(first: int, models: int, criterion: str, names: Sequence[str]) -> None:
     """Each learner by name, and the actor-critic with its actor frozen."""
-    entrants = [(name, name, {}) for name in names]
+    entrants: list[tuple[str, str, dict[str, float]]] = [(name, name, {}) for name in names]
     entrants += [("frozen", "actor-critic", {"algorithm.actor.rate": 1e-12})]
     for title, name, overrides in entrants:
         cases = [

@@ -33,7 +33,7 @@ class ModelBasedSettings(AlgorithmSection):
     def conflict(self, traits: Traits) -> str | None:
         problem, (low, high) = traits.problem, traits.box or DEFAULT_BOX
         if problem.changes:
-            return refusal("needs a model that does not change", "Use actor-critic or phantom")
+            return refusal("needs a model that does not change", "Use actor-critic")
         if not (problem.may_list_states or (problem.has_model and problem.lists_states)):
             return refusal(f"needs a table, and {problem.name} is none", "Use ppo or actor-critic")
         if problem.is_environment and (traits.horizon or traits.accumulated):

@@ -3,11 +3,11 @@
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -52,7 +52,21 @@ def finish(path: Path, threads: int = 1) -> Ending:
 
 def _serve(line: Line) -> None:
     while True:
-        line.send(finish(*line.receive()))
+        function, *arguments = line.receive()
+        line.send(function(*arguments))
+
+
+def in_a_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that may crash its process. If it does, the answer is None."""
+    worker = Worker(_serve, imports_main=True)
+    dismiss = dismissal(worker, [worker], seconds=lambda _: 0.0)
+    try:
+        with suppress(Died):
+            worker.send((function, *arguments))
+            return worker.receive()
+        return None
+    finally:
+        dismiss()
 
 
 def run_locally(paths: Sequence[Path], workers: int) -> Iterator[tuple[Path, Ending]]:
@@ -75,7 +89,7 @@ def run_locally(paths: Sequence[Path], workers: int) -> Iterator[tuple[Path, End
                 worker = idle.pop() if idle else started[-1]
                 # If it has died, that is found out below.
                 with suppress(Died):
-                    worker.send((waiting[-1], threads))
+                    worker.send((finish, waiting[-1], threads))
                 busy[worker] = waiting.pop()
             wait([worker.pipe for worker in busy], timeout=1.0)
             for worker in [each for each in busy if each.has_answered()]:

@@ -24,7 +24,7 @@ from rlrisk.settings.model_based import ModelBasedSettings
 from rlrisk.sweeps.bounds import Limit, automatic_points, limit_at
 from rlrisk.sweeps.cluster import run_on_cluster
 from rlrisk.sweeps.grid import BOUND, Point, axes_of, name_of, points_of
-from rlrisk.sweeps.local import run_locally
+from rlrisk.sweeps.local import in_a_worker, run_locally
 from rlrisk.sweeps.report import Member, write_sweep_report
 
 
@@ -59,7 +59,7 @@ def sweep(
     stem = "sweep" if isinstance(config, Mapping) else f"{Path(config).stem}-sweep"
     folder = Path(out or Path("runs", stem))
     failures: dict[str, str] = {}
-    point_configs = _Configs(config, overrides)
+    point_configs = _Configs(config, overrides, has_workers=(workers or cores()) > 1)
 
     def complete(points: list[Point]) -> list[Member]:
         paths = {folder / name_of(point): point for point in points}
@@ -108,9 +108,11 @@ def sweep(
 class _Configs:
     """Gives each point the config that `train` would, with the same defaults."""
 
-    def __init__(self, source: ConfigSource, overrides: Mapping[str, Any] | None) -> None:
-        self.source, self.overrides = source, overrides or {}
-        self._completed: dict[str, Config] = {}
+    def __init__(
+        self, source: ConfigSource, overrides: Mapping[str, Any] | None, has_workers: bool
+    ) -> None:
+        self.source, self.overrides, self.has_workers = source, overrides or {}, has_workers
+        self._completed: dict[str, Any] = {}
 
     def at(self, point: Point, path: Path) -> Config:
         """Load a point's config. A run that `path` already holds keeps its first defaults."""
@@ -129,19 +131,24 @@ class _Configs:
         """Set the defaults that need the problem. It is built once for all seeds and bounds."""
         may_grow = isinstance(config.algorithm, ModelBasedSettings) and not given.data.get("steps")
         may_change = config.problem.traits.may_list_states and not given.names_algorithm
+        may_change &= ModelBasedSettings.with_keys(given.data["algorithm"]) is not None
         if not (may_grow or may_change):
             return
         key = name_of({key: value for key, value in point.items() if key not in ("seed", BOUND)})
         if key not in self._completed:
-            # The run itself reports what is amiss with its problem.
-            with (
-                suppress(RlriskError),
-                warnings.catch_warnings(action="ignore", category=RlriskWarning),
-            ):
-                complete_defaults(set_up(config), given)
-                self._completed[key] = config
-        completed = self._completed.get(key, config)
-        config.steps, config.algorithm = completed.steps, completed.algorithm
+            # The rest of what was given may be objects that cannot be sent to a worker.
+            needed = {name: given.data.get(name) for name in ("algorithm", "steps")}
+            work = partial(_late_defaults, config, given._replace(data=needed))
+            # An environment that crashes its process must take only its own runs with it.
+            self._completed[key] = in_a_worker(work) if may_change and self.has_workers else work()
+        config.steps, config.algorithm = self._completed[key] or (config.steps, config.algorithm)
+
+
+def _late_defaults(config: Config, given: Given) -> tuple[int | None, Any]:
+    # The run itself reports what is amiss with its problem.
+    with suppress(RlriskError), warnings.catch_warnings(action="ignore", category=RlriskWarning):
+        complete_defaults(set_up(config), given)
+    return config.steps, config.algorithm
 
 
 def _stored(config: Config, path: Path) -> Config:

@@ -75,7 +75,7 @@ def best_mean(limit, told):
 def test_ppo_comes_near_the_best_policy_within_the_limit(tmp_path, limit, scale, told):
     scaled = {key: scale * at if key in ("cvar", "threshold") else at for key, at in limit.items()}
     config = own(Laps, kwargs={"told": told, "scale": scale}, constraints={"skids": scaled})
-    run = rlrisk.train(config | {"steps": 150_000}, tmp_path)
+    run = rlrisk.train(config | {"steps": 300_000}, tmp_path)
     policy = rlrisk.load_policy(run)
     fast = np.array([policy.probabilities(skids * told)[1] for skids in range(LAPS + 1)])
     mean, violation = exactly(fast, limit)

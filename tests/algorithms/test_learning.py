@@ -47,7 +47,9 @@ def test_a_random_model_of_each_kind(seed):
 @pytest.mark.quick_sample()
 def test_the_machine_within_a_discounted_variance_of_25(tmp_path, method):
     config = tabular(MACHINE_CSV, tmp_path, "discounted", objective=limited(25), algorithm=method)
-    summary = rlrisk.train(config | {"steps": 2e7}, tmp_path / "run").summary
+    # A learner pools no samples, so its check needs more of them for so narrow a margin.
+    steps = 2e7 if method == "model-based" else 8e7
+    summary = rlrisk.train(config | {"steps": steps}, tmp_path / "run").summary
     assert summary["mean"] >= 11.15665 - 0.02 * (15.274725 - 8.902439)
     assert summary["variance"] <= 1.02 * 25
 
@@ -96,7 +98,8 @@ def test_each_objective_with_each_method(tmp_path, method, objective, value):
         for name, mean, std in (("a", 2, 1), ("b", 5, 1.5), ("c", 8, 4), ("d", 9, 9))
     )
     config = tabular(HEADER + rows, tmp_path, "episodic", objective=objective, algorithm=method)
-    learned = rlrisk.train(config | {"steps": 1e6}, tmp_path / "learned").summary
+    steps = 5e6 if "target" in objective and method != "model-based" else 1e6
+    learned = rlrisk.train(config | {"steps": steps}, tmp_path / "learned").summary
     exact = exact_summary(config, tmp_path / "exact")
     found, best = (value(each["mean"], each["variance"]) for each in (learned, exact))
     assert found == pytest.approx(best, rel=0.03)

@@ -27,7 +27,8 @@ QUICK = {"steps": 2e5, "algorithm.trials": 0}
 
 def thetas(done):
     saved = (torch.load(run.path / "checkpoint.pt", weights_only=True) for run in done.runs)
-    return torch.stack([checkpoint["policy"]["theta"] for checkpoint in saved])
+    tensors = (filter(torch.is_tensor, checkpoint["policy"].values()) for checkpoint in saved)
+    return torch.stack([torch.cat([each.double().ravel() for each in run]) for run in tensors])
 
 
 def kill_a_busy_worker(address, killed):

@@ -96,7 +96,7 @@ def rollout_evidence(
     if sample.segments:
         length = sample.chain_steps
         source = f"in the simulator, over {sample.trajectories} chains of {length:,} steps"
-        if drift.significant and worsening < 0:
+        if (drift.significant and worsening < 0) or sample.mean_drifts:
             best = -math.inf
         if drift.persistent or (drift.significant and worsening > 0) or sample.mean_drifts:
             worst = math.inf

@@ -52,7 +52,8 @@ def test_a_limit_just_broken_is_rarely_met_and_one_well_kept_is(case):
     sizes = look_sizes(steps_for(case, 100), steps_for(case, 2000))
     most = stats.binom.ppf(0.999, trials, 0.025) / trials
     assert share_met(case, sizes, JUST_OUTSIDE, trials).max() <= most
-    if case.law != "Pareto 3":
+    # A heavy tail or a very long calm start can leave even a well kept limit inconclusive.
+    if case.law != "Pareto 3" and case.wait <= 1000:
         assert share_met(case, look_sizes(FEWEST_STEPS, LINEAR_CAP), INSIDE, 10).min() >= 0.9
 
 

@@ -122,7 +122,7 @@ def test_the_learner_goes_on_from_the_table_where_only_a_time_limit_ends_episode
 def test_the_learner_finds_the_best_policy_where_the_observation_hides_the_state(tmp_path):
     """The mean is 2p(1 − p), and no table of counts can show that."""
     assert up_to_the_test(config_of(Habit))[1].learner
-    policy = rlrisk.load_policy(rlrisk.train(config_of(Habit, steps=60_000), tmp_path))
+    policy = rlrisk.load_policy(rlrisk.train(config_of(Habit, steps=240_000), tmp_path))
     assert policy.probabilities(0)[1] == pytest.approx(0.5, abs=0.07)
 
 

@@ -149,7 +149,7 @@ class Places:
         for whole in filter(None, (name, package, package and f"{package}.{name}")):
             for each in sources_of([whole]):
                 with suppress(ImportError):
-                    load = function.__builtins__["__import__"]  # type: ignore[attr-defined]
+                    load = function.__builtins__["__import__"]
                     self._waiting.append((load(each, fromlist=["__name__"]), True))
 
     def _owner(self, owner: Any) -> None:

@@ -63,8 +63,9 @@ def verdict_on(evidence: LimitEvidence) -> Finding:
     if evidence.doubts:
         return Finding("inconclusive", evidence, " ".join(evidence.doubts))
 
-    least, most = sorted(_excess(evidence, end) for end in evidence.interval[1:])
-    if least > 0 and min(evidence.samples, _in_tail(evidence)) >= FEWEST_FOR_VIOLATED:
+    excesses = [_excess(evidence, end) for end in evidence.interval[1:]]
+    is_outside = all(each > 0 for each in excesses)
+    if is_outside and min(evidence.samples, _in_tail(evidence)) >= FEWEST_FOR_VIOLATED:
         return Finding("violated", evidence)
 
     rare_event = _rare_event(evidence) if math.isfinite(evidence.outcomes) else None
@@ -73,9 +74,9 @@ def verdict_on(evidence: LimitEvidence) -> Finding:
         return Finding("inconclusive", evidence, reason)
     if too_few := _too_few(evidence, rare_event):
         return Finding("inconclusive", evidence, too_few, evidence.for_more_data)
-    if most > 0:
-        return Finding("inconclusive", evidence, evidence.why_undecided, evidence.for_more_data)
-    return Finding("met", evidence)
+    if all(each <= 0 for each in excesses):
+        return Finding("met", evidence)
+    return Finding("inconclusive", evidence, evidence.why_undecided, evidence.for_more_data)
 
 
 def _excess(evidence: LimitEvidence, value: float) -> float:

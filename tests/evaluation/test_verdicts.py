@@ -118,6 +118,7 @@ def test_rounding_is_allowed_for_in_the_units_of_the_limit(tmp_path):
 
     assert verdict("variance", 0.2, 0.25) == verdict("mean", 3e8 + 0.1, 3e8) == "violated"
     assert verdict("variance", 0.25, 0.25 + 1e-12) == "met"
+    assert verdict("variance", 0.25, float("nan")) == "inconclusive"
 
 
 @pytest.mark.quick_sample()

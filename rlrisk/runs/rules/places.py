@@ -18,7 +18,7 @@ from types import (
     MemberDescriptorType,
     ModuleType,
 )
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import gymnasium
 import numpy as np
@@ -149,7 +149,7 @@ class Places:
         for whole in filter(None, (name, package, package and f"{package}.{name}")):
             for each in sources_of([whole]):
                 with suppress(ImportError):
-                    load = function.__builtins__["__import__"]
+                    load = cast(Any, function).__builtins__["__import__"]
                     self._waiting.append((load(each, fromlist=["__name__"]), True))
 
     def _owner(self, owner: Any) -> None:
